@@ -49,8 +49,8 @@ def watch_engine() -> None:
     watch(
         comm,
         "alltoall",
-        lambda _, self, send, counts, __: {
-            "alltoall bytes": (send.size - counts[self.rank]) * send.itemsize,
+        lambda _, self, send, sent, *rest: {
+            "alltoall bytes": send.nbytes - send[sent[self.rank]].nbytes,
             "alltoall calls": 1,
         },
     )

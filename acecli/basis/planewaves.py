@@ -8,6 +8,8 @@ At Γ a row is real: half the sphere, as (Re, Im) pairs, with G ≠ 0 scaled by 
 dot product, and no factor of two appears outside this layer.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from acecli.arrays import Array, Shape
@@ -18,9 +20,9 @@ from acecli.numerics import fft
 from acecli.numerics.special import solid_harmonics
 from acecli.numerics.subspace import as_real, is_single
 from acecli.parallel import threads
-from acecli.parallel.comm import Communicator
+from acecli.parallel.comm import Communicator, Part
 
-_THREAD_POINTS = 200_000  # grid points to transform, below which a thread is not worth waking
+_CACHED_WAVES = 1 << 15  # coefficients that are made at a time, so that their temporaries stay in cache
 
 
 class PlaneWaves:
@@ -47,6 +49,10 @@ class PlaneWaves:
         """This rank's part of a whole row."""
         return self._columns[self.comm.rank]
 
+    def empty(self, count: int, single: bool = False) -> Array:
+        """Room for this rank's columns of `count` orbitals."""
+        return np.empty((count, len(self.kinetic)), fft.element_type(self.real, single))
+
     def per_column(self, values: Array) -> Array:
         """A real function of this rank's k + G, laid out to multiply rows."""
         return np.repeat(values, self._width, axis=-1)
@@ -68,12 +74,22 @@ class PlaneWaves:
         """Rows with one complex number for each plane wave. Re Σ a* b is still their inner product."""
         return np.ascontiguousarray(rows).view(complex)
 
-    def centred(self, l: int, radial: Array, atoms: Array) -> Array:
-        """Rows for f(r) Y_lm on each of `atoms`, ordered (atom, m), from the values of f's `Radial` on `q2`."""
-        shapes = (-1j) ** l / np.sqrt(self.structure.volume) * radial * solid_harmonics(l, self.q)
-        # exp(−ik·τ) is left out: a constant phase on a projector or a trial orbital changes nothing.
-        rows = sphere.phases(self.local_miller, self.structure.fractional[atoms])[:, None] * shapes
-        return self.encode(rows.reshape(len(atoms) * len(shapes), len(self.q2)))
+    def centred(self, l: int, radial: Array, atoms: Array, out: Array | None = None) -> Array:
+        """Rows for f(r) Y_lm on each of `atoms`, ordered (atom, m), from the values of f's `Radial` on `q2`.
+
+        They are written into `out` if it is given, which may have single precision.
+        """
+        shapes = self.encode((-1j) ** l / np.sqrt(self.structure.volume) * radial * solid_harmonics(l, self.q))
+        rows = self.empty(len(atoms) * len(shapes)) if out is None else out
+        waves = rows.view(fft.element_type(False, is_single(rows))).reshape(len(atoms), len(shapes), len(self.q2))
+
+        def place(part: slice) -> None:
+            # exp(−ik·τ) is left out: a constant phase on a projector or a trial orbital changes nothing.
+            phases = sphere.phases(self.local_miller, self.structure.fractional[atoms[part]])
+            np.multiply(phases[:, None], self._waves(shapes), out=waves[part])
+
+        threads.spread(place, threads.split(len(atoms), 1 + len(atoms) * len(self.q2) // _CACHED_WAVES))
+        return rows
 
     def adopt(self, rows: Array, miller: Array, whole: bool = False) -> Array:
         """This rank's columns, or whole rows, from whole rows on other plane waves, matched by Miller index."""
@@ -110,32 +126,28 @@ class PlaneWaves:
     def own_bands(self, rank: int | None = None) -> slice:
         return slice(self.comm.rank if rank is None else rank % self.comm.size, None, self.comm.size)
 
-    def _counts(self, bands: int) -> tuple[list[int], list[int]]:
-        """Sizes of what this rank sends to and gets from each rank, on the way to whole rows."""
-        shares = [len(range(bands)[self.own_bands(rank)]) for rank in range(self.comm.size)]
-        widths = [part.stop - part.start for part in self._columns]
-        return [share * widths[self.comm.rank] for share in shares], [shares[self.comm.rank] * w for w in widths]
+    @cached_property
+    def _parts(self) -> tuple[list[Part], list[Part]]:
+        """For each rank: its bands among this rank's columns, and its columns among this rank's whole rows."""
+        every = slice(None)
+        return [(self.own_bands(r), every) for r in range(self.comm.size)], [(every, part) for part in self._columns]
 
     def to_bands(self, x: Array) -> Array:
         """From a slice of every row to the whole of this rank's own bands."""
         if self.comm.size == 1:
             return x
-        sent, received = self._counts(len(x))
-        order = np.argsort(np.arange(len(x)) % self.comm.size, kind="stable")
-        pieces = np.split(self.comm.alltoall(x[order].ravel(), sent, received), np.cumsum(received)[:-1])
+        bands, columns = self._parts
         rows = np.empty((len(x[self.own_bands()]), self.row_length), x.dtype)
-        for part, piece in zip(self._columns, pieces, strict=True):
-            rows[:, part] = piece.reshape(rows[:, part].shape)
+        self.comm.alltoall(x, bands, rows, columns)
         return rows
 
-    def from_bands(self, rows: Array, bands: int) -> Array:
-        """The inverse of `to_bands`, for a set of `bands` orbitals."""
+    def from_bands(self, rows: Array, count: int) -> Array:
+        """The inverse of `to_bands`, for a set of `count` orbitals."""
         if self.comm.size == 1:
             return rows
-        received, sent = self._counts(bands)
-        flat = self.comm.alltoall(np.concatenate([rows[:, part] for part in self._columns], axis=None), sent, received)
-        x = np.empty((bands, len(self.kinetic)), rows.dtype)
-        x[np.argsort(np.arange(bands) % self.comm.size, kind="stable")] = flat.reshape(x.shape)
+        bands, columns = self._parts
+        x = self.empty(count, is_single(rows))
+        self.comm.alltoall(rows, columns, x, bands)
         return x
 
     def whole(self, x: Array) -> Array:
@@ -149,23 +161,12 @@ class PlaneWaves:
             self._transforms[shape, single] = fft.Transform(shape, self.miller, self.real, single)
         return self._transforms[shape, single]
 
-    def _band_chunks(self, bands: int, shape: Shape) -> list[slice]:
-        """A share of the bands for each thread. Two real orbitals ride in one transform, so they stay together."""
-        transforms = -(-bands // self._width)
-        parts = threads.chunks(transforms, 1 + _THREAD_POINTS // (shape[0] * shape[1] * shape[2]))
-        return [slice(part.start * self._width, part.stop * self._width) for part in parts]
-
     def multiply(self, x: Array, shape: Shape, potential: Array) -> Array:
         """v(r) ψ(r) for each row, with `potential` from `Transform.prepare_potential` in the precision of x."""
-        rows, transform = self.to_bands(x), self.transform(shape, is_single(x))
-        chunks = self._band_chunks(len(rows), shape)
-        parts = threads.spread(lambda part: transform.apply_potential(rows[part], potential), chunks)
-        return self.from_bands(parts[0] if len(parts) == 1 else np.concatenate(parts), len(x))
+        transform = self.transform(shape, is_single(x))
+        return self.from_bands(transform.apply_potential(self.to_bands(x), potential), len(x))
 
     def density(self, x: Array, weights: Array, shape: Shape) -> Array:
         """This rank's share of Σ_i w_i |ψ_i(r)|²."""
-        rows, transform = self.to_bands(x), self.transform(shape, is_single(x))
         weights = weights[self.own_bands()] / self.structure.volume
-        chunks = self._band_chunks(len(rows), shape)
-        first, *rest = threads.spread(lambda part: transform.density(rows[part], weights[part]), chunks)
-        return sum(rest, first)
+        return self.transform(shape, is_single(x)).density(self.to_bands(x), weights)

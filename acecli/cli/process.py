@@ -1,6 +1,8 @@
 """Settings of the whole process, which only the command line may take the liberty of making."""
 
+import atexit
 import ctypes
+import gc
 import os
 import sys
 
@@ -14,6 +16,7 @@ def prepare() -> None:
     if "numpy" not in sys.modules:  # acecli spreads work over its own threads, so BLAS must start none
         os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     _keep_freed_memory()
+    atexit.register(gc.freeze)  # Python's last collections would take a tenth of a small job's time
 
 
 def _keep_freed_memory() -> None:

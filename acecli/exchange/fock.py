@@ -7,6 +7,7 @@ import numpy as np
 from acecli.arrays import Array, Shape
 from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.stars import unfold
+from acecli.exchange import ring
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.poisson import FEW, Orbitals, Poisson
 from acecli.model.kmesh import KMesh
@@ -64,11 +65,18 @@ class Fock:
         self.weights = exchange.prefactor * np.where(abs(occupations) > smallest, occupations, 0.0)
         # Bands up to the last with any weight are the sources of exchange, by (spin, k).
         self.counts = ((self.weights != 0) * np.arange(1, occupations.shape[-1] + 1)).max(axis=-1)
-        self._rows = {key: exchange.bases[key[1]].to_bands(x[: self.counts[key]]) for key, x in phi.items()}
+        self._phi = {key: x[: self.counts[key]] for key, x in phi.items()}
+        self._rows: dict[Key, Array] = {}
         if len(exchange.mesh.images) > 1:
-            for share in exchange.layout.across.allgather(self._rows):
-                self._rows = self._rows | share
+            for share in exchange.layout.across.allgather({key: self._own_rows(key) for key in phi}):
+                self._rows |= share
         self._moved: dict[tuple[int, int, Shape, bool], Orbitals] = {}
+
+    def _own_rows(self, key: Key) -> Array:
+        """This rank's sources as whole rows. At Γ, W of the operator's own orbitals never asks for them."""
+        if key not in self._rows:
+            self._rows[key] = self.exchange.bases[key[1]].to_bands(self._phi[key])
+        return self._rows[key]
 
     def __call__(self, basis: PlaneWaves, spin: int, x: Array, poisson: Poisson) -> Array:
         """V_X x for any orbitals at any k: one Poisson solve for each of them and each occupied φ."""
@@ -89,7 +97,7 @@ class Fock:
         exchange, comm = self.exchange, self.comm
         shifts = kpoint - exchange.qpoints
         partners = np.flatnonzero(poisson.kernel.couples(shifts)).tolist()
-        rows = [self._rows[spin, k] for k in range(len(exchange.bases))]
+        rows = [self._own_rows((spin, k)) for k in range(len(exchange.bases))]
         steps = 1 if at_home else comm.size
         packed = np.concatenate(rows, axis=None) if steps > 1 else rows[0]
         for step in range(1, steps):  # the next rank's bands travel while this one's are worked on
@@ -99,11 +107,12 @@ class Fock:
             pieces = np.split(arrival(), np.cumsum(sizes)[:-1])
             rows = [piece.reshape(-1, b.row_length) for piece, b in zip(pieces, exchange.bases, strict=True)]
         yield [(shifts[number], self._source(spin, number, rows, steps - 1, poisson)) for number in partners]
+        comm.settle()
 
-    def _weights(self, spin: int, k: int, step: int, count: int | None = None) -> Array:
-        """Weights of the bands that the rank `step` places on owns, among the first `count`."""
+    def _weights(self, spin: int, k: int, step: int) -> Array:
+        """Weights of the bands that the rank `step` places on owns."""
         owned = self.exchange.bases[k].own_bands(self.comm.rank + step)
-        return self.weights[spin, k, : self.counts[spin, k] if count is None else count][owned]
+        return self.weights[spin, k, : self.counts[spin, k]][owned]
 
     def _source(self, spin: int, number: int, rows: list[Array], step: int, poisson: Poisson) -> Orbitals:
         key = spin, number, poisson.shape, poisson.single
@@ -119,34 +128,13 @@ class Fock:
     def on_own_orbitals(self, key: Key, phi: Array, poisson: Poisson) -> Array:
         """W = V_X[φ] φ, for leading rows of the block that this operator was made from, all sources among them.
 
-        With a single q-point, the pair (i, j) serves both W_i and W_j. The ring then goes half way round, and the
-        visitors' part of W is sent home.
+        With a single q-point, the pair (i, j) serves both W_i and W_j.
         """
-        spin, k = key
-        basis, comm = self.exchange.bases[k], self.comm
+        basis, weights = self.exchange.bases[key[1]], self.weights[key][: len(phi)]
         if self.exchange.kernel.mesh.prod() > 1:
-            return self(basis, spin, phi, poisson)
-        transform = basis.transform(poisson.shape, poisson.single)
+            return self(basis, key[0], phi, poisson)
         rows = with_precision(basis.to_bands(phi), poisson.single)
         w = np.zeros_like(rows)
-        own = Orbitals(transform, rows, self._weights(spin, k, 0, len(phi)), w)
-        steps = range(1, comm.size // 2 + 1)
-        weights = {step: self._weights(spin, k, step, len(phi)) for step in steps}
-        arrival = comm.shift(rows, -1, (len(weights[1]), basis.row_length)) if steps else None
-        poisson.within(own)
-        homecoming = None
-        for step in steps:
-            visiting = arrival()  # type: ignore[misc]
-            if step + 1 in steps:
-                arrival = comm.shift(rows, -step - 1, (len(weights[step + 1]), basis.row_length))
-            partial = np.zeros_like(visiting)
-            hosts, visitors = own, Orbitals(transform, visiting, weights[step], partial)
-            if 2 * step == comm.size:  # opposite ranks meet each other at once, and take half of the pairs each
-                hosts, visitors = (hosts[::2], visitors) if comm.rank < step else (hosts, visitors[1::2])
-            poisson.between(hosts, [(np.zeros(3), visitors)])
-            if homecoming:
-                w += homecoming()
-            homecoming = comm.shift(partial, step, w.shape)
-        if homecoming:
-            w += homecoming()
+        own = Orbitals(basis.transform(poisson.shape, poisson.single), rows, weights[basis.own_bands()], w)
+        ring.solve_pairs(poisson, own, weights, self.comm)
         return with_precision(basis.from_bands(w, len(phi)), is_single(phi))

@@ -86,6 +86,11 @@ class Poisson:
     def panel(self) -> int:
         return panel_size(self._box_bytes, self.ranks)
 
+    @property
+    def batch(self) -> int:
+        """As many targets as keep all threads busy with large panels."""
+        return self.panel * (2 * threads.count() - 1)
+
     def _prepared(self, shift: Array) -> Any:
         key = tuple(shift.round(10).tolist())
         prepared = self._kernels.get(key)
@@ -97,12 +102,16 @@ class Poisson:
         return prepared
 
     def _panels(self, count: int) -> list[slice]:
+        """With threads they shrink towards the end, so that all finish together, however fast each one runs."""
         workers = threads.count()
-        largest = self.panel
-        # Several panels for each thread, since those of a triangle differ in cost.
-        panels = math.ceil(count / largest) if workers == 1 else workers * max(2, math.ceil(count / largest / workers))
-        size = 2 * max(1, math.ceil(count / max(1, panels) / 2))
-        return [slice(start, start + size) for start in range(0, count, size)]
+        even = math.ceil(count / max(1, math.ceil(count / self.panel)))
+        smallest = min(even, 2 * TILE, math.ceil(count / (2 * workers)))
+        panels, start = [], 0
+        while start < count:
+            size = even if workers == 1 else min(even, max(smallest, (count - start) // (2 * workers)))
+            panels.append(slice(start, start + size + size % 2))
+            start = panels[-1].stop
+        return panels
 
     def between(self, targets: Orbitals, sources: list[tuple[Array, Orbitals]]) -> None:
         """Each target with each source. A source comes with its k − q; if it has a `w`, the pair serves it too."""
@@ -138,6 +147,8 @@ class Poisson:
                     wb = fft.zeros_like(b)
                     solves += self.solver.solve(kernel, a, wa, b, tile.weights, wb, panel.weights)
                     self._add(tile, wb, 0)
+                    del wb
+                del b  # before the next tile's boxes are made
         self._add(panel, wa, solves)
 
     def _add(self, orbitals: Orbitals, boxes: Array, solves: int) -> None:

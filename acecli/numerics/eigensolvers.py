@@ -12,7 +12,10 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.numerics import subspace
 from acecli.numerics.subspace import combine, dots, gram, project_out, scale
+from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
+
+_THREAD_ROWS = 16  # fewer for each thread, and it is better to share each GEMM among them
 
 
 class Operator(Protocol):
@@ -81,12 +84,25 @@ def projected_cg(h: Operator, x: Array, steps: int, tolerance: Array) -> Eigenpa
     overlap stays well conditioned. It suits an SCF, where x is close to eigenvectors already.
     """
     comm = h.comm
-    hy, y = h(x), x.copy()
-    matrix = gram(x, hy, comm)
-    values = matrix.diagonal().real.astype(float)
-    residual = hy - combine(matrix, x)
-    preconditioner = h.preconditioner(x)
-    rows = np.arange(len(x))
+    # Only the last step couples the vectors, so each thread takes some through all the others, unless that calls MPI.
+    shares = threads.count() if comm.size == 1 and len(x) >= _THREAD_ROWS * threads.count() else 1
+    order = np.argsort(np.arange(len(x)) % shares, kind="stable")  # dealt in turn, as the highest take most steps
+    y, hy, tolerance = x[order], np.empty_like(x), tolerance[order]
+    threads.spread(
+        lambda part: _descend(h, x, y[part], hy[part], steps, tolerance[part]), threads.split(len(x), shares)
+    )
+    values, rotation = subspace.ritz(y, hy, comm)
+    return Eigenpairs(values, combine(rotation, y), combine(rotation, hy))
+
+
+def _descend(h: Operator, x: Array, y: Array, hy: Array, steps: int, tolerance: Array) -> None:
+    """Improve y, some of the vectors x, in place, and put H y in `hy`."""
+    comm = h.comm
+    hy[:] = h(y)
+    values = dots(y, hy, comm)
+    residual = project_out(x, hy, comm)
+    preconditioner = h.preconditioner(y)
+    rows = np.arange(len(y))
     p, previous = x[:0], np.zeros(0)
     for step in range(steps):
         z = preconditioner * residual
@@ -107,11 +123,9 @@ def projected_cg(h: Operator, x: Array, steps: int, tolerance: Array) -> Eigenpa
         length = _line_minimum(slope, dots(p, change, comm), dots(p, p, comm))
         values[rows] += length * slope
         residual += scale(length, change)
-        moved = rows if len(rows) < len(x) else slice(None)
+        moved = rows if len(rows) < len(y) else slice(None)
         y[moved] += scale(length, p)
         hy[moved] += scale(length, hp)
-    values, rotation = subspace.ritz(y, hy, comm)
-    return Eigenpairs(values, combine(rotation, y), combine(rotation, hy))
 
 
 def _line_minimum(slope: Array, curvature: Array, norm: Array) -> Array:

@@ -9,6 +9,9 @@ from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 
 _THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more than it saves
+# GEMM first repacks its factors, which for a few vectors is most of its time. OpenBLAS skips that in small real
+# products, so thin ones are done in blocks.
+_FEW, _UNPACKED_WORK = 12, 1_000_000
 
 
 def is_single(x: Array) -> bool:
@@ -24,13 +27,25 @@ def _column_chunks(rows: int, others: int, columns: int) -> list[slice]:
     return threads.chunks(columns, 1 + _THREAD_WORK // max(1, rows * others))
 
 
+def _is_thin(count: int, x: Array) -> bool:
+    return 1 < count <= _FEW and not np.iscomplexobj(x)
+
+
+def _blocks(length: int, work_each: int) -> list[slice]:
+    size = max(1, _UNPACKED_WORK // max(1, work_each))
+    return [slice(start, start + size) for start in range(0, length, size)]
+
+
 def gram(a: Array, b: Array, comm: Communicator) -> Array:
     """The matrix ⟨a_i|b_j⟩."""
 
     def product(part: slice) -> Array:
+        left, right = a[:, part], b[:, part]
+        if _is_thin(len(b), a) and len(a) > _FEW:
+            return np.concatenate([left[block] @ right.T for block in _blocks(len(a), right.size)])
         if np.iscomplexobj(a) and len(b) < len(a):
-            return (a[:, part] @ b[:, part].conj().T).conj()
-        return a[:, part].conj() @ b[:, part].T
+            return (left @ right.conj().T).conj()
+        return left.conj() @ right.T
 
     first, *rest = threads.spread(product, _column_chunks(len(a), *b.shape))
     return comm.sum(sum(rest, first))
@@ -40,7 +55,13 @@ def combine(coefficients: Array, x: Array) -> Array:
     """The vectors y_j = Σ_i x_i C_ij, in the precision of x."""
     rows = coefficients.T.astype(x.dtype, copy=False)
     y = np.empty((len(rows), x.shape[1]), x.dtype)
-    threads.spread(lambda part: np.matmul(rows, x[:, part], out=y[:, part]), _column_chunks(len(rows), *x.shape))
+
+    def product(part: slice) -> None:
+        source, out = x[:, part], y[:, part]
+        for block in _blocks(out.shape[1], rows.size) if _is_thin(len(rows), x) else [slice(None)]:
+            np.matmul(rows, source[:, block], out=out[:, block])
+
+    threads.spread(product, _column_chunks(len(rows), *x.shape))
     return y
 
 

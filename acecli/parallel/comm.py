@@ -9,6 +9,7 @@ from acecli.arrays import Array
 from acecli.errors import AcecliError
 
 T = TypeVar("T")
+Part = tuple[slice, slice]  # of a matrix: any rows, and consecutive columns
 
 
 class Communicator:
@@ -57,13 +58,19 @@ class Communicator:
             raise first
         return result
 
-    def alltoall(self, send: Array, send_counts: Sequence[int], receive_counts: Sequence[int]) -> Array:
-        """Rank r gets the r-th stretch of the flat array `send`; returns the stretches received, joined."""
-        return send
+    def alltoall(self, send: Array, sent: Sequence[Part], receive: Array, received: Sequence[Part]) -> None:
+        """Rank r gets `send[sent[r]]`, and what it sends here lands in `receive[received[r]]`."""
+        receive[received[0]] = send[sent[0]]
 
     def shift(self, send: Array, distance: int, shape: tuple[int, ...]) -> Callable[[], Array]:
-        """Start sending to rank + distance, round the ring. Call the result to wait for what arrives."""
+        """Start sending to rank + distance, round the ring. Call the result to wait for what arrives.
+
+        That does not wait for the neighbour to take what was sent, so `send` must not change until `settle`.
+        """
         return lambda: send
+
+    def settle(self) -> None:
+        """Wait until all that `shift` has sent is taken."""
 
     def split(self, colour: int) -> "Communicator":
         return self

@@ -11,7 +11,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.errors import AcecliError
 from acecli.parallel import launcher
-from acecli.parallel.comm import SERIAL, Communicator
+from acecli.parallel.comm import SERIAL, Communicator, Part
 
 T = TypeVar("T")
 
@@ -23,6 +23,7 @@ class MpiCommunicator(Communicator):
         self._comm = comm
         self.rank, self.size = comm.rank, comm.size
         self._splits: dict[tuple[int, ...], Communicator] = {}
+        self._sending: list[tuple[Any, Array]] = []
 
     def sum(self, values: Array) -> Array:
         values = np.ascontiguousarray(values)
@@ -42,24 +43,30 @@ class MpiCommunicator(Communicator):
     def scatter(self, values: Sequence[T]) -> T:
         return self._comm.scatter(values)
 
-    def alltoall(self, send: Array, send_counts: Sequence[int], receive_counts: Sequence[int]) -> Array:
-        received = np.empty(sum(receive_counts), send.dtype)
-        self._comm.Alltoallv([send, list(send_counts)], [received, list(receive_counts)])
-        return received
+    def alltoall(self, send: Array, sent: Sequence[Part], receive: Array, received: Sequence[Part]) -> None:
+        messages = _in_place(np.ascontiguousarray(send), sent), _in_place(receive, received)
+        self._comm.Alltoallw(*messages)
+        for *_, types in messages:
+            for datatype in types:
+                datatype.Free()
 
     def shift(self, send: Array, distance: int, shape: tuple[int, ...]) -> Callable[[], Array]:
-        buffers = np.ascontiguousarray(send), np.empty(shape, send.dtype)
+        send, received = np.ascontiguousarray(send), np.empty(shape, send.dtype)
         tag = int(distance > 0)  # blocks going opposite ways between two ranks must not be confused
-        requests = [
-            self._comm.Irecv(buffers[1], (self.rank - distance) % self.size, tag),
-            self._comm.Isend(buffers[0], (self.rank + distance) % self.size, tag),
-        ]
+        arrival = self._comm.Irecv(received, (self.rank - distance) % self.size, tag)
+        self._sending = [(request, buffer) for request, buffer in self._sending if not request.Test()]
+        self._sending.append((self._comm.Isend(send, (self.rank + distance) % self.size, tag), send))
 
         def wait() -> Array:
-            requests[0].Waitall(requests)
-            return buffers[1]
+            arrival.Wait()
+            return received
 
         return wait
+
+    def settle(self) -> None:
+        while self._sending:
+            self._sending[-1][0].Wait()
+            self._sending.pop()
 
     def split(self, colour: int) -> Communicator:
         # MPI allows only so many communicators, and a relaxation asks for the same ones at every step.
@@ -71,6 +78,18 @@ class MpiCommunicator(Communicator):
 
     def describe(self) -> str:
         return library_version()
+
+
+def _in_place(matrix: Array, parts: Sequence[Part]) -> list[Any]:
+    """A message for Alltoallw that describes the parts where they lie, which saves packing a copy of each."""
+    byte, counts, offsets, types = _load().BYTE, [], [], []
+    row_bytes = matrix.shape[1] * matrix.itemsize
+    for part in parts:
+        rows, columns = range(len(matrix))[part[0]], range(matrix.shape[1])[part[1]]
+        counts.append(int(bool(rows and columns)))
+        offsets.append(counts[-1] * (rows.start * row_bytes + columns.start * matrix.itemsize))
+        types.append(byte.Create_hvector(len(rows), len(columns) * matrix.itemsize, rows.step * row_bytes).Commit())
+    return [matrix, counts, offsets, types]
 
 
 class _World(MpiCommunicator):

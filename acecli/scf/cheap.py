@@ -36,6 +36,8 @@ class CheapModel:
         self.sketch: Sequence[Array] = ()  # of operators, and of built − operators
         self.drift = 0.0  # of the occupied levels, from built − operators
         self._previous: Sequence[LowRank] = ()  # from the orbitals before those
+        self._w: list[Array] = []  # of the latest orbitals
+        self._uncorrected: list[Array] = []
         self._pushes = 0
         self._is_exact = False
         self._corrections: Sequence[Correction | None] = [None] * len(system.blocks)
@@ -57,6 +59,12 @@ class CheapModel:
         self.potential = candidate.potential.shifted(exact.values - candidate.output.values).of
         if self.system.exchange is not None:
             self._correct_by(self.system.exchange.exact_single)
+
+    def release(self) -> None:
+        """Make room for an exact build. If the check fails, `learn` or `make_exact` replaces all of this."""
+        self.operators = self._corrections = [None] * len(self.system.blocks)
+        self.built = self._previous = ()
+        self._w = self._uncorrected = []
 
     def learn(self, verdict: Check) -> None:
         """Make the model exact on the orbitals that have just failed their check."""

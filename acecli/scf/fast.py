@@ -62,6 +62,7 @@ def fast(system: System, state: State) -> Generator[Record, None, Check | None]:
             model.refine(candidate)
             refine = False
         else:
+            model.release()
             verdict = check(system, state, candidate)
             yield verdict.record
             if verdict.passed:

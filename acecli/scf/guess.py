@@ -58,11 +58,12 @@ def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Arr
     """The lowest Ritz pairs of H among the atoms' orbitals and some random ones, in single precision."""
     block, basis = h.block, h.block.basis
     shells = [
-        with_precision(basis.centred(shell.l, shell.radial(basis.q2), atoms), single=True)
+        basis.centred(s.l, s.radial(basis.q2), atoms, out=basis.empty(len(atoms) * (2 * s.l + 1), single=True))
         for symbol, atoms in problem.structure.species.items()
-        for shell in problem.pseudopotentials[symbol].orbitals
+        for s in problem.pseudopotentials[symbol].orbitals
     ]
     x = np.concatenate(shells)
+    del shells
     x += _NOISE * random_orbitals(block, range(len(x)))
     overlap = gram(x, x, h.comm)
     x = combine(h.comm.on_root(lambda: subspace.spanning_combinations(overlap, single=True)), x)

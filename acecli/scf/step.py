@@ -8,6 +8,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.exchange.fock import Fock
 from acecli.exchange.poisson import Poisson
+from acecli.numerics import heap
 from acecli.numerics.eigensolvers import Eigenpairs, Operator
 from acecli.numerics.subspace import orthonormalise, with_precision
 from acecli.scf import convergence
@@ -108,6 +109,7 @@ def check(system: System, state: State, candidate: Candidate, every_band: bool =
     fock = system.fock(state.orbitals, f) if system.exchange else None
     count = f.shape[-1] if every_band else convergence.leading(abs(f) > system.negligible)
     phi = [x[:count] for x in state.orbitals]
+    heap.trim()
     w: Sequence[Array | None] = build_w(system, fock, phi, fock.exchange.exact) if fock else [None] * len(phi)
     with system.timers("convergence"):
         h0x = system.each(lambda block, x: Hamiltonian(block, potential)(x), phi)

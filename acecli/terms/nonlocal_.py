@@ -45,9 +45,9 @@ class Nonlocal(LowRank):
     def __init__(self, problem: Problem, basis: PlaneWaves) -> None:
         self.basis, self.projectors = basis, list(projectors(problem))
         counts = np.array([p.count for p in self.projectors], int)
-        vectors = np.empty((counts.sum(), len(basis.kinetic)), float if basis.real else complex)
+        vectors = basis.empty(counts.sum())
         for p, end in zip(self.projectors, np.cumsum(counts), strict=True):
-            vectors[end - p.count : end] = basis.centred(p.channel.l, p.radial(basis.q2), p.atoms)
+            basis.centred(p.channel.l, p.radial(basis.q2), p.atoms, out=vectors[end - p.count : end])
         super().__init__(vectors, np.repeat([p.strength for p in self.projectors], counts), basis.comm)
 
     def _gradients(self, x: Array, weights: Array) -> Iterator[tuple[Projector, Array, Array]]:

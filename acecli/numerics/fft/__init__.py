@@ -1,9 +1,9 @@
 """Transforms between plane waves and the real-space grid, and the exchange pair loop. See docs/kernel.md."""
 
-from acecli.numerics.fft.arrays import zeros_like
+from acecli.numerics.fft.arrays import element_type, zeros_like
 from acecli.numerics.fft.backends import backend
 from acecli.numerics.fft.pairs import Kernel, PairSolver
 from acecli.numerics.fft.sizes import best_shape, smooth_size
 from acecli.numerics.fft.transform import Transform
 
-__all__ = ["Kernel", "PairSolver", "Transform", "backend", "best_shape", "smooth_size", "zeros_like"]
+__all__ = ["Kernel", "PairSolver", "Transform", "backend", "best_shape", "element_type", "smooth_size", "zeros_like"]

@@ -1,5 +1,7 @@
 """Orbitals between a set of plane waves and a real-space grid."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,9 @@ from acecli.numerics.fft.arrays import element_type
 from acecli.numerics.fft.compiled import CompiledWaves
 from acecli.numerics.fft.layout import layout_for
 from acecli.numerics.fft.twin import TwinWaves
+from acecli.parallel import threads
+
+_THREAD_POINTS = 80_000  # grid points to transform, below which a thread is not worth waking
 
 
 class Transform:
@@ -19,7 +24,8 @@ class Transform:
     With `real`, `miller` is half a sphere that starts with G = 0, and coefficients are real, (bands, 2 waves):
     f_0, an unused zero, and then the real and imaginary parts of √2 f_G. A dot product is then a grid mean.
 
-    Inputs may have any precision and strides. Any number of threads may call at once.
+    Inputs may have any precision and strides. Any number of threads may call at once; a lone caller's bands are
+    shared among the pool, except for boxes, where the pair loop is.
     """
 
     def __init__(self, shape: Shape, miller: Array, real: bool, single: bool) -> None:
@@ -35,11 +41,11 @@ class Transform:
 
     def to_real(self, c: Array) -> Array:
         """Values on the grid, (bands, *shape)."""
-        return self._waves.to_real(self._checked(c, (self._width,)))
+        return self._shared(self._waves.to_real, self._checked(c, (self._width,)))
 
     def from_real(self, f: Array) -> Array:
         """The grid mean of f exp(-iG·r), for each G of the set."""
-        return self._waves.from_real(self._checked(f, self.shape))
+        return self._shared(self._waves.from_real, self._checked(f, self.shape))
 
     def prepare_potential(self, v: Array) -> Array:
         """A real potential on the grid, laid out for every Transform of this shape and precision."""
@@ -51,7 +57,7 @@ class Transform:
         """from_real(v * to_real(c))."""
         if prepared.shape != self._waves.potential_shape or prepared.dtype != element_type(True, self.single):
             raise ValueError("the potential was not prepared for this grid and precision")
-        return self._waves.apply_potential(self._checked(c, (self._width,)), prepared)
+        return self._shared(lambda rows: self._waves.apply_potential(rows, prepared), self._checked(c, (self._width,)))
 
     def density(self, c: Array, weights: Array) -> Array:
         """Σ_i w_i |f_i(r)|², in double precision."""
@@ -60,7 +66,9 @@ class Transform:
             raise ValueError(f"expected {len(c)} weights, not an array of shape {weights.shape}")
         if not weights.all():
             c, weights = c[weights != 0], weights[weights != 0]
-        return self._waves.density(self._checked(c, (self._width,)), np.ascontiguousarray(weights))
+        c, weights = self._checked(c, (self._width,)), np.ascontiguousarray(weights)
+        first, *rest = threads.spread(lambda part: self._waves.density(c[part], weights[part]), self._chunks(len(c)))
+        return sum(rest, first)
 
     def to_boxes(self, c: Array) -> Array:
         """Values on the grid in the pair loop's layout. Axis 0 is the band; the others are opaque."""
@@ -68,6 +76,16 @@ class Transform:
 
     def from_boxes(self, boxes: Array) -> Array:
         return self._waves.from_boxes(self._checked(boxes, self._waves.box_shape, self._waves.box_dtype))
+
+    def _chunks(self, bands: int) -> list[slice]:
+        """A share of the bands for each thread. Two real orbitals ride in one transform, so they stay together."""
+        riders = 2 if self.real else 1
+        parts = threads.chunks(-(-bands // riders), 1 + _THREAD_POINTS // math.prod(self.shape))
+        return [slice(part.start * riders, part.stop * riders) for part in parts]
+
+    def _shared(self, function: Callable[[Array], Array], bands: Array) -> Array:
+        parts = threads.spread(lambda part: function(bands[part]), self._chunks(len(bands)))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _checked(self, array: Array, band_shape: tuple[int, ...], dtype: np.dtype[Any] | None = None) -> Array:
         if array.shape[1:] != band_shape:
