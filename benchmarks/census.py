@@ -56,7 +56,7 @@ def watch_engine() -> None:
     )
     watch(subspace, "gram", lambda _, a, b, comm: {"flop": 2 * len(a) * b.size})
     watch(subspace, "combine", lambda y, coefficients, x: {"flop": 2 * len(x) * y.size})
-    watch(fft.Transform, "to_boxes", lambda _, self, rows: {"boxes": len(rows)})
+    watch(fft.Transform, "to_boxes", lambda rows, *_: {"boxes": len(rows)})
     watch(fft.Transform, "from_boxes", lambda rows, *_: {"boxes": len(rows)})
     watch(Hamiltonian, "__call__", lambda _, self, x: {"applications": 1, "rows": len(x)})
     watch(step, "propose", lambda *_: {"proposals": 1})

@@ -237,6 +237,8 @@ def test_mismatched_arrays_are_refused(kernel):
         lambda: solver.solve_within(PairSolver(shape, True, True).prepare(v), boxes, zeros_like(boxes), one),
         lambda: solver.solve_within(prepared, boxes, boxes.astype(np.float32), one),
         lambda: solver.solve_within(prepared, boxes, zeros_like(boxes)[:0], one),
+        lambda: transform.to_boxes(c, boxes[:0]),
+        lambda: transform.to_boxes(c, boxes.astype(np.float32)),
         lambda: solver.solve_within(prepared, boxes, zeros_like(boxes)[..., ::-1], one),
         lambda: solver.solve_within(prepared, boxes, zeros_like(boxes), np.ones(2)),
         lambda: solver.solve_within(prepared, boxes, frozen, one),

@@ -28,7 +28,12 @@ KERNEL_CACHE_BYTES = 256 << 20
 def panel_size(box_bytes: int, ranks: int) -> int:
     """Ranks that share a block share the budget too, while that leaves panels large enough to be efficient."""
     fitting = PANEL_BYTES // box_bytes
-    return max(2, min(PANEL, fitting, max(12, fitting // ranks)))
+    return max(2, min(PANEL, fitting, TILE * max(3, fitting // ranks // TILE)))
+
+
+def _cleared(boxes: Array) -> Array:
+    boxes.fill(0)
+    return boxes
 
 
 @dataclass(frozen=True)
@@ -134,21 +139,21 @@ class Poisson:
         threads.spread(panel, self._panels(len(orbitals.rows)))
 
     def _sweep(self, panel: Orbitals, sources: list[tuple[Array, Orbitals]], with_itself: bool) -> None:
-        a = panel.transform.to_boxes(panel.rows)
-        wa = fft.zeros_like(a)
+        # One allocation for all boxes: many of slightly different sizes would leave the heap full of holes.
+        count = len(panel.rows)
+        room = panel.transform.boxes(2 * (count + TILE))
+        a, wa = panel.transform.to_boxes(panel.rows, room), _cleared(room[count : 2 * count])
         solves = self.solver.solve_within(self._prepared(np.zeros(3)), a, wa, panel.weights) if with_itself else 0
         for shift, source in sources:
             kernel = self._prepared(shift)
             for tile in source.tiles():
-                b = tile.transform.to_boxes(tile.rows)
+                b = tile.transform.to_boxes(tile.rows, room[2 * count :])
                 if tile.w is None:
                     solves += self.solver.solve(kernel, a, wa, b, tile.weights)
                 else:
-                    wb = fft.zeros_like(b)
+                    wb = _cleared(room[-len(b) :])
                     solves += self.solver.solve(kernel, a, wa, b, tile.weights, wb, panel.weights)
                     self._add(tile, wb, 0)
-                    del wb
-                del b  # before the next tile's boxes are made
         self._add(panel, wa, solves)
 
     def _add(self, orbitals: Orbitals, boxes: Array, solves: int) -> None:

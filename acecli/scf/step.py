@@ -109,8 +109,10 @@ def check(system: System, state: State, candidate: Candidate, every_band: bool =
     fock = system.fock(state.orbitals, f) if system.exchange else None
     count = f.shape[-1] if every_band else convergence.leading(abs(f) > system.negligible)
     phi = [x[:count] for x in state.orbitals]
-    heap.trim()
-    w: Sequence[Array | None] = build_w(system, fock, phi, fock.exchange.exact) if fock else [None] * len(phi)
+    w: Sequence[Array | None] = [None] * len(phi)
+    if fock:
+        with heap.trimmed():
+            w = build_w(system, fock, phi, fock.exchange.exact)
     with system.timers("convergence"):
         h0x = system.each(lambda block, x: Hamiltonian(block, potential)(x), phi)
     found = convergence.assess(system, state, potential, output.density, h0x, w, diagonalise=True)

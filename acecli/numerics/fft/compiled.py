@@ -13,9 +13,9 @@ from acecli.numerics.fft.backends import extension
 from acecli.numerics.fft.layout import Layout, Support
 
 HUGE_PAGE = 2 << 20
-# Each transform of a tile needs a buffer. Two small buffers stay in the L2 cache. Large ones never do, and then a
-# large tile is best, as it reads each orbital least often.
-CACHED_BUFFER = 160 << 10
+# Each transform of a tile needs a buffer. Two small buffers stay in the L2 cache, and four middling ones in L3.
+# Large ones never do, and then a large tile is best, as it reads each orbital least often.
+SMALL_BUFFER, MIDDLING_BUFFER = 160 << 10, 4 << 20
 WORKSPACE_BUDGET = 64 << 20
 _local = threading.local()
 
@@ -74,8 +74,7 @@ class CompiledWaves:
     def from_real(self, f: Array) -> Array:
         return self._run(Task.FROM_GRID, f, self._coefficients(len(f)))
 
-    def to_boxes(self, c: Array) -> Array:
-        boxes = aligned((len(c), *self.box_shape), self.box_dtype)
+    def to_boxes(self, c: Array, boxes: Array) -> Array:
         boxes[:, self.layout.padded_points * (1 if self.real else 2) :] = 0
         return self._run(Task.TO_BOXES, c, boxes)
 
@@ -117,9 +116,10 @@ class CompiledPairs:
     def _tile(self, support: Support) -> tuple[tuple[int, int], int]:
         """How many bands of a and of b go through the grid together, and the workspace that they need."""
         tiles = [(4, 4), (2, 4), (2, 2), (1, 2)] if self.real else [(2, 4), (2, 2), (1, 2), (1, 1)]
-        most = 2 if support.buffer_bytes < CACHED_BUFFER else max(1, WORKSPACE_BUDGET // support.buffer_bytes)
+        size = support.buffer_bytes
+        most = 2 if size < SMALL_BUFFER else 4 if size < MIDDLING_BUFFER else max(1, WORKSPACE_BUDGET // size)
         tile, transforms = next((tile, count) for tile, count in zip(tiles, (8, 4, 2, 1), strict=True) if count <= most)
-        return tile, support.line_bytes + transforms * support.buffer_bytes
+        return tile, support.line_bytes + transforms * size
 
     def prepare(self, v: Array) -> KernelTable:
         layout, nz = self.layout, self.layout.shape[2]

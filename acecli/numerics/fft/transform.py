@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.numerics.fft.arrays import element_type
+from acecli.numerics.fft.arrays import aligned, element_type
 from acecli.numerics.fft.compiled import CompiledWaves
 from acecli.numerics.fft.layout import layout_for
 from acecli.numerics.fft.twin import TwinWaves
@@ -70,9 +70,17 @@ class Transform:
         first, *rest = threads.spread(lambda part: self._waves.density(c[part], weights[part]), self._chunks(len(c)))
         return sum(rest, first)
 
-    def to_boxes(self, c: Array) -> Array:
-        """Values on the grid in the pair loop's layout. Axis 0 is the band; the others are opaque."""
-        return self._waves.to_boxes(self._checked(c, (self._width,)))
+    def boxes(self, count: int) -> Array:
+        """Room for orbitals in the pair loop's layout. Axis 0 is the band; the others are opaque."""
+        return aligned((count, *self._waves.box_shape), self._waves.box_dtype)
+
+    def to_boxes(self, c: Array, room: Array | None = None) -> Array:
+        """Values on the grid, in new `boxes` or in the first of `room`."""
+        out = self.boxes(len(c)) if room is None else room[: len(c)]
+        fits = out.shape == (len(c), *self._waves.box_shape) and out.dtype == self._waves.box_dtype
+        if not (fits and out.flags.c_contiguous):
+            raise ValueError(f"{out.dtype} {out.shape} is no room for {len(c)} boxes of this grid and precision")
+        return self._waves.to_boxes(self._checked(c, (self._width,)), out)
 
     def from_boxes(self, boxes: Array) -> Array:
         return self._waves.from_boxes(self._checked(boxes, self._waves.box_shape, self._waves.box_dtype))

@@ -100,7 +100,9 @@ class TwinWaves(Twin):
             out[...] = flat[: len(out), self.plus] / self.points
 
     def to_real(self, c: Array) -> Array:
-        f = aligned((len(c), *self.shape), self.dtype)
+        return self.to_boxes(c, aligned((len(c), *self.shape), self.dtype))
+
+    def to_boxes(self, c: Array, f: Array) -> Array:
         for batch, bands in self.batches(len(c)):
             self._expand(batch, c[bands])
             for target, field in zip(f[bands], self.fields(batch), strict=False):
@@ -115,7 +117,6 @@ class TwinWaves(Twin):
             self._truncate(batch, c[bands])
         return c
 
-    to_boxes = to_real
     from_boxes = from_real
 
     def prepare_potential(self, v: Array) -> Array:
