@@ -11,7 +11,7 @@ from typing import Any
 
 from acecli.basis.grid import Grid
 from acecli.basis.planewaves import PlaneWaves
-from acecli.exchange import poisson
+from acecli.exchange import poisson, ring
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.poisson import Poisson
 from acecli.job import memory
@@ -133,17 +133,19 @@ class Counts:
         self.transpose(rows, width, 2)
         self.add(f"pairs {resolution}", (occupied * (occupied + 1) / 2 + occupied * (rows - occupied)) / ranks)
         own = rows / ranks
-        self.message("ring", own * self.row * (SINGLE if solver.single else DOUBLE), 2 * (ranks // 2))
-        # At each step both sides go to the grid and back: a panel once, and its visitors once for each panel.
-        panels = self._panels(own, solver)
-        boxes: float = (1 + panels) * (1 + 2 * ((ranks - 1) // 2))
-        if ranks % 2 == 0:  # opposite ranks take half of the hosts, or half of the visitors
-            boxes += 1.5 + self._panels(own / 2, solver) + panels / 2
-        self.add(f"boxes {resolution}", own * boxes)
+        route = ring.visits(0, ranks, math.ceil(own), self._panel(solver))
+        if route:
+            size = own * (ranks // 2) * self.row * (SINGLE if solver.single else DOUBLE)
+            self.message("ring", size / len(route), 2 * len(route))
+        # Orbitals go to the grid and back: a panel once, and those that it meets once for each panel.
+        hosts = sum(1 / visit.hosts.step for visit in route)
+        self.add(f"boxes {resolution}", own * (1 + self._panels(own, solver) + 2 * (ranks // 2 + hosts)))
+
+    def _panel(self, solver: Poisson) -> int:
+        return poisson.panel_size(math.prod(solver.shape) * (SINGLE if solver.single else DOUBLE), self.ranks)
 
     def _panels(self, rows: float, solver: Poisson) -> int:
-        box = math.prod(solver.shape) * (SINGLE if solver.single else DOUBLE)
-        return math.ceil(rows / poisson.panel_size(box, self.ranks))
+        return math.ceil(rows / self._panel(solver))
 
     def correct(self, rows: int, width: int = SINGLE) -> None:
         """A cheap build, its difference from a better one on `rows` orbitals, and the corrected operator."""
@@ -174,7 +176,6 @@ class Counts:
         solves = schedule.starts + schedule.steps
         for step in range(-schedule.starts, schedule.steps):
             if step == 0:
-                self.transpose(occupied)
                 self.build("medium", occupied)
                 self.correct(occupied)
             self.potential()
@@ -183,6 +184,8 @@ class Counts:
             self.assess(n)
             if step >= 0:
                 self.rebuild()
+            if step < schedule.steps - 1:
+                self.message("allreduce", 8 * len(self.shapes.grid.g2))  # the mixed density
             if 0 < step < schedule.steps - 1:
                 self.extrapolate(min(step, DEPTH - 1))
         for _ in range(schedule.proposals):
@@ -194,7 +197,6 @@ class Counts:
 
     def rebuild(self) -> None:
         n = self.shapes.bands
-        self.transpose(self.shapes.occupied)
         self.build("cheap", n)
         self.low_rank(n, n, times=3)  # the correction's two halves, and the old operator
         self.compress()
@@ -212,12 +214,11 @@ class Counts:
         self.on_root(s.bands, cholesky=1)
         self.density(DOUBLE)
         self.potential()
-        self.multiply(s.occupied + s.wanted, DOUBLE)  # the drift of the levels
+        self.multiply(s.occupied + s.wanted)  # the drift of the levels
 
     def check(self) -> None:
         s = self.shapes
         self.potential()
-        self.transpose(s.occupied, DOUBLE)
         self.build("exact", s.occupied, DOUBLE)
         self.hamiltonian(s.occupied, DOUBLE)
         self.assess(s.occupied, DOUBLE)
@@ -227,6 +228,7 @@ class Counts:
     def levels(self, schedule: Schedule) -> None:
         """Only the exchange of the empty bands, for the busiest rank. They are few, so each rank takes them all."""
         s = self.shapes
+        self.transpose(s.occupied, DOUBLE)
         for resolution, share in schedule.level_builds:
             rows = round(share * (s.bands - s.occupied)) if resolution == "cheap" else s.wanted
             own = math.ceil(s.occupied / self.ranks)

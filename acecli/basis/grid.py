@@ -35,17 +35,26 @@ class Grid:
             self._transforms[shape] = fft.Transform(shape, self.miller[self.origin :], real=True, single=False)
         return self._transforms[shape]
 
-    def to_real(self, fields: Array, shape: Shape | None = None) -> Array:
-        """Real fields (n, *shape) from their coefficients (n, G)."""
-        half = np.multiply(fields[:, self.origin :], np.sqrt(2), dtype=complex, order="C")
-        half[:, 0] = fields[:, self.origin].real
-        return self._transform(shape or self.shape).to_real(half.view(float))
-
-    def from_real(self, fields: Array) -> Array:
-        """The inverse of `to_real`, cut to the sphere."""
-        half = self._transform(lattice.as_shape(np.array(fields.shape[1:]))).from_real(fields).view(complex)
-        half[:, 1:] *= np.sqrt(0.5)
+    def whole(self, half: Array) -> Array:
+        """Real fields (n, G), from their coefficients from G = 0 on."""
         return np.concatenate([half[:, :0:-1].conj(), half], axis=1)
+
+    def to_real(self, fields: Array, shape: Shape | None = None, gradient: bool = False) -> Array:
+        """Real fields (n, *shape) from their coefficients (n, G). With `gradient`, each is followed by its ∇."""
+        half = np.empty((len(fields), 4 if gradient else 1, self.origin + 1), complex)
+        np.multiply(fields[:, self.origin :], np.sqrt(2), out=half[:, 0])
+        half[:, 0, 0] = fields[:, self.origin].real
+        if gradient:
+            np.multiply(1j * half[:, :1], self.g[self.origin :].T, out=half[:, 1:])
+        return self._transform(shape or self.shape).to_real(half.reshape(-1, self.origin + 1).view(float))
+
+    def from_real(self, fields: Array, gradient: bool = False) -> Array:
+        """The inverse of `to_real`, cut to the sphere. With `gradient` it is the transpose: f − ∇·u of each (f, u)."""
+        half = self._transform(lattice.as_shape(np.array(fields.shape[1:]))).from_real(fields).view(complex)
+        if gradient:
+            half = half[::4] - 1j * sum(half[1 + axis :: 4] * self.g[self.origin :, axis] for axis in range(3))
+        half[:, 1:] *= np.sqrt(0.5)
+        return self.whole(half)
 
     def integral(self, f: Array, g: Array) -> float:
         """∫ f(r) g(r) dr over the cell, summed over any leading axes."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.model.problem import Problem
-from acecli.numerics.subspace import combine, dots, gram, hermitian
+from acecli.numerics.subspace import combine, dots, gram, hermitian, with_precision
 from acecli.scf import occupations
 from acecli.scf.hamiltonian import Multiplier, Potential
 from acecli.scf.mixing import density_error
@@ -109,7 +109,8 @@ def level_drift(system: System, state: State, before: Potential, after: Potentia
     change, bands = Multiplier(system, after.values - before.values), system.problem.electrons.bands
 
     def shifts(block: Block, x: Array) -> float:
-        return float(abs(dots(x[:bands], change(block, x[:bands]), block.basis.comm)).max())
+        x = with_precision(x[:bands], single=True)  # it is the change that is rounded, and not the levels
+        return float(abs(dots(x, change(block, x), block.basis.comm)).max())
 
     with system.timers("convergence"):
         return system.world.largest(max(system.each(shifts, state.orbitals)))

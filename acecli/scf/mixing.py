@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis.grid import Grid
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import as_real
@@ -19,15 +20,14 @@ _SPIN_STIFFNESS = 1.0  # Ha·bohr³: about what f_xc is at valence densities
 
 def density_error(system: System, change: Array) -> float:
     """The energy of a change of the density (spin, G): Hartree's for the charge, and a local one for the moment."""
-    return float(np.sum(abs(_weighted(system, change)) ** 2))
+    half = slice(system.grid.origin, None)  # the other half is its conjugate
+    return float(np.sum(abs(_weighted(system.grid, change[:, half], half)) ** 2))
 
 
-def _weighted(system: System, change: Array) -> Array:
-    grid = system.grid
-    half = change[:, grid.origin :]  # the other half is its conjugate
-    parts = [half.sum(axis=0) * np.sqrt(grid.volume * bare(grid.g2[grid.origin :]))]
+def _weighted(grid: Grid, change: Array, waves: slice) -> Array:
+    parts = [change.sum(axis=0) * np.sqrt(grid.volume * bare(grid.g2[waves]))]
     if len(change) == 2:
-        parts.append((half[0] - half[1]) * np.sqrt(grid.volume * _SPIN_STIFFNESS))
+        parts.append((change[0] - change[1]) * np.sqrt(grid.volume * _SPIN_STIFFNESS))
     return np.concatenate(parts)
 
 
@@ -37,6 +37,9 @@ class Mixer:
     def __init__(self, system: System) -> None:
         self.system = system
         self._anderson: Anderson[tuple[Array, Sequence[LowRank]]] = Anderson(DEPTH, system.world)
+        origin, world = system.grid.origin, system.world
+        share = threads.split(origin + 1, world.size)[world.rank]
+        self._waves = slice(origin + share.start, origin + share.stop)  # this rank's, of half the sphere
 
     @property
     def unstable(self) -> bool:
@@ -49,22 +52,23 @@ class Mixer:
 
         Each sketch samples one of this rank's exchange operators, as (input, output − input).
         """
-        system, change = self.system, output - state.density
+        system, grid = self.system, self.system.grid
+        density = state.density[:, self._waves]
+        change = output[:, self._waves] - density
 
         def vector(density: Array, side: int) -> Array:
-            weighted = _weighted(system, density)
-            share = weighted[threads.split(len(weighted), system.world.size)[system.world.rank]]
-            parts = [share, *(sketch[side] for sketch in sketches)]
+            parts = [_weighted(grid, density, self._waves), *(sketch[side] for sketch in sketches)]
             return np.concatenate([as_real(part) for part in parts], axis=None, dtype=float)
 
-        x, residual = vector(state.density, 0), vector(change, 1)
+        x, residual = vector(density, 0), vector(change, 1)
         # Only the charge is screened; the moment is not.
-        change = change - (1 - self._screening(state)) * change.mean(axis=0)
-        history = self._anderson.mix((state.density + system.problem.scf.mixing * change, operators), x, residual)
-        density = np.zeros_like(output)
+        change -= (1 - self._screening(state)) * change.mean(axis=0)
+        history = self._anderson.mix((density + system.problem.scf.mixing * change, operators), x, residual)
+        mixed = np.zeros_like(output)
         for weight, (step, _) in history:
-            density += weight * step
-        return density, [(weight, past) for weight, (_, past) in history]
+            mixed[:, self._waves] += weight * step
+        mixed = grid.whole(system.world.sum(mixed[:, grid.origin :]))
+        return mixed, [(weight, past) for weight, (_, past) in history]
 
     def _screening(self, state: State) -> Array:
         """1/ε(G) for a model solid with this one's density and gap: Kerker's preconditioner if there is no gap."""
@@ -76,7 +80,5 @@ class Mixer:
         width = 0.04 + 6 * float(np.clip(gap, 0, 0.02)) + 1.5 * float(np.clip(gap - 0.02, 0, 0.3))
         dielectric = 1 + 4 * np.pi * mean / width**2
         thomas_fermi = 0.5 * 4 / np.pi * (3 * np.pi**2 * mean) ** (1 / 3)
-        g2 = system.grid.g2
-        factor = (g2 + thomas_fermi / dielectric) / (g2 + thomas_fermi)
-        factor[system.grid.origin] = 1
-        return factor
+        g2 = system.grid.g2[self._waves]
+        return np.where(g2 > 0, (g2 + thomas_fermi / dielectric) / (g2 + thomas_fermi), 1.0)

@@ -32,10 +32,7 @@ class Semilocal:
             return 0.0, np.zeros_like(density)
         grid = self.grid
         energy, derivatives = self._pointwise(self._fields(density))
-        parts = grid.from_real(derivatives.reshape(-1, *grid.shape)).reshape(len(density), -1, len(grid.g2))
-        potential = parts[:, 0]
-        if self.functional.needs_gradient:
-            potential = potential - 1j * sum(parts[:, 1 + axis] * grid.g[:, axis] for axis in range(3))
+        potential = grid.from_real(derivatives.reshape(-1, *grid.shape), self.functional.needs_gradient)
         # The grid need not have the crystal's symmetry, but the potential of a symmetrised density must.
         return self.world.total(energy), grid.symmetrise(self.world.sum(potential))
 
@@ -62,10 +59,8 @@ class Semilocal:
 
     def _fields(self, density: Array) -> Array:
         """ρ with its core, and for a GGA the three components of ∇ρ, as (spin, 1 or 4, point)."""
-        fields = (density + self.core / len(density))[:, None]
-        if self.functional.needs_gradient:
-            fields = np.concatenate([fields, 1j * fields * self.grid.g.T], axis=1)
-        return self.grid.to_real(fields.reshape(-1, len(self.core))).reshape(*fields.shape[:2], -1)
+        fields = self.grid.to_real(density + self.core / len(density), gradient=self.functional.needs_gradient)
+        return fields.reshape(len(density), -1, math.prod(self.grid.shape))
 
     def _pointwise(self, fields: Array) -> tuple[float, Array]:
         """The energy of this rank's points, and its derivative by each field, which is zero at other points."""
