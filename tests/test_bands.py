@@ -224,6 +224,17 @@ def test_the_standard_path_does_not_depend_on_the_primitive_vectors(lattice):
     assert paths[1].distances == pytest.approx(paths[0].distances)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_triclinic_letters_do_not_depend_on_the_cell_s_orientation(seed):
+    rng = np.random.default_rng(seed)
+    cell = np.diag(rng.uniform(3, 6, 3)) + rng.uniform(-1, 1, (3, 3))
+    turns = [np.linalg.qr(rng.normal(size=(3, 3)))[0] for _ in range(4)]
+    first, *others = (build_path(structure_of(cell @ turn), BandSettings("GXYGLXMNRZY", 11)) for turn in turns)
+    assert first.distances[1] > first.distances[3] - first.distances[2]  # ΓX and YΓ
+    for path in others:
+        assert path.distances == pytest.approx(first.distances)
+
+
 def line(points):
     return build_path(structure_of(np.eye(3)), BandSettings((("A", 0, 0, 0), ("B", 0.5, 0, 0)), points))
 

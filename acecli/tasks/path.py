@@ -74,13 +74,26 @@ def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]
     from ase.cell import Cell
     from ase.dft.kpoints import parse_path_string
 
+    cell = Cell(structure.cell * ANGSTROM_PER_BOHR)
     try:
-        standard = Cell(structure.cell * ANGSTROM_PER_BOHR).bandpath(npoints=0)
+        standard, variant = cell.bandpath(npoints=0), cell.get_bravais_lattice().variant
     except (RuntimeError, ValueError, AssertionError):
         raise InputError('bands.path: the lattice is not recognised; give [["G", k1, k2, k3], ...].') from None
     known, pieces = standard.special_points, parse_path_string(settings.path or standard.path)
+    if variant.startswith("TRI"):
+        known = _with_x_the_farther(known, variant, structure.reciprocal)
     if unknown := sorted({label for piece in pieces for label in piece} - set(known)):
         raise InputError(
             f"bands.path: this lattice has no point {', '.join(unknown)}; it has {', '.join(sorted(known))}."
         )
     return [[(label, np.array(known[label], float)) for label in piece] for piece in pieces]
+
+
+def _with_x_the_farther(points: dict[str, Array], variant: str, reciprocal: Array) -> dict[str, Array]:
+    """The standard triclinic cell leaves the order of a and b open, and ASE would let rounding choose it."""
+    x, y = (np.linalg.norm(points[label] @ reciprocal) for label in "XY")
+    if x >= y:
+        return points
+    if variant.endswith("a"):
+        return points | {new: points[old] for new, old in ("XY", "YX", "MN", "NM")}
+    return points | {"X": -points["Y"], "Y": -points["X"], "L": -points["L"], "R": points["Z"], "Z": points["R"]}
