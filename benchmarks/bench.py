@@ -24,6 +24,8 @@ from acecli.deck import load
 
 def repeats(run: Run, seconds: float, args: argparse.Namespace) -> int:
     """The same rule for both codes. A tight run is made for its answer, and not for its time."""
+    if args.repeat_below and plan.shows_scaling(run):
+        return plan.SCALING_ROUNDS
     if run.setting == plan.TIGHT or seconds >= args.repeat_below:
         return 1
     return 7 if seconds < args.repeat_below / 20 else 3
@@ -81,20 +83,29 @@ class Runner:
 
 
 def measure(runs: list[Run], runner: Runner, store: Store, args: argparse.Namespace) -> list[str]:
-    """Returns the failures. One of them does not stop the others."""
-    failures = []
-    for run in runs:
-        made = store.values.get(run.key, [])
-        try:
-            while not made or len(made) < repeats(run, made[0]["seconds"], args):
+    """A deck's runs take turns, so that a slow spell of the machine falls on all of them.
+
+    Returns the failures. One of them does not stop the others.
+    """
+    failures: dict[Run, str] = {}
+
+    def due(run: Run) -> bool:
+        made = store.values.get(run.key)
+        return run not in failures and (not made or len(made) < repeats(run, made[0]["seconds"], args))
+
+    for deck in dict.fromkeys(run.deck for run in runs):
+        while waiting := [run for run in runs if run.deck == deck and due(run)]:
+            for run in waiting:
                 print(f"{run.key:<52}", end="", flush=True)
-                made = [*made, runner(run)]
-                store.put(run.key, made)
-                print(f"{made[-1]['seconds']:9.2f} s{made[-1]['memory_mb']:7.0f} MB", flush=True)
-        except machine.RunError as error:
-            print(f"FAILED: {error}", flush=True)
-            failures.append(f"{run.key}: {error}")
-    return failures
+                try:
+                    cost = runner(run)
+                except machine.RunError as error:
+                    print(f"FAILED: {error}", flush=True)
+                    failures[run] = f"{run.key}: {error}"
+                else:
+                    store.put(run.key, [*store.values.get(run.key, []), cost])
+                    print(f"{cost['seconds']:9.2f} s{cost['memory_mb']:7.0f} MB", flush=True)
+    return list(failures.values())
 
 
 def pair_loop(quick: bool) -> str:

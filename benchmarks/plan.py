@@ -31,6 +31,7 @@ class Run:
 
 TIGHT, FORCES = "scf.tolerance=1e-10", "output.forces=true"
 SI64, SI216 = "si64_hse_5ha", "si216_hse_5ha"
+SCALING_ROUNDS = 9
 
 # Decks that are set against pw.x on one core, with the least speed-up over each ecutfock. None is pw.x's default,
 # and a speed-up of None is shown without a target.
@@ -58,6 +59,11 @@ STAND_INS = {
     "water16_pbe0": _SI8,
     SI216: ("si8_hse_5ha", ["basis.ecut=3", "structure.repeat=[2, 1, 1]", "electrons.bands=33"]),
 }
+
+
+def shows_scaling(run: Run) -> bool:
+    """Si64 on one core and on two. Their ratios are judged to a tenth, which takes more repeats than the others."""
+    return (run.deck, run.code, run.setting) == (SI64, "acecli", None)
 
 
 def tight(run: Run) -> Run:

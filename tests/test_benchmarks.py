@@ -110,6 +110,18 @@ def test_short_runs_are_repeated_and_a_failure_loses_nothing(tmp_path):
     assert [len(made) for made in records.Store(path).values.values()] == [7, 3, 1]
 
 
+def test_one_core_and_two_take_turns(tmp_path):
+    made, scaling, theirs = [], [Run(SI64), Run(SI64, threads=2)], Run(SI64, "pw.x")
+
+    def runner(run):
+        made.append(run)
+        return sample(50.0)
+
+    store = records.Store(tmp_path / "store.json")
+    bench.measure([theirs, Run(SI216), *scaling], runner, store, argparse.Namespace(repeat_below=20))
+    assert made == [theirs, *scaling * plan.SCALING_ROUNDS, Run(SI216)]
+
+
 def test_peak_memory_is_the_child_s_own(tmp_path):
     ballast = np.ones(200 << 17)  # 200 MB in this process, which must not count
     cost = machine.timed([sys.executable, "-S", "-c", "x = b'x' * (60 << 20)"], tmp_path, 1, machine.environment(False))
