@@ -75,7 +75,10 @@ def failure(ground: GroundState, records: Sequence[Record], gaps: Sequence[float
             "metal, set electrons.smearing; if the symmetry should break, set basis.symmetry = false."
         )
     if reason == "level order":
-        return f"An empty level keeps falling below a full one, so the occupations cannot be fixed. {_ADD_SMEARING}"
+        seen = "An empty level keeps falling below a full one"
+        if problem.electrons.smearing:
+            return f"{seen}. Raise electrons.bands, or electrons.smearing_width."
+        return f"{seen}, so the occupations cannot be fixed. {_ADD_SMEARING}"
     errors = [record.error for record in records]
     seen = stopped(str(reason), records[-1], problem.scf.tolerance)
     if gapless(gaps):
