@@ -84,7 +84,7 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
         "orbitals": _KEPT_SETS[method, hybrid] * precision * blocks * one_set,
         "projectors": (1.5 if method == "fast" else 1) * min(blocks, size.kpoints) * size.projectors * row,
         # G, G², the fixed terms; the potentials; the mixer's history; each k-point's own tables.
-        "density and potentials": sphere * (7 + spins * (6 + DEPTH * (1 + 0.5 / ranks)))
+        "density and potentials": sphere * (7 + spins * (6 + DEPTH * 1.5 / ranks))
         + (2 + 3 * threads) * points
         + 100 * size.kpoints * size.plane_waves,
     }
@@ -99,6 +99,8 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
         box = number * math.prod(pair_grid(problem))
         panel = min(poisson.panel_size(box, sharing), math.ceil(size.carried / sharing))
         phases["exchange"] = 2 * threads * (panel + min(poisson.TILE, problem.occupied_bands)) * box + 3 * one_set
+        if method == "fast":  # the cheap model's sets are freed before the exact build
+            phases["exchange"] -= (DEPTH / 2 + 1) * precision * blocks * one_set
         # Each k − q has a kernel at each resolution, on those lines of the grid that cross the sphere.
         shifts = min(blocks * math.prod(problem.exchange.qpoints), math.prod(2 * n - 1 for n in basis.kpoints))
         table = 0.6 * 8 * box / number
