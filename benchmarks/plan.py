@@ -85,7 +85,8 @@ def rows(libraries: list[str], tight_si216: bool) -> dict[str, list[Run]]:
         replace(one, threads=2),
         Run(SI64, "pw.x", ranks=2, mpi="Open MPI"),
     ]
-    found[SI216] = [one, tight(one), Run(SI216), Run(SI216, ranks=4, mpi=libraries[0])]
-    found[SI216] += [tight(Run(SI216))] * tight_si216
+    large = Run(SI216)
+    found[SI216] = [one, tight(one), large, *(replace(large, ranks=ranks, mpi=libraries[0]) for ranks in (2, 4))]
+    found[SI216] += [replace(large, threads=2)] + [tight(large)] * tight_si216
     last = ("water16_pbe0", SI216)
     return {name: found[name] for name in sorted(found, key=lambda name: name in last)}
