@@ -18,6 +18,7 @@ from helpers import (
 )
 
 from acecli.deck import load
+from acecli.job import diagnosis
 from acecli.numerics.subspace import orthonormalise
 from acecli.parallel.comm import SERIAL
 from acecli.scf import occupations
@@ -27,6 +28,7 @@ from acecli.scf.levels import solve_levels
 from acecli.scf.solve import solve
 from acecli.scf.step import check, propose
 from acecli.scf.system import System
+from acecli.tasks.ground_state import GroundState
 
 
 @pytest.mark.parametrize(
@@ -98,6 +100,19 @@ def test_broken_symmetry_on_a_reduced_mesh_is_not_an_answer(tmp_path):
     deck = changed(crystal(cell, atoms, 10.0, "HSE06"), basis={"kpoints": [2, 2, 2]})
     assert "basis.symmetry = false" in run_deck(tmp_path, deck, ranks=2, status=3)["message"]
     assert ground_state(changed(deck, basis={"symmetry": False})).state.converged
+
+
+@pytest.mark.parametrize(
+    ("electrons", "advice"),
+    [({}, "set electrons.smearing;"), ({"smearing": "gaussian", "smearing_width": 0.01}, "Raise electrons.bands")],
+)
+def test_levels_that_stay_out_of_order_are_not_an_answer(monkeypatch, electrons, advice):
+    monkeypatch.setattr("acecli.scf.solve._filled_from_below", lambda system, state: False)
+    system = System(load(si2(ecut=2.0, electrons=electrons)).problem, SERIAL)
+    state = cold_start(system)
+    records = list(solve(system, state))
+    assert not state.converged
+    assert advice in diagnosis.failure(GroundState(system, state), records, [], resumable=False)
 
 
 OXYGEN = changed(molecule(8.0, [["O", 4.0, 4.0, 4.0]], 8.0, "PBE"), electrons={"magnetization": 2})
