@@ -23,7 +23,7 @@ from acecli.deck import load
 
 
 def repeats(run: Run, seconds: float, args: argparse.Namespace) -> int:
-    """The same rule for both codes. A tight run is made for its answer, and not for its time."""
+    """One rule for both codes, but for the runs that show scaling. A tight run is made for its answer alone."""
     if args.repeat_below and plan.shows_scaling(run):
         return plan.SCALING_ROUNDS
     if run.setting == plan.TIGHT or seconds >= args.repeat_below:

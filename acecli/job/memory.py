@@ -30,8 +30,9 @@ LARGEST_STAR = 48
 # Python, NumPy, LibXC and HDF5; an MPI library; spglib; SciPy and ASE.
 _PROGRAM, _MPI, _SYMMETRY, _ASE = 55 * MB, 25 * MB, 5 * MB, 60 * MB
 
+_CHEAP_SETS = 1 + DEPTH / 2  # of those below, the cheap model's: they are freed before an exact build
 # Sets by (method, hybrid). Kept for every block: ψ, Hψ, and for a hybrid W, ξ and the mixer's past ξ.
-_KEPT_SETS = {("fast", False): 2.5, ("fast", True): 3.5 + DEPTH / 2, ("paper", False): 3.0, ("paper", True): 6.0}
+_KEPT_SETS = {("fast", False): 2.5, ("fast", True): 2.5 + _CHEAP_SETS, ("paper", False): 3.0, ("paper", True): 6.0}
 # Temporaries of the block that is being solved: conjugate gradients, or LOBPCG's three sets and their images.
 _WORKING_SETS = {"fast": 5.0, "paper": 13.0}
 _KERNELS = {"fast": (1, 0.5, 0.2, 0.06), "paper": (1,)}  # the size of each resolution's, against the exact one's
@@ -99,8 +100,8 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
         box = number * math.prod(pair_grid(problem))
         panel = min(poisson.panel_size(box, sharing), math.ceil(size.carried / sharing))
         phases["exchange"] = 2 * threads * (panel + min(poisson.TILE, problem.occupied_bands)) * box + 3 * one_set
-        if method == "fast":  # the cheap model's sets are freed before the exact build
-            phases["exchange"] -= (DEPTH / 2 + 1) * precision * blocks * one_set
+        if method == "fast":
+            phases["exchange"] -= _CHEAP_SETS * precision * blocks * one_set
         # Each k − q has a kernel at each resolution, on those lines of the grid that cross the sphere.
         shifts = min(blocks * math.prod(problem.exchange.qpoints), math.prod(2 * n - 1 for n in basis.kpoints))
         table = 0.6 * 8 * box / number
