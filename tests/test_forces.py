@@ -11,7 +11,6 @@ from acecli.deck import load
 from acecli.exchange import kernel
 from acecli.model import lattice
 from acecli.numerics.subspace import dots
-from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start, random_orbitals, warm_start
 from acecli.scf.hamiltonian import Multiplier, Potential
@@ -235,14 +234,11 @@ def test_symmetry_changes_neither_forces_nor_stress():
     np.testing.assert_allclose(a.stress, b.stress, rtol=0, atol=5e-8)
 
 
-def test_threads_share_the_pairs():
+def test_threads_share_the_pairs(set_threads):
     ground = rough_state(load(pair("PBE0")).problem)
     alone = Derivatives(ground).stress
-    threads.set_count(3)
-    try:
-        np.testing.assert_allclose(Derivatives(ground).stress, alone, rtol=0, atol=1e-9)
-    finally:
-        threads.set_count(1)
+    set_threads(3)
+    np.testing.assert_allclose(Derivatives(ground).stress, alone, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize(("ranks", "kpoints"), [(3, [1, 1, 1]), (2, [1, 1, 1]), (3, [3, 1, 1])])

@@ -14,15 +14,7 @@ from test_numerics import Matrix
 from acecli.exchange.ring import visits
 from acecli.numerics.eigensolvers import projected_cg
 from acecli.numerics.subspace import combine, gram
-from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL
-
-
-@pytest.fixture
-def set_threads():
-    before = threads.count()
-    yield threads.set_count
-    threads.set_count(before)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 7, 8])
