@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import plan
@@ -133,13 +133,25 @@ def cost_rows(summary: dict[Run, Row]) -> list[Row]:
     ]
 
 
+def _measured_and_bound(target: Target) -> Row:
+    measured = _shown(target.value, lambda value: rounded(value) if abs(value) > 1e-3 else f"{value:.1e}")
+    bound = f"{target.bound:.3g}"
+    # A near miss must not be rounded into a pass.
+    for digits in range(4, 18):
+        if target.verdict != "MISS":
+            break
+        if replace(target, value=float(measured.replace(",", "")), bound=float(bound)).verdict == "MISS":
+            break
+        measured, bound = f"{target.value:.{digits}g}", f"{target.bound:.{digits}g}"
+    return {"Measured": measured, "Target": f"{target.relation} {bound}"}
+
+
 def target_table(found: Sequence[Target]) -> list[Row]:
     return [
         {
             "Deck": f"`{target.deck}`" if " " not in target.deck else target.deck,
             "Quantity": target.quantity,
-            "Measured": _shown(target.value, lambda value: rounded(value) if abs(value) > 1e-3 else f"{value:.1e}"),
-            "Target": f"{target.relation} {target.bound:.3g}",
+            **_measured_and_bound(target),
             "Verdict": target.verdict,
         }
         for target in found

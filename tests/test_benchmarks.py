@@ -80,6 +80,23 @@ def test_speed_ups_are_of_medians_and_a_missing_run_never_passes():
     assert judged(SI64, samples) == [(11.0, "pass"), (3.5, "MISS"), (None, "not measured"), *errors]
 
 
+@pytest.mark.parametrize(
+    ("value", "relation", "bound", "shown"),
+    [
+        (1.5987, "≥", 1.6, ["1.599", "≥ 1.6", "MISS"]),
+        (40.002, "≤", 40, ["40.002", "≤ 40", "MISS"]),
+        (1.02e-7, "≤", 1e-7, ["1.02e-07", "≤ 1e-07", "MISS"]),
+        (3.2112, "≤", 3.2107, ["3.2112", "≤ 3.2107", "MISS"]),
+        (1.4612, "≥", 1.8, ["1.46", "≥ 1.8", "MISS"]),
+        (1.6012, "≥", 1.6, ["1.60", "≥ 1.6", "pass"]),
+        (None, "≥", 1.6, ["–", "≥ 1.6", "not measured"]),
+    ],
+)
+def test_a_near_miss_is_not_rounded_into_a_pass(value, relation, bound, shown):
+    [row] = verdicts.target_table([verdicts.Target(SI64, "Anything", value, relation, bound)])
+    assert [row["Measured"], row["Target"], row["Verdict"]] == shown
+
+
 def test_an_error_needs_a_tight_run_on_the_same_grid():
     samples = {Run(SI64): [sample(20.0)], plan.tight(Run(SI64)): [sample(50.0, grid=[48, 48, 48])]}
     assert judged(SI64, samples)[-1] == (None, "not measured")
