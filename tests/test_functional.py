@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 from acecli.errors import InputError
-from acecli.model.functional import resolve_functional, starting_functional
+from acecli.model.functional import Functional, resolve_functional, starting_functional
+from acecli.model.tabulated import Tabulated
 from acecli.numerics import libxc
 
 SEMILOCAL_PARTS = ["LDA", "PBE", "PBEsol", "BLYP", "PBE0", "HSE06", "B3LYP"]
@@ -87,6 +88,15 @@ def test_names_resolve_and_resolve_again(typed, name, fraction, screening):
 def test_refusals_give_the_reason(name, fraction, screening, message):
     with pytest.raises(InputError, match=message):
         resolve_functional(name, fraction, screening)
+
+
+def test_the_interaction_is_a_sum_of_screened_terms():
+    assert resolve_functional("HSE06").interaction == ((0.25, 0.106),)
+    assert resolve_functional("PBE0").interaction == ((0.25, 0.0),)
+    assert resolve_functional("PBE").interaction == ()
+    general = Functional("", resolve_functional("PBE").components, 0.25, 0.3, long_range_fraction=0.75)
+    assert general.interaction == Tabulated.of(general).interaction == ((0.75, 0.0), (-0.5, 0.3))
+    assert Functional("", (), 0.0, 0.3, long_range_fraction=1.0).hybrid
 
 
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)

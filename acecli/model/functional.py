@@ -31,16 +31,27 @@ class Component:
 
 @dataclass(frozen=True)
 class Functional:
-    """E_xc = Σ components + fraction · (exact exchange with the kernel erfc(screening · r)/r)."""
+    """E_xc = Σ components + exact exchange with the interaction [a_s erfc(ωr) + a_l erf(ωr)]/r.
+
+    `fraction` is a_s, `long_range_fraction` is a_l and `screening` is ω. With ω = 0, a_s is the share at every range.
+    """
 
     name: str
     components: tuple[Component, ...]
     fraction: float = 0.0
     screening: float = 0.0
+    long_range_fraction: float = 0.0
+
+    @property
+    def interaction(self) -> tuple[tuple[float, float], ...]:
+        """The exact part as a sum of (weight, ω), each standing for weight · erfc(ωr)/r. ω = 0 is the bare 1/r."""
+        bare = self.long_range_fraction if self.screening else self.fraction
+        terms = ((bare, 0.0), (self.fraction - bare, self.screening))
+        return tuple((weight, omega) for weight, omega in terms if weight != 0.0)
 
     @property
     def hybrid(self) -> bool:
-        return self.fraction != 0.0
+        return bool(self.interaction)
 
     @property
     def needs_gradient(self) -> bool:

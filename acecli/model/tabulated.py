@@ -1,6 +1,6 @@
 """A GGA interpolated from LibXC's values, to about 1e-5: several times cheaper, and good enough to iterate on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -71,7 +71,7 @@ class Tabulated(Functional):
     def of(functional: Functional) -> Functional:
         if not functional.needs_gradient:
             return functional
-        return Tabulated(functional.name, functional.components, functional.fraction, functional.screening)
+        return Tabulated(**{field.name: getattr(functional, field.name) for field in fields(functional)})
 
     @cached_property
     def _exchange(self) -> tuple[Component, ...]:
