@@ -10,7 +10,7 @@ run: $(READY)
 	$(BIN)/acecli run inputs/si8_hse06.toml
 
 test: $(READY)
-	$(BIN)/pytest -q $(ARGS)
+	$(BIN)/pytest -q -n 2 $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

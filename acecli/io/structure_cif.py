@@ -14,6 +14,7 @@ from ase.spacegroup.spacegroup import parse_sitesym
 
 from acecli.arrays import Array
 from acecli.errors import InputError
+from acecli.model import space_groups
 
 
 def read_cif(text: str, most_atoms: int) -> Atoms:
@@ -108,7 +109,6 @@ def _operations(block: CIFBlock, cell: Array) -> tuple[Array, Array]:
     hall = _first(block, "name_hall")
     if not (name or number or hall):
         return np.eye(3)[None], np.zeros((1, 3))
-    import spglib
 
     def bare(text: object) -> str:
         return re.sub(r"[\s_()]", "", str(text).lower())
@@ -116,8 +116,7 @@ def _operations(block: CIFBlock, cell: Array) -> tuple[Array, Array]:
     symbol, _, code = bare(name or "").partition(":")
     code = code or bare(_first(block, "it_coordinate_system_code", "setting") or "")
     matches = []
-    for setting in range(1, 531):
-        group: Any = spglib.get_spacegroup_type(setting)
+    for group in space_groups.settings():
         names = [*group.international.split("="), group.international_full]
         names += [" ".join(word for word in names[-1].split() if word != "1")] * (2 < group.number < 16)
         if (
@@ -127,9 +126,9 @@ def _operations(block: CIFBlock, cell: Array) -> tuple[Array, Array]:
             if symbol
             else int(number) == group.number
         ):
-            found: Any = spglib.get_symmetry_from_database(setting)
-            if _fits(found["rotations"], cell) and group.choice.lower().startswith(code):
-                matches.append((group.choice, found["rotations"], found["translations"]))
+            rotations, translations = space_groups.operations(group.hall_number)
+            if _fits(rotations, cell) and group.choice.lower().startswith(code):
+                matches.append((group.choice, rotations, translations))
     if not matches:
         raise InputError(
             f"the space group {hall or name or number} is unknown or does not fit the cell; list its operations."
