@@ -18,6 +18,7 @@ COMMANDS = {
     "run": "run a deck",
     "check": "validate a deck, and print it resolved, with its sizes and memory",
     "init": "write a starter deck for a structure file",
+    "pseudos": "list the families of pseudopotentials, or install one",
     "convert": "print the deck that matches a pw.x input",
     "plot": "draw convergence, bands and DOS from an output folder",
     "info": "print versions, and which LibXC, BLAS, MPI and kernel are in use",

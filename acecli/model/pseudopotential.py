@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,6 +39,14 @@ class AtomicOrbital:
     radial: Radial
 
 
+class CutoffHints(NamedTuple):
+    """The cutoffs in Ha that a potential's authors found: for a first look, for most work, and for reference values."""
+
+    low: float
+    normal: float
+    high: float
+
+
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
     """One element's pseudopotential, in Hartree atomic units."""
@@ -53,7 +61,9 @@ class Pseudopotential:
     orbitals: Sequence[AtomicOrbital]
     core_density: Radial | None = None  # nonlinear core correction
     functional: str | None = None  # what it was generated with, where known
-    suggested_ecut: float | None = None
+    suggested_ecut: float | None = None  # the least that its authors advise
+    cutoff_hints: CutoffHints | None = None
+    family: str | None = None  # the family that picked it; None where a file alone decides
 
 
 def starting_cutoff(pseudo: Pseudopotential) -> int:

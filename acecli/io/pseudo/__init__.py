@@ -1,16 +1,29 @@
-"""Pseudopotentials: the built-in GTH tables, and norm-conserving UPF, psp8 and GTH files."""
+"""Pseudopotentials: the built-in GTH tables, the installed PseudoDojo table, and UPF, psp8 and GTH files."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from acecli.errors import InputError
-from acecli.io.pseudo import builtin
+from acecli.io.pseudo import builtin, dojo
 from acecli.io.pseudo.advice import pseudopotential_warnings
 from acecli.io.pseudo.builtin import abinit_gth_text
 from acecli.model.elements import ATOMIC_NUMBERS
-from acecli.model.pseudopotential import Pseudopotential
+from acecli.model.pseudopotential import CutoffHints, Pseudopotential
 
-__all__ = ["abinit_gth_text", "load_pseudopotential", "pseudopotential_warnings", "resolved_choice"]
+__all__ = [
+    "CUTOFF_LEVELS",
+    "FAMILIES",
+    "abinit_gth_text",
+    "hinted_cutoff",
+    "load_pseudopotential",
+    "pseudopotential_warnings",
+    "resolved_choice",
+]
+
+FAMILIES = (*builtin.FAMILIES, dojo.FAMILY)
+CUTOFF_LEVELS = CutoffHints._fields
 
 
 def load_pseudopotential(
@@ -18,26 +31,42 @@ def load_pseudopotential(
 ) -> Pseudopotential:
     """An element's pseudopotential.
 
-    `choice` is a built-in valence such as "q4", or a file in `directory` or else relative to `base`.
+    `choice` is one of the family's valences such as "q4", or a file in `directory` or else relative to `base`.
     Without one it is the element's only file in `directory`, or the family's default if there is no directory.
     """
     source = _source(symbol, choice, family, directory, base)
-    if isinstance(source, str):
+    if isinstance(source, str) and family.lower() != dojo.FAMILY:
         return builtin.load(symbol, family, source)
     from acecli.io.pseudo import files
 
-    return files.load(source, symbol, family)
+    if isinstance(source, Path):
+        return files.load(source, symbol, family)
+    pseudo = files.load(dojo.installed_file(dojo.find(symbol, source)), symbol, family)
+    return replace(pseudo, description=f"{dojo.FAMILY} {pseudo.description}", family=dojo.FAMILY)
 
 
 def resolved_choice(symbol: str, choice: str | None, family: str, directory: Path | None, base: Path) -> str:
-    """The choice that names the same potential from anywhere: a built-in valence or an absolute path."""
+    """The choice that names the same potential from anywhere: one of the family's valences, or an absolute path."""
     return str(_source(symbol, choice, family, directory, base))
+
+
+def hinted_cutoff(pseudos: Iterable[Pseudopotential], level: str) -> float:
+    """The largest of the potentials' "low", "normal" or "high" cutoffs, in Ha."""
+    hints = {pseudo.symbol: pseudo.cutoff_hints for pseudo in pseudos}
+    if lacking := [symbol for symbol, hint in hints.items() if hint is None]:
+        raise InputError(
+            f'"{level}" needs the cutoff hints that come with PseudoDojo, and there are none for the potential of '
+            f'{", ".join(lacking)}. Give a cutoff such as "40 Ha", or set pseudopotentials.family = "{dojo.FAMILY}".'
+        )
+    return max(getattr(hint, level) for hint in hints.values())
 
 
 def _source(symbol: str, choice: str | None, family: str, directory: Path | None, base: Path) -> str | Path:
     if symbol not in ATOMIC_NUMBERS:
         raise InputError(f"{symbol!r} is not the symbol of an element, so it has no pseudopotential.")
     if (choice is None and directory is None) or re.fullmatch(r"[qQ]\d+", (choice or "").strip()):
+        if family.lower() == dojo.FAMILY:
+            return dojo.find(symbol, choice).choice
         return builtin.find(symbol, family, choice)[0]
     from acecli.io.pseudo import files  # a run with built-in potentials does not pay for importing the readers
 

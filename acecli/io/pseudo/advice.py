@@ -5,6 +5,7 @@ from acecli.model.pseudopotential import Pseudopotential
 
 # What a potential may have been made with, beside the functional itself. Few are made with exact exchange.
 _PARENTS = {"PBE0": ("PBE",), "HSE06": ("PBE", "PBE0"), "HF": ("PBE",), "B3LYP": ("BLYP",)}
+_PARENTS |= {"DD-PBE0": ("PBE",), "RS-DDH": ("PBE",), "RS-PBE0": ("PBE",), "CAM-B3LYP": ("BLYP", "PBE")}
 _SHORT_NAMES = {
     "LDA_C_PW+LDA_X": "LDA",
     "LDA_C_PW_MOD+LDA_X": "LDA",
@@ -18,6 +19,7 @@ _SHORT_NAMES = {
     "HYB_GGA_XC_HSE03": "HSE06",
     "HYB_GGA_XC_HSE06": "HSE06",
     "HYB_GGA_XC_B3LYP": "B3LYP",
+    "HYB_GGA_XC_CAM_B3LYP": "CAM-B3LYP",
 }
 
 
@@ -32,7 +34,8 @@ def pseudopotential_warnings(pseudo: Pseudopotential, functional: Functional, ec
     name = short_name(functional.name)
     if pseudo.functional is not None and pseudo.functional not in (name, *_PARENTS.get(name, ())):
         wanted = _PARENTS.get(name, (name,))[0]
-        family = f' (pseudopotentials.family = "gth-{wanted.lower()}")' if wanted in ("LDA", "PBE") else ""
+        can_switch = pseudo.family is not None and wanted in ("LDA", "PBE")
+        family = f' (pseudopotentials.family = "gth-{wanted.lower()}")' if can_switch else ""
         warnings.append(
             f"The pseudopotential of {pseudo.symbol} was made for {pseudo.functional}, but the functional is "
             f"{functional.name}. One made for {wanted}{family} would be consistent."

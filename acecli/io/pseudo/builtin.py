@@ -1,6 +1,7 @@
 """The GTH/HGH tables that ship with the program."""
 
 import json
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +18,10 @@ TABLE = Path(__file__).parents[2] / "data" / "gth.txt"
 @cache
 def _lines() -> list[str]:
     return TABLE.read_text(encoding="utf-8").splitlines()
+
+
+def elements(family: str) -> set[str]:
+    return {line.split()[1] for line in _lines() if line.startswith(f"{family} ")}
 
 
 def valences(symbol: str, family: str) -> dict[str, Gth]:
@@ -49,7 +54,8 @@ def find(symbol: str, family: str, choice: str | None) -> tuple[str, Gth]:
 def load(symbol: str, family: str, choice: str | None) -> Pseudopotential:
     name, gth = find(symbol, family, choice)
     family = family.lower()
-    return gth_record(symbol, gth, "GTH", FAMILIES[family]).pseudopotential(f"built-in {family} {name}")
+    record = replace(gth_record(symbol, gth, "GTH", FAMILIES[family]), family=family)
+    return record.pseudopotential(f"built-in {family} {name}")
 
 
 def abinit_gth_text(symbol: str, family: str, choice: str | None = None) -> str:

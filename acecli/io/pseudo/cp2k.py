@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from acecli.errors import InputError
 from acecli.io.pseudo.gth_rows import read_channel, read_local
@@ -42,10 +42,13 @@ class Entry:
             raise InputError(f"its entry for {self.symbol} goes on after the {count} channels that it announces")
         return Gth(float(valence), r_loc, c, channels, core)
 
-    def record(self) -> Record:
+    @property
+    def functional(self) -> str | None:
         made_for = re.match(r"GTH-(?:NLCC-)?(?!Q\d)([A-Z0-9]+)", self.names[0])
-        functional = _FUNCTIONALS.get(made_for[1], label(made_for[1])) if made_for else None
-        return gth_record(self.symbol, self.parameters(), f"GTH (CP2K entry {label(self.names[0])})", functional)
+        return _FUNCTIONALS.get(made_for[1], label(made_for[1])) if made_for else None
+
+    def record(self) -> Record:
+        return gth_record(self.symbol, self.parameters(), f"GTH (CP2K entry {label(self.names[0])})", self.functional)
 
 
 def _keyword(rows: Rows) -> str:
@@ -87,14 +90,17 @@ def elements(text: str) -> set[str]:
 
 
 def read(text: str, symbol: str, family: str) -> Record:
-    """The element's only entry, or else the one that the library marks as the family's default."""
+    """The element's only entry. Among several, the library's default for the family's functional, or its only one."""
     own = [entry for entry in entries(text) if entry.symbol == symbol]
-    aliases = {"GTH-LDA", "GTH-PADE"} if family.lower() == "gth-lda" else {family.upper()}
-    chosen = own if len(own) == 1 else [entry for entry in own if aliases & set(entry.names)]
+    if len(own) == 1:
+        return own[0].record()
+    functional, aliases = ("LDA", {"GTH-LDA", "GTH-PADE"}) if family.lower() == "gth-lda" else ("PBE", {"GTH-PBE"})
+    chosen = [entry for entry in own if aliases & set(entry.names)]
+    chosen = chosen or [entry for entry in own if entry.functional == functional]
     if len(chosen) != 1:
         names = ", ".join(str(label(entry.names[0])) for entry in own[:20])
         raise InputError(
-            f"it has {len(own)} entries for {symbol} ({names}) and no single one is marked {family.upper()}; "
+            f"it has {len(own)} entries for {symbol} ({names}) and no single one is marked GTH-{functional}; "
             "copy the one you want into a file of its own"
         )
-    return chosen[0].record()
+    return replace(chosen[0].record(), family=family.lower())

@@ -2,12 +2,13 @@
 
 import os
 import re
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Protocol
 
 from acecli.errors import InputError
-from acecli.io.pseudo import abinit, cp2k, upf
+from acecli.io.pseudo import abinit, cp2k, dojo, upf
 from acecli.io.pseudo.record import Record
 from acecli.io.text import read_text
 from acecli.model.pseudopotential import Pseudopotential
@@ -56,9 +57,11 @@ def load(path: Path, symbol: str, family: str) -> Pseudopotential:
     text = read_text(path)
     name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in path.name)
     try:
-        return read_record(text, symbol, family).pseudopotential(name)
+        pseudo = read_record(text, symbol, family).pseudopotential(name)
     except InputError as error:
         raise InputError(f"{path} cannot be used as the pseudopotential of {symbol}: {error}.") from None
+    hints = dojo.hints_for(symbol, pseudo.fingerprint)
+    return replace(pseudo, cutoff_hints=hints, suggested_ecut=hints.low) if hints else pseudo
 
 
 def locate(symbol: str, choice: str | None, directory: Path | None, base: Path) -> Path:

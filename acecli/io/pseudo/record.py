@@ -26,6 +26,7 @@ class Record:
     numbers: bytes  # all that defines the potential, for the fingerprint
     functional: str | None = None
     suggested_ecut: float | None = None
+    family: str | None = None  # set where the family picked it among several
 
     def pseudoatom(self, tolerance: float = 1e-3) -> PseudoAtom:
         name = self.functional if self.functional in ("LDA", "PBEsol", "BLYP") else "PBE"
@@ -54,6 +55,7 @@ class Record:
             core_density=self.core_density,
             functional=self.functional,
             suggested_ecut=self.suggested_ecut,
+            family=self.family,
         )
 
 
