@@ -1,6 +1,7 @@
 """`acecli plot`."""
 
 import argparse
+import itertools
 import json
 import shutil
 
@@ -10,8 +11,8 @@ from helpers import acecli, run_deck, si2
 
 from acecli.cli import plot
 from acecli.errors import InputError
-from acecli.io import plots
-from acecli.io.plot_data import read_iterations, read_run
+from acecli.io import plot_style, plots
+from acecli.io.plot_data import Bands, Run, read_iterations, read_run
 
 TITLE = r"Si $\nonsense{$ 5% 硅"
 PATH = [[r"$\bad{$", 0.5, 0.5, 0.5], ["G", 0, 0, 0], ["X", 0.5, 0, 0.5]]
@@ -52,13 +53,38 @@ def test_the_command_draws_all_three_whatever_the_title(folder):
 
 def test_bands_are_drawn_from_the_valence_maximum(finished):
     run, bands = read_run(finished / "results.json", 1), json.loads((finished / "results.json").read_text())["bands"]
-    axes = plots.band_structure(run, run.bands, (-3, 4)).axes[0]
+    with plot_style.journal():
+        axes = plots.band_structure(run, run.bands, (-3, 4)).axes[0]
     expected = np.array(bands["eigenvalues_ev"])[0] - bands["valence_maximum"]["energy_ev"]
     drawn = np.array([line.get_ydata() for line in axes.lines[: expected.shape[1]]]).T
     assert drawn == pytest.approx(expected, abs=1e-3)
     assert [label.get_text() for label in axes.get_xticklabels()] == [PATH[0][0], "Γ", "X"]
     assert axes.get_ylim() == (-3, 4)
     assert axes.get_title("right") == f"Indirect gap {bands['gap_ev']:.2f} eV"
+
+
+CROWDED = {
+    "a layer on the path of a crystal": (
+        ["G", "M", "K", "G", "A", "L", "H", "A|L", "M|K", "H"],
+        [0, 0.6, 0.95, 1.65, 1.74, 2.34, 2.69, 3.39, 3.48, 3.57],
+    ),
+    "long names": ([f"point {n}" for n in range(12)], np.linspace(0, 1, 12) ** 3),
+    "a label at every point": ([f"P{n}" for n in range(120)], np.linspace(0, 1, 120)),
+}
+
+
+@pytest.mark.parametrize("case", CROWDED)
+def test_the_labels_of_a_path_never_overlap(case):
+    names, places = CROWDED[case]
+    bands = Bands(np.array(places), dict(enumerate(names)), np.zeros((1, len(names), 1)), [], False)
+    with plot_style.journal():
+        figure = plots.band_structure(Run(bands=bands), bands, None)
+        figure.draw_without_rendering()
+        labels = figure.axes[0].get_xticklabels()
+        boxes = [label.get_window_extent() for label in labels]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+    assert len(labels) == len(names) or len(names) > 100 > len(labels) > 20
+    assert [line[0, 0] for line in figure.axes[0].collections[0].get_segments()] == pytest.approx(places)
 
 
 def test_a_run_that_is_still_going_has_its_convergence_drawn(folder, tmp_path):

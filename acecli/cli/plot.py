@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-import warnings
 from pathlib import Path
 
 from acecli.errors import InputError
@@ -35,11 +34,9 @@ def main(args: argparse.Namespace) -> int:
     run = read_run(results, FORMAT_VERSION) if results else Run()
     iterations = read_iterations(table) if table else None
 
-    from matplotlib import style
+    from acecli.io import plot_style, plots
 
-    from acecli.io import plots
-
-    with style.context(["default", plots.STYLE]), warnings.catch_warnings(record=True) as caught:
+    with plot_style.journal() as caught:
         figures = {}
         if iterations and len(iterations["total_ha"]):
             figures["convergence"] = plots.convergence(run, iterations)
@@ -51,11 +48,7 @@ def main(args: argparse.Namespace) -> int:
             raise InputError(f"{args.folder} has no iterations, bands or density of states to draw yet.")
         for name, figure in figures.items():
             path = (args.output or args.folder) / f"{name}.{args.format}"
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                figure.savefig(path)
-            except OSError as error:
-                raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder with -o.") from None
+            plot_style.save(figure, path)
             print(path)
     if any("missing from" in str(warning.message) for warning in caught):
         print("Note: the font lacks some characters of the title or labels; they show as boxes.", file=sys.stderr)

@@ -1,32 +1,15 @@
 """The figures of `acecli plot`, sized for a journal's column."""
 
-import textwrap
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from acecli.arrays import Array
+from acecli.io import plot_labels
 from acecli.io.plot_data import Bands, Dos, Run
+from acecli.io.plot_style import BLUE, COLUMN, GREY, RED, SPINS, YELLOW, Window, plain, titled
 
-Window = tuple[float, float]
-
-STYLE: dict[str, Any] = {
-    "font.size": 8,
-    "axes.linewidth": 0.7,
-    "lines.linewidth": 1.1,
-    "lines.markersize": 3,
-    "xtick.direction": "in",
-    "ytick.direction": "in",
-    "legend.frameon": False,
-    "figure.constrained_layout.use": True,
-    "savefig.dpi": 300,
-    "pdf.fonttype": 42,  # journals ask for text that stays text
-}
-_BLUE, _RED, _GREY = "#0072B2", "#D55E00", "0.6"  # Okabe and Ito's, which colour-blind readers tell apart
-_SPINS = (("Spin up", _BLUE, "-"), ("Spin down", _RED, "--"))
 _DEEPEST = -20.0  # eV; semicore levels further down would squeeze the rest
 _DOS_LABEL = "States / eV / cell"
 
@@ -36,15 +19,15 @@ def convergence(run: Run, iterations: dict[str, Array]) -> Figure:
     total, gap = iterations["total_ha"], iterations["gap_ev"]
     steps = np.arange(1, len(total) + 1)
     panels = 2 if np.isfinite(gap).any() else 1
-    figure = _figure(run, 3.4, 1.8 + panels)
+    figure = titled(run.title, COLUMN, 1.8 + panels)
     axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     restarts = np.flatnonzero((np.diff(iterations["inner"]) < 0) | (np.diff(iterations["outer"]) < 0)) + 1
     for part in np.split(steps - 1, restarts):
         curves = abs(total[part] - total[part[-1]]), iterations["residual"][part]
-        for values, marker, colour in zip(curves, "os", (_BLUE, _RED), strict=True):
+        for values, marker, colour in zip(curves, "os", (BLUE, RED), strict=True):
             axes[0].plot(steps[part], np.where(values > 0, values, np.nan), marker=marker, color=colour)
         for panel in axes[1:]:
-            panel.plot(steps[part], gap[part], marker="o", color=_BLUE)
+            panel.plot(steps[part], gap[part], marker="o", color=BLUE)
             panel.set_ylabel("Gap (eV)")
     axes[0].set(yscale="log", ylabel="Energy (Ha)")
     figure.legend(
@@ -61,39 +44,47 @@ def band_structure(run: Run, bands: Bands, window: Window | None) -> Figure:
     levels, x = bands.levels - zero, bands.distances
     complete = float(np.nanmin(levels[..., -1]))
     window = window or _window(levels[np.isfinite(levels)], complete, [energy - zero for _, energy in bands.edges])
-    figure = _figure(run, 4.8 if run.dos else 3.4, 3.6)
+    figure = titled(run.title, 4.8 if run.dos else COLUMN, 3.6)
     axes, *side = figure.subplots(
         1, 1 + bool(run.dos), sharey=True, squeeze=False, width_ratios=[3.5, 1][: 1 + bool(run.dos)]
     )[0]
     pieces = np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1)  # no line across a jump
-    for spin, (label, colour, dashes) in zip(levels, _SPINS, strict=False):
+    for spin, (label, colour, dashes) in zip(levels, SPINS, strict=False):
         lines = [axes.plot(x[piece], spin[piece], dashes, color=colour) for piece in pieces]
         lines[0][0].set_label(label)
     if len(levels) == 2:
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
-    ticks: dict[float, dict[str, None]] = {}
-    for index, label in bands.labels.items():
-        ticks.setdefault(float(x[index]), {})["Γ" if label.upper() in ("G", "GAMMA") else _plain(label)] = None
-    axes.set_xticks(list(ticks), ["|".join(labels) for labels in ticks.values()], parse_math=False)
-    axes.grid(axis="x", color=_GREY, linewidth=0.5)
-    axes.tick_params(axis="x", length=0)
-    axes.set(xlim=(x[0], x[-1]), ylabel=name)
+    _special_points(axes, bands)
+    axes.set_ylabel(name)
     if bands.edges:
         places, energies = np.array(bands.edges).T
         axes.plot(places, energies - zero, "o", color="black", markerfacecolor="white", markersize=4)
-        axes.axhspan(*(energies - zero), color="#F0E442", alpha=0.25, linewidth=0)
+        axes.axhspan(*(energies - zero), color=YELLOW, alpha=0.25, linewidth=0)
         kind = "Direct" if bands.direct else "Indirect"
         axes.set_title(f"{kind} gap {max(energies[1] - energies[0], 0):.2f} eV", loc="right", fontsize="medium", pad=3)
     _mark(axes, run, window, complete, upright=True)
     if run.dos:
         _states(side[0], run, run.dos, window, upright=True)
+    plot_labels.separate(figure, [axes])
     return figure
+
+
+def _special_points(axes: Axes, bands: Bands) -> None:
+    """A line and a label at each. The two ends of a jump share theirs."""
+    ticks: dict[float, dict[str, None]] = {}
+    for index, label in sorted(bands.labels.items()):
+        name = "Γ" if label.upper() in ("G", "GAMMA") else plain(label)
+        ticks.setdefault(float(bands.distances[index]), {})[name] = None
+    axes.set_xticks(list(ticks), ["|".join(labels) for labels in ticks.values()], parse_math=False)
+    axes.vlines(list(ticks), 0, 1, transform=axes.get_xaxis_transform(), color=GREY, linewidth=0.5, zorder=1)
+    axes.tick_params(axis="x", length=0)
+    axes.set_xlim(bands.distances[0], bands.distances[-1])
 
 
 def density_of_states(run: Run, dos: Dos, window: Window | None) -> Figure:
     zero, name = _zero(run)
-    figure = _figure(run, 3.4, 2.6)
+    figure = titled(run.title, COLUMN, 2.6)
     axes = figure.subplots()
     with_states = dos.energies[dos.states.sum(axis=0) > 0] - zero
     _states(axes, run, dos, window or _window(with_states, dos.complete_below - zero, []), upright=False)
@@ -107,7 +98,7 @@ def _states(axes: Axes, run: Run, dos: Dos, window: Window, upright: bool) -> No
     """Energy runs upwards if `upright`. Spin down is drawn negative."""
     zero, _ = _zero(run)
     energies = dos.energies - zero
-    for states, sign, (label, colour, _) in zip(dos.states, (1, -1), _SPINS, strict=False):
+    for states, sign, (label, colour, _) in zip(dos.states, (1, -1), SPINS, strict=False):
         (axes.fill_betweenx if upright else axes.fill_between)(
             energies, sign * states, color=colour, alpha=0.2, linewidth=0
         )
@@ -131,7 +122,7 @@ def _mark(axes: Axes, run: Run, window: Window, complete: float, upright: bool) 
     for level in [0.0] if run.homo is not None else np.array(run.fermi) - _zero(run)[0]:
         line(level, color="black", linewidth=0.5, linestyle=":")
     if complete < window[1]:
-        span(complete, window[1], color=_GREY, alpha=0.25, linewidth=0)
+        span(complete, window[1], color=GREY, alpha=0.25, linewidth=0)
     limit(*window)
 
 
@@ -146,15 +137,3 @@ def _zero(run: Run) -> tuple[float, str]:
 def _window(energies: Array, complete: float, edges: list[float]) -> Window:
     """From the bottom of the valence bands to where the set of bands stops being complete."""
     return float(energies[energies > _DEEPEST].min(initial=0)) - 1, max(complete, max([0.0, *edges]) + 1)
-
-
-def _figure(run: Run, width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height))
-    if run.title:
-        lines = textwrap.fill(_plain(run.title), round(12 * width), max_lines=3, placeholder=" …")
-        figure.suptitle(lines, parse_math=False)
-    return figure
-
-
-def _plain(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)

@@ -1,0 +1,59 @@
+"""What all figures share: a journal's sizes, the colours, and how they are saved."""
+
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from acecli.errors import InputError
+
+Window = tuple[float, float]
+
+COLUMN = 3.4  # inches
+# Okabe and Ito's colours, which colour-blind readers tell apart.
+BLUE, RED, YELLOW, GREY = "#0072B2", "#D55E00", "#F0E442", "0.6"
+COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+SPINS = (("Spin up", BLUE, "-"), ("Spin down", RED, "--"))
+_STYLE: dict[str, Any] = {
+    "font.size": 8,
+    "axes.linewidth": 0.7,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 300,
+    "pdf.fonttype": 42,  # journals ask for text that stays text
+}
+
+
+@contextmanager
+def journal() -> Iterator[list[warnings.WarningMessage]]:
+    """Figures are made and saved inside this, whatever the user's own style is. It holds back Matplotlib's warnings."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings(record=True) as caught:
+        yield caught
+
+
+def titled(title: str, width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height))
+    if title:
+        figure.suptitle(textwrap.fill(plain(title), round(12 * width), max_lines=3, placeholder=" …"), parse_math=False)
+    return figure
+
+
+def plain(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def save(figure: Figure, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder with -o.") from None
