@@ -3,15 +3,18 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import ground_state, levels_ev, molecule, total
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erf
 
 from acecli.errors import InputError
 from acecli.model.functional import Functional, resolve_functional, starting_functional
+from acecli.model.pbe_correlation import BETA, pbe_correlation
 from acecli.model.tabulated import Tabulated
 from acecli.numerics import libxc
 
@@ -190,6 +193,71 @@ def test_hydrogen_atom_with_an_empty_channel():
     e, vrho, _ = resolve_functional("PBE").evaluate(np.array([rho, empty]), np.array([4 * rho**2, empty, empty]))
     assert 4 * np.pi * r[1] * (e @ r**2) == pytest.approx(-0.3119, abs=1e-4)
     assert np.abs(vrho[1]).max() < 1
+
+
+def hydrogen(minority):
+    """ρ and σ of the exact hydrogen atom at four radii, with this share of the other spin."""
+    rho = np.exp(-2 * np.array([0.1, 1.0, 2.0, 4.0])) / np.pi
+    return np.array([rho, minority * rho]), np.array([4 * rho**2, 0 * rho, 0 * rho])
+
+
+@pytest.mark.parametrize("name", ["PBE", "PBE0", "HSE06", "HYB_GGA_XC_PBEH", "HYB_GGA_XC_HSE06"])
+def test_an_empty_spin_feels_correlation_and_no_exchange(name):
+    """The values are LibXC 7.1's for GGA_C_PBE. LibXC 7.0 adds the other spin's exchange, and 7.1 its screened part."""
+    rho, sigma = hydrogen(0.0)
+    expected = [-0.26797, -0.16390, -0.04135, -0.00029]
+    assert resolve_functional(name).evaluate(rho, sigma)[1][1] == pytest.approx(expected, abs=2e-5)
+    assert resolve_functional(name).evaluate(rho[::-1], sigma[::-1])[1][0] == pytest.approx(expected, abs=2e-5)
+
+
+@pytest.mark.parametrize("name", ["LDA", "BLYP", "B3LYP", "GGA_X_WPBEH", "GGA_XC_B97_D"])
+def test_an_empty_spin_is_the_limit_of_a_nearly_empty_one(name):
+    empty, nearly = (resolve_functional(name).evaluate(*hydrogen(share)) for share in (0.0, 2e-8))
+    assert empty[0] == pytest.approx(nearly[0], rel=1e-6)
+    assert empty[1] == pytest.approx(nearly[1], abs=1e-2)  # the potential approaches as the share's cube root
+    assert empty[2][0] == pytest.approx(nearly[2][0], rel=1e-4)
+
+
+def test_the_hydrogen_atom_has_a_gap():
+    deck = molecule(8.0, [["H", 0.0, 0.0, 0.0]], 10.0, "PBE")
+    deck["electrons"] |= {"magnetization": 1}
+    up, down = levels_ev(ground_state(deck))[:, 0, 0]
+    assert down - up > 5
+
+
+def test_becke_exchange_converges_where_a_spin_has_steep_gradients():
+    deck = molecule(10.0, [["N", 0.0, 0.0, 0.0]], 15.0, "BLYP")
+    deck["electrons"] |= {"magnetization": 3}
+    assert total(ground_state(deck)) == pytest.approx(-9.3764219, abs=2e-7)  # as with scf.method = "paper"
+
+
+@pytest.mark.parametrize("name", ["GGA_X_B88", "GGA_X_G96", "GGA_X_PW91"])
+def test_the_table_reaches_steep_gradients_and_thin_densities(name):
+    rho, s = (axis.reshape(1, -1) for axis in np.meshgrid([3e-12, 1e-9, 1e-6], [30, 300, 3000, 3e4]))
+    sigma, functional = (6.187 * s * rho ** (4 / 3)) ** 2, resolve_functional(name)
+    exact, table = functional.evaluate(rho, sigma), Tabulated.of(functional).evaluate(rho, sigma)
+    assert table[1] == pytest.approx(exact[1], rel=5e-3, abs=1e-5)
+    assert table[2] * np.sqrt(sigma) == pytest.approx(exact[2] * np.sqrt(sigma), rel=5e-3, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", BETA)
+def test_the_formula_of_spin_correlation_is_libxcs(name):
+    for (rho, sigma), tolerance in ((sample(2), 1e-10), (hydrogen(0.0), 2e-5)):
+        e, vrho, vsigma = resolve_functional(name).evaluate(rho, sigma)
+        found = pbe_correlation(rho, np.array([1, 2, 1]) @ sigma, BETA[name])
+        for ours, theirs in zip(found, (e, vrho, vsigma[0]), strict=True):
+            assert ours == pytest.approx(theirs, rel=tolerance, abs=tolerance)
+
+
+def test_the_library_of_conda_forges_pylibxc_is_found(tmp_path):
+    """It lies in the prefix's lib, outside the package."""
+    package = tmp_path / "lib/python3.11/site-packages/pylibxc"
+    package.mkdir(parents=True)
+    (package / "__init__.py").touch()
+    (tmp_path / "lib/libxc.so.15").symlink_to(Path(libxc._library().calls._name).resolve())
+    script = f"import sys; sys.path.insert(0, {str(package.parent)!r}); from acecli.numerics import libxc;"
+    done = subprocess.run([sys.executable, "-c", script + "print(libxc.describe())"], capture_output=True, check=True)
+    assert b"from pylibxc" in done.stdout
 
 
 def test_threads_get_the_serial_answer():

@@ -1,5 +1,6 @@
 """A GGA interpolated from LibXC's values, to about 1e-5: several times cheaper, and good enough to iterate on."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.model.functional import DENSITY_THRESHOLD, Component, Functional
+from acecli.model.pbe_correlation import BETA, pbe_correlation
 from acecli.numerics import libxc
 
-# The axes are u = ln ρ and v = s/(1 + s), with s the reduced gradient.
-_LOWEST, _HIGHEST, _STEEPEST = -22.0, 7.0, 0.995
-_SAMPLES, _POINTS = (50, 48), (320, 256)  # asked of LibXC, and interpolated from those
+# The axes are u = ln ρ and v = L/(_KNEE + L), with L = ln(1 + s) and s the reduced gradient. The table must reach
+# very large s: at the edge of a spin's density s passes 10⁶, and Becke's exchange keeps growing as s/ln s.
+_LOWEST, _HIGHEST = math.log(DENSITY_THRESHOLD), 7.0
+_KNEE, _STEEPEST = 2.0, 0.94  # half of the axis lies below s = 6, and it ends at s = 4·10¹³
+_SAMPLES, _POINTS = (60, 80), (384, 400)  # asked of LibXC, and interpolated from those
 _S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))
-_EXCHANGE = 0  # LibXC's kind
 
 
 def _cubic(samples: int, points: int) -> Array:
@@ -34,7 +37,7 @@ def _table(components: tuple[Component, ...]) -> Array:
     u, v = np.meshgrid(
         np.linspace(_LOWEST, _HIGHEST, _SAMPLES[0]), np.linspace(0, _STEEPEST, _SAMPLES[1]), indexing="ij"
     )
-    rho, s = np.exp(u).ravel(), np.maximum(v / (1 - v), 1e-4).ravel()
+    rho, s = np.exp(u).ravel(), np.maximum(np.expm1(_KNEE * v / (1 - v)), 1e-4).ravel()
     scale = rho ** (4 / 3)
     e, v_rho, v_sigma = Functional("", components).evaluate(rho[None], (s * scale / _S_PER_GRADIENT)[None] ** 2)
     assert v_sigma is not None
@@ -50,9 +53,8 @@ def _interpolate(table: Array, rho: Array, sigma: Array) -> tuple[Array, Array, 
     scale = third * third
     scale *= scale
     stretch = 1 + np.sqrt(sigma) * _S_PER_GRADIENT / scale  # 1 + s
-    stretch = np.minimum(stretch, 0.999 / (1 - _STEEPEST))
     u = np.clip((log - _LOWEST) * ((_POINTS[0] - 1) / (_HIGHEST - _LOWEST)), 0, _POINTS[0] - 1.001)
-    v = (1 - 1 / stretch) * ((_POINTS[1] - 1) / _STEEPEST)
+    v = np.minimum((1 - _KNEE / (_KNEE + np.log(stretch))) * ((_POINTS[1] - 1) / _STEEPEST), _POINTS[1] - 1.001)
     row, column = np.floor(u), np.floor(v)
     index = (row * _POINTS[1] + column).astype(np.intp)
     a, b, c, d = (table.take(index + step, axis=1, mode="clip") for step in (0, 1, _POINTS[1], _POINTS[1] + 1))
@@ -65,7 +67,10 @@ def _interpolate(table: Array, rho: Array, sigma: Array) -> tuple[Array, Array, 
 
 @dataclass(frozen=True)
 class Tabulated(Functional):
-    """With spin, only exchange is tabulated, through E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓]."""
+    """With spin, exchange comes from the same table, through E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓].
+
+    The correlation of PBE and PBEsol is then computed from its formula, and any other is left to LibXC.
+    """
 
     @staticmethod
     def of(functional: Functional) -> Functional:
@@ -76,7 +81,7 @@ class Tabulated(Functional):
     @cached_property
     def _exchange(self) -> tuple[Component, ...]:
         return tuple(
-            c for c in self.components if c.needs_gradient and (i := libxc.info(c.name)) and i.kind == _EXCHANGE
+            c for c in self.components if c.needs_gradient and (i := libxc.info(c.name)) and i.kind == libxc.EXCHANGE
         )
 
     def evaluate(self, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
@@ -84,9 +89,15 @@ class Tabulated(Functional):
         if len(rho) == 1:
             e, v_rho, v_sigma = _interpolate(_table(self.components), rho[0], sigma[0])
             return e, v_rho[None], v_sigma[None]
-        rest = tuple(c for c in self.components if c not in self._exchange)
+        by_formula = tuple(c for c in self.components if c.name in BETA and not c.parameters)
+        rest = tuple(c for c in self.components if c not in self._exchange + by_formula)
         e, v_rhos, v_sigmas = Functional.evaluate(replace(self, components=rest), rho, sigma)
         assert v_sigmas is not None
+        for c in by_formula:
+            part, v_rho, v_sigma = pbe_correlation(rho, np.maximum(sigma[0] + 2 * sigma[1] + sigma[2], 0), BETA[c.name])
+            e += c.weight * part
+            v_rhos += c.weight * v_rho
+            v_sigmas += c.weight * np.outer([1, 2, 1], v_sigma)
         for spin in range(2 if self._exchange else 0):
             part, v_rho, v_sigma = _interpolate(_table(self._exchange), 2 * rho[spin], 4 * sigma[2 * spin])
             e += part / 2

@@ -14,7 +14,7 @@ from acecli.arrays import Array
 from acecli.errors import AcecliError
 
 # Constants of xc.h.
-KINETIC = 3
+EXCHANGE, KINETIC = 0, 3
 LDA_FAMILIES, GGA_FAMILIES, HYBRID_FAMILIES = (1, 128), (2, 32), (32, 64, 128)
 HAVE_EXC, HAVE_VXC, THREE_DIMENSIONAL, VV10 = 1 << 0, 1 << 1, 1 << 7, 1 << 10
 YUKAWA = 1 << 9 | 1 << 12
@@ -22,7 +22,15 @@ YUKAWA = 1 << 9 | 1 << 12
 Parameters = tuple[tuple[str, float], ...]
 
 _OLDEST = (5, 0, 0)  # the first release whose point counts are size_t
-_FOLDERS = {"pylibxc": ("",), "pyscf": ("lib/deps/lib", "lib/deps/lib64", "lib", ".dylibs", "../pyscf.libs")}
+# Where each package keeps the library, seen from its own folder. conda-forge's pylibxc leaves it in the prefix's
+# lib, three levels above lib/python3.x/site-packages/pylibxc.
+_FOLDERS = {
+    "pylibxc": ("", "../../.."),
+    "pyscf": ("lib/deps/lib", "lib/deps/lib64", "lib", ".dylibs", "../pyscf.libs"),
+}
+# Ha. Two orders of an extrapolation differ by more only where a potential diverges faster than its series allows,
+# as that of Tsuneda's OP correlation does. An empty spin then gets no potential from that functional.
+_SERIES_HOLDS = 1e-2
 _PATTERNS = ("libxc.so*", "libxc-*.so*", "libxc.dylib", "libxc.*.dylib")
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "xc_functional_get_number": (c_int, [c_char_p]),
@@ -62,12 +70,17 @@ class Info:
     beta: float
 
 
-def _candidates(package: str) -> list[Path]:
-    """Shared libraries inside an installed package, which is located but not imported."""
+def _candidates(package: str) -> list[str]:
+    """The shared libraries of an installed package, which is located but not imported."""
     spec = importlib.util.find_spec(package)
     roots = (spec.submodule_search_locations or []) if spec else []
     folders = [Path(root, folder) for root in roots for folder in _FOLDERS[package]]
-    return [path for folder in folders for pattern in _PATTERNS for path in sorted(folder.glob(pattern))]
+    paths = [str(path) for folder in folders for pattern in _PATTERNS for path in sorted(folder.glob(pattern))]
+    if package == "pylibxc" and spec and not paths:  # a Linux distribution's pylibxc uses the system's library
+        from ctypes.util import find_library
+
+        return list(filter(None, [find_library("xc")]))
+    return paths
 
 
 @cache
@@ -76,7 +89,7 @@ def _library() -> _Library:
     for package in _FOLDERS:
         for path in _candidates(package):
             try:
-                calls = ctypes.CDLL(str(path))
+                calls = ctypes.CDLL(path)
                 for name, (result, arguments) in _SIGNATURES.items():
                     getattr(calls, name).restype, getattr(calls, name).argtypes = result, arguments
             except (OSError, AttributeError) as error:
@@ -153,6 +166,44 @@ def info(name: str) -> Info | None:
 
 def evaluate(name: str, parameters: Parameters, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
     """Energy per electron, ∂e/∂ρ and ∂e/∂σ in LibXC's layout, [point][spin]. An LDA takes `sigma` = None."""
+    terms = _evaluate(name, parameters, rho, sigma)
+    if rho.shape[1] == 2 and (lone := (rho[:, 0] == 0) != (rho[:, 1] == 0)).any():
+        limits = _fully_polarised(name, parameters, rho[lone], None if sigma is None else sigma[lone])
+        for term, limit in zip(terms, limits, strict=False):
+            if term is not None:
+                term[lone] = limit
+    return terms
+
+
+def _fully_polarised(name: str, parameters: Parameters, rho: Array, sigma: Array | None) -> list[Array]:
+    """The values where one spin is empty, the same with every release of LibXC.
+
+    LibXC clamps ζ = ±1, and the clamp gives the empty spin the other's exchange potential: in every functional up
+    to 7.0, and in the screened ones in 7.1. So the limit is taken here. With x³ the empty spin's share of the
+    density, each value is a power series in x. The empty spin's potential also has a term in 1/x, from the
+    (1 − ζ)^(2/3) of a GGA's correlation, which is left out as LibXC 7.1 leaves it out.
+    """
+    empty, total = rho == 0, rho.sum(axis=1, keepdims=True)
+    if (part := info(name)) and part.kind == EXCHANGE:  # E_x[ρ, 0] = ½ E_x[2ρ], exactly
+        own = None if sigma is None else 4 * sigma[:, ::2][~empty][:, None]
+        epsilon, vrho, vsigma = _evaluate(name, parameters, 2 * total, own)
+        return [epsilon, vrho * ~empty] + ([] if vsigma is None else [2 * vsigma * np.insert(~empty, 1, False, axis=1)])
+
+    def at_zero(values: Array, x: Array, lowest_power: int) -> Array:
+        powers = np.arange(lowest_power, lowest_power + len(x))
+        return np.tensordot(np.linalg.solve(x ** powers[:, None], powers == 0), values, 1)
+
+    x = 2e-3 * np.arange(1, 6)  # small enough for the series, and large enough for 1 − ζ to keep eight digits
+    samples = [_evaluate(name, parameters, np.where(empty, share * total, rho), sigma) for share in x**3]
+    series = [np.array(term) for term in zip(*samples, strict=True) if term[0] is not None]
+    limits = [at_zero(values, x, 0) for values in series]
+    potentials = series[1][:, empty]
+    finite, check = at_zero(potentials, x, -1), at_zero(potentials[:-1], x[:-1], -1)
+    limits[1][empty] = np.where(abs(finite - check) < _SERIES_HOLDS, finite, 0.0)
+    return limits
+
+
+def _evaluate(name: str, parameters: Parameters, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
     calls = _library().calls
     points, spins = rho.shape
     handle = _handle(name, spins, parameters)
