@@ -41,7 +41,7 @@ forces = true
 """
 WATER = {
     "structure": {"units": "bohr", "atoms": [["O", 0, 0, 0], ["H", 1.43, 1.11, 0], ["H", -1.43, 1.11, 0]]},
-    "basis": {"ecut": 10},
+    "basis": {"ecut": 40},
     "electrons": {"functional": "PBE0"},
 }
 SMEAR = ["electrons.smearing=cold", "electrons.smearing_width=0.01"]
@@ -218,12 +218,11 @@ def test_vacuum():
 
 def test_wrong_unit_is_warned_of():
     assert "in bohr, not angstrom" in silicon("structure.units=angstrom").warnings[0]
-    assert (
-        "in angstrom, not bohr"
-        in load(dict(WATER, structure=structure_table(bulk("Cu")) | {"units": "bohr"}), SMEAR).warnings[0]
-    )
+    hard = [*SMEAR, "basis.ecut=150 Ha"]
+    (warning,) = load(dict(WATER, structure=structure_table(bulk("Cu")) | {"units": "bohr"}), hard).warnings
+    assert "in angstrom, not bohr" in warning
     for atoms in (bulk("Cu"), bulk("Ar"), bulk("Cs"), bulk("NaCl", "rocksalt", 5.64), Atoms("He", cell=[9, 9, 9])):
-        assert not load(dict(WATER, structure=structure_table(atoms)), SMEAR).warnings
+        assert not load(dict(WATER, structure=structure_table(atoms)), hard).warnings
 
 
 def test_units_and_times():

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from acecli.deck import schema
 from acecli.deck.source import Source
-from acecli.deck.values import BadValue, nearest, one_line, show
+from acecli.deck.values import BadValue, nearest, one_line, show, unit_in
 from acecli.errors import InputError
 from acecli.model.elements import SYMBOLS
 
@@ -23,6 +23,7 @@ class Draft:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.given: dict[str, Any] = {}
+        self._typed: dict[str, Any] = {}  # as the user wrote them, with any unit
         self.tables: set[str] = set()
         self.wrong: set[str] = set()
         self.problems: list[str] = []
@@ -41,6 +42,10 @@ class Draft:
         if name in self.wrong:
             raise Undecidable
         return self.given[name] if name in self.given else schema.KEYS.get(name, schema.ELEMENT).default
+
+    def unit_of(self, name: str) -> str | None:
+        """The unit that a number was typed with, in lower case. Empty for a bare number, None for no number."""
+        return unit_in(self._typed.get(name))
 
     def names_in(self, table: str) -> list[str]:
         return [name for name in self.given if name.startswith(f"{table}.")]
@@ -112,6 +117,7 @@ class Draft:
             return
         try:
             self.given[name] = key.kind.parse(value)
+            self._typed[name] = value
         except BadValue as fault:
             self.wrong.add(name)
             for index, reason in enumerate(fault.args):

@@ -61,11 +61,6 @@ def check_smearing(draft: Draft) -> None:
         draft.refuse(
             "electrons.smearing_width", 'has no effect without smearing; add smearing = "gaussian" or remove it'
         )
-    elif smeared and draft["electrons.smearing_width"] > 0.06:
-        draft.warnings.append(
-            f"electrons.smearing_width is {draft['electrons.smearing_width']:g} Ha, which is very wide. "
-            'A bare number is in Hartree; other units are written as in "0.1 eV".'
-        )
 
 
 def fill(draft: Draft, listing: Listing, species: Species) -> Filling:

@@ -5,12 +5,11 @@ from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from typing import Any
 
-from acecli.deck import electrons, geometry, requests, settings
+from acecli.deck import advice, electrons, geometry, requests, settings
 from acecli.deck.draft import Draft
 from acecli.deck.source import read_source
 from acecli.deck.values import one_line
 from acecli.errors import InputError
-from acecli.io.pseudo import pseudopotential_warnings
 from acecli.model.functional import resolve_functional
 from acecli.model.problem import Problem
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
@@ -55,8 +54,7 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
 
     filled = replace(filling.settings, bands=band_count)
     problem = Problem(structure, species.pseudopotentials, functional, basis, filled, exchange, scf)
-    for pseudo in problem.pseudopotentials.values():
-        draft.warnings.extend(pseudopotential_warnings(pseudo, functional, basis.ecut))
+    draft.warnings.extend(advice.warnings(draft, problem))
     stem = draft.source.stem
     title = draft["title"] or one_line(stem)
     deck = Deck(title, stem, problem, draft["scf.walltime"], output, relax, bands, tuple(draft.warnings), {})

@@ -29,8 +29,8 @@ def _mesh(high: int) -> v.Kind:
 _STEPS = v.integer(limits.STEPS)
 _SMEARING_ALIASES = {"fd": "fermi-dirac", "gauss": "gaussian", "marzari-vanderbilt": "cold", "mp": "methfessel-paxton"}
 
-TITLE = Key(v.TITLE, "Shown in the log.", otherwise="the file's stem")
-ELEMENT = Key(v.NAME, 'For one element: a file (UPF, psp8 or GTH), or a built-in valence such as `"q4"`.')
+TITLE = Key(v.TITLE, "A line of text that heads the log.", otherwise="the file's name")
+ELEMENT = Key(v.NAME, 'The potential of one element: a UPF, psp8 or GTH file, or a built-in valence such as `"q4"`.')
 
 TABLES: dict[str, dict[str, Key]] = {
     "structure": {
@@ -39,35 +39,48 @@ TABLES: dict[str, dict[str, Key]] = {
             "The unit of `cell`, `vacuum` and Cartesian `atoms`. A `file` keeps the unit of its format.",
             otherwise="required; angstrom with `file`",
         ),
-        "cell": Key(v.CELL, "A cube, a box, or the lattice vectors.", otherwise="required, unless `file` has one"),
-        "atoms": Key(v.ATOMS, "Element and position of each atom.", otherwise="required, unless `file`"),
-        "coordinates": Key(v.choice("cartesian", "fractional"), "How `atoms` gives positions.", "cartesian"),
-        "file": Key(v.PATH, "CIF, POSCAR, XYZ, extended XYZ or another file that ASE reads, in place of `atoms`."),
-        "vacuum": Key(
-            v.number(0, limits.LENGTH, "length", above=True), "For a molecule with no cell: the padding on each side."
+        "cell": Key(
+            v.CELL,
+            "The edge of a cube, the three edges of a box, or the three lattice vectors.",
+            otherwise="required, unless `file` or `vacuum` gives one",
         ),
-        "repeat": Key(_mesh(limits.ATOMS), "Copies of the cell along each lattice vector.", (1, 1, 1)),
+        "atoms": Key(v.ATOMS, "The element and position of each atom.", otherwise="required, unless `file` is given"),
+        "coordinates": Key(v.choice("cartesian", "fractional"), "How `atoms` gives positions.", "cartesian"),
+        "file": Key(v.PATH, "A CIF, POSCAR, XYZ or other structure file that ASE reads, in place of `atoms`."),
+        "vacuum": Key(
+            v.number(0, limits.LENGTH, "length", above=True),
+            "The empty space on each side of a molecule, in place of `cell`.",
+        ),
+        "repeat": Key(_mesh(limits.ATOMS), "The number of copies of the cell along each lattice vector.", (1, 1, 1)),
         "charge": Key(
-            v.number(-1e6, 1e6), "Net charge of the whole cell, after `repeat`; +1 removes an electron.", 0.0
+            v.number(-1e6, 1e6), "The net charge of the whole cell, after `repeat`. +1 removes an electron.", 0.0
         ),
         "boundary": Key(
-            v.choice("periodic", "isolated"), "`isolated` removes the interaction between images.", "periodic"
+            v.choice("periodic", "isolated"), "`isolated` removes the interaction between periodic images.", "periodic"
         ),
     },
     "basis": {
-        "ecut": Key(_energy(1e4), "Cutoff of the orbitals, ½|k+G|² ≤ `ecut`.", example='"40 Ry"'),
+        "ecut": Key(_energy(1e4), "The cutoff of the orbitals: ½|k+G|² ≤ `ecut`.", example='"40 Ry"'),
         "fft_grid": Key(
             _mesh(limits.GRID_EDGE),
             "The density's grid. It must hold every G with ½G² ≤ 4·`ecut`.",
             otherwise="the smallest fast size",
         ),
-        "kpoints": Key(_mesh(limits.KPOINTS), "A mesh through Γ.", BasisSettings.kpoints),
-        "kshift": Key(v.SHIFT, "Shift of the mesh; 0.5 is half a step.", BasisSettings.kshift),
-        "symmetry": Key(v.BOOLEAN, "Reduce the mesh by the space group.", BasisSettings.symmetry),
+        "kpoints": Key(
+            _mesh(limits.KPOINTS),
+            "The number of k-points along each reciprocal lattice vector. Unless it is shifted, the mesh holds Γ.",
+            BasisSettings.kpoints,
+        ),
+        "kshift": Key(v.SHIFT, "The shift of the mesh, in steps of the mesh.", BasisSettings.kshift),
+        "symmetry": Key(
+            v.BOOLEAN,
+            "Whether to use the crystal's space group. `false` takes the mesh as given, and pairs only k with −k.",
+            BasisSettings.symmetry,
+        ),
     },
     "pseudopotentials": {
         "family": Key(v.choice("gth-pbe", "gth-lda"), "The built-in set; `gth-lda` is the original HGH.", "gth-pbe"),
-        "directory": Key(v.PATH, "A folder of pseudopotential files, matched by element."),
+        "directory": Key(v.PATH, "A folder that holds one pseudopotential file for each element."),
     },
     "electrons": {
         "functional": Key(
@@ -76,87 +89,133 @@ TABLES: dict[str, dict[str, Key]] = {
             example='"HSE06"',
         ),
         "bands": Key(
-            v.integer(limits.BANDS), "Bands converged and reported, per spin.", otherwise="occupied, and some more"
+            v.integer(limits.BANDS),
+            "The number of bands that are converged and reported, for each spin.",
+            otherwise="the occupied ones, and some more",
         ),
         "smearing": Key(
             v.choice("none", "fermi-dirac", "gaussian", "cold", "methfessel-paxton", aliases=_SMEARING_ALIASES),
-            "Fractional occupations, for metals.",
+            "The function that gives fractional occupations. A metal needs one.",
             "none",
         ),
-        "smearing_width": Key(_energy(10), "kT or σ.", otherwise="required with `smearing`"),
+        "smearing_width": Key(
+            _energy(10),
+            "kT for Fermi-Dirac smearing, and the width σ for the others.",
+            otherwise="required with `smearing`",
+        ),
         "magnetization": Key(
-            v.number(-1e6, 1e6), "Fixed N↑ − N↓ of the whole cell, after `repeat`.", otherwise="unpolarised"
+            v.number(-1e6, 1e6), "Fixes N↑ − N↓ of the whole cell, after `repeat`.", otherwise="see below"
         ),
         "initial_moments": Key(
-            v.list_of(v.number(-100, 100), "list of numbers"),
-            "Starting N↑ − N↓ of each atom. With `smearing` and no `magnetization` the total is free.",
+            v.list_of(v.number(-100, 100), "list of numbers"), "The N↑ − N↓ that each atom starts with."
         ),
     },
     "exchange": {
-        "ace": Key(v.BOOLEAN, "`false` applies the full operator at every step.", ExchangeSettings.ace),
+        "ace": Key(
+            v.BOOLEAN,
+            "Whether to compress the exchange operator. `false` applies the full one at every step, which is slow.",
+            ExchangeSettings.ace,
+        ),
         "oversampling": Key(
             v.number(1, 1000),
-            "r ≥ 1: the SCF carries ⌈r·N_e⌉ orbitals for N_e occupied ones. It changes the route, never the answer.",
-            otherwise="all `bands`",
+            "A ratio r ≥ 1. The SCF carries ⌈r·N_e⌉ orbitals for N_e occupied ones, and with smearing at least "
+            "`electrons.bands`. This changes the route, and not the answer.",
+            otherwise="all `electrons.bands`",
         ),
-        "fraction": Key(v.number(0, 1), "The share of exact exchange.", otherwise="the functional's"),
+        "fraction": Key(
+            v.number(0, 1),
+            "The share of exact exchange. PBE0, HSE06 and B3LYP take another than their own.",
+            otherwise="the functional's",
+        ),
         "screening": Key(
             v.number(0, 100, "inverse length", v.INVERSE_LENGTH),
-            "ω of the short-range kernel. Like `fraction`, it reaches the semilocal part too.",
+            "The ω of the short-range interaction erfc(ωr)/r. PBE0 and HSE06 take another than their own.",
             otherwise="the functional's",
         ),
         "divergence": Key(
             v.choice("gygi-baldereschi", "spherical", "none"),
-            "Treatment of the kernel at Q = 0 in a periodic system.",
+            "How a periodic system treats the interaction at Q = 0, where it diverges.",
             ExchangeSettings.divergence,
         ),
         "gamma_extrapolation": Key(
-            v.BOOLEAN, "Extrapolate to Q = 0 from two meshes, as pw.x does.", ExchangeSettings.gamma_extrapolation
+            v.BOOLEAN,
+            "Whether to extrapolate to Q = 0 from two meshes, as pw.x does by default.",
+            ExchangeSettings.gamma_extrapolation,
         ),
         "ecut": Key(
-            _energy(4e4), "Cutoff of the pair densities, from 1 to 4 times `basis.ecut`.", otherwise="4·`basis.ecut`"
+            _energy(4e4),
+            "The cutoff of the pair densities, from 1 to 4 times `basis.ecut`.",
+            otherwise="4·`basis.ecut`",
         ),
         "qpoints": Key(
             _mesh(limits.KPOINTS),
-            "A coarser mesh for exchange. It must divide the k-mesh.",
+            "A coarser mesh for the sum over q in exchange. It must divide `basis.kpoints`.",
             otherwise="`basis.kpoints`",
         ),
     },
     "scf": {
-        "tolerance": Key(_energy(1), "Bound on the error of the total energy, per atom.", ScfSettings.tolerance),
-        "method": Key(v.choice("fast", "paper"), "`paper` runs the two loops just as published.", ScfSettings.method),
-        "max_outer": Key(_STEPS, "Most updates of the exchange operator.", ScfSettings.max_outer),
-        "max_inner": Key(_STEPS, "Most density iterations for one exchange operator.", ScfSettings.max_inner),
-        "mixing": Key(v.number(0, 1, above=True), "Share of the new density in each step.", ScfSettings.mixing),
-        "eigensolver_steps": Key(_STEPS, "Eigensolver steps per density iteration.", otherwise="the method's choice"),
+        "tolerance": Key(_energy(1), "The error allowed in the total energy, per atom.", ScfSettings.tolerance),
+        "method": Key(
+            v.choice("fast", "paper"),
+            "`paper` runs the two nested loops as they were published. Both methods give the same answer.",
+            ScfSettings.method,
+        ),
+        "max_outer": Key(
+            _STEPS,
+            "The most updates of a hybrid's exchange operator in the whole SCF of one geometry.",
+            ScfSettings.max_outer,
+        ),
+        "max_inner": Key(
+            _STEPS,
+            "The most density iterations for one exchange operator, or in all for a functional that has none.",
+            ScfSettings.max_inner,
+        ),
+        "mixing": Key(v.number(0, 1, above=True), "The share of the new density in each step.", ScfSettings.mixing),
+        "eigensolver_steps": Key(
+            _STEPS, "The number of eigensolver steps in each density iteration.", otherwise="the method's choice"
+        ),
         "walltime": Key(
             v.DURATION,
-            'Checkpoint and stop before this much time: `"23:30:00"`, `"2-00:00:00"`, `"90 min"`, or seconds.',
+            'The run writes a checkpoint and stops before this much time has passed. Write `"23:30:00"`, '
+            '`"2-00:00:00"`, `"90 min"`, or a number of seconds.',
         ),
     },
     "output": {
-        "forces": Key(v.BOOLEAN, "Forces on the atoms.", OutputSettings.forces),
-        "stress": Key(v.BOOLEAN, "The stress tensor.", OutputSettings.stress),
-        "dos": Key(v.BOOLEAN, "The density of states.", OutputSettings.dos),
-        "density": Key(v.BOOLEAN, "The density, as a cube file.", OutputSettings.density),
+        "forces": Key(v.BOOLEAN, "Computes the forces on the atoms.", OutputSettings.forces),
+        "stress": Key(v.BOOLEAN, "Computes the stress tensor.", OutputSettings.stress),
+        "dos": Key(v.BOOLEAN, "Writes the density of states.", OutputSettings.dos),
+        "density": Key(v.BOOLEAN, "Writes the density as a cube file.", OutputSettings.density),
         "orbitals": Key(
-            v.list_of(v.integer(limits.BANDS), "list of integers"), "Bands to write as cube files, counted from 1.", ()
+            v.list_of(v.integer(limits.BANDS), "list of integers"),
+            "The bands to write as cube files, counted from 1.",
+            (),
         ),
-        "checkpoint": Key(v.BOOLEAN, "Keep a checkpoint for `--restart`.", OutputSettings.checkpoint),
+        "checkpoint": Key(v.BOOLEAN, "Keeps a checkpoint for `--restart`.", OutputSettings.checkpoint),
     },
     "relax": {
-        "fmax": Key(v.number(0, 1, "force", v.FORCE, above=True), "Stop when no force is larger.", RelaxSettings.fmax),
-        "max_steps": Key(_STEPS, "Most geometry steps.", RelaxSettings.max_steps),
-        "cell": Key(v.BOOLEAN, "Relax the cell too.", RelaxSettings.cell),
-        "fixed": Key(v.list_of(v.integer(limits.ATOMS), "list of integers"), "Atoms held still, counted from 1.", ()),
+        "fmax": Key(
+            v.number(0, 1, "force", v.FORCE, above=True),
+            "The relaxation ends when no force is larger. With `cell`, it bounds the stress too.",
+            RelaxSettings.fmax,
+        ),
+        "max_steps": Key(_STEPS, "The most geometry steps.", RelaxSettings.max_steps),
+        "cell": Key(v.BOOLEAN, "Relaxes the cell too.", RelaxSettings.cell),
+        "fixed": Key(
+            v.list_of(v.integer(limits.ATOMS), "list of integers"),
+            "The atoms to hold, counted from 1. With `cell`, they keep their fractional positions and move with it.",
+            (),
+        ),
     },
     "bands": {
         "path": Key(
             v.BAND_PATH,
-            'Special points in ASE\'s letters, `"GXWKGL,UX"` (a comma jumps), or in reciprocal-lattice coordinates.',
+            'The corners of the path: ASE\'s letters, as in `"GXWKGL,UX"`, where a comma is a jump, or labelled points '
+            "in reciprocal-lattice coordinates.",
             otherwise="the lattice's standard path",
         ),
-        "points": Key(v.integer(limits.PATH_POINTS, low=2), "k-points along the whole path.", BandSettings.points),
+        "points": Key(
+            v.integer(limits.PATH_POINTS, low=2), "The number of k-points along the whole path.", BandSettings.points
+        ),
     },
 }
 

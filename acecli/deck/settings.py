@@ -51,8 +51,6 @@ def build_basis(draft: Draft, structure: Structure) -> BasisSettings:
                 f"makes a grid of {list(size)}; the limit is {limits.GRID_EDGE} points along an edge and "
                 f"{limits.GRID_POINTS:.2g} in all. Check the cell and the cutoff. {reminder}",
             )
-    if ecut >= 250:
-        draft.warnings.append(f"basis.ecut is {ecut:g} Ha, which is very high. {reminder}")
     if grid is None:
         grid = tuple(smooth_size(size) for size in bounds)
     elif any(n < bound for n, bound in zip(grid, bounds, strict=True)):

@@ -73,6 +73,12 @@ def to_float(value: Any, units: Mapping[str, float] | None = None) -> float:
     return float(value) * scale
 
 
+def unit_in(value: Any) -> str | None:
+    """The unit of a quantity as it was typed, in lower case. Empty for a bare number, and None for no number."""
+    match = _QUANTITY.fullmatch(str(value).strip())
+    return match[2].lower() if match else None
+
+
 def to_list(value: Any, what: str, length: int | None = None) -> list[Any]:
     if not isinstance(value, list) or length not in (None, len(value)):
         raise BadValue(f"{show(value)} is not {what}")

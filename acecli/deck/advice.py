@@ -1,0 +1,152 @@
+"""Warnings about a deck that is valid, and runs as written, but is probably not what its author wants."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from acecli.arrays import Array, Shape
+from acecli.deck import schema
+from acecli.deck.draft import Draft
+from acecli.io.pseudo import pseudopotential_warnings
+from acecli.model.functional import resolve_functional
+from acecli.model.problem import Problem
+from acecli.model.pseudopotential import Pseudopotential, starting_cutoff
+from acecli.model.symmetry import find_symmetry
+from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
+
+# A cutoff is far too low when an orbital of the free atom has more than both of these beyond it. Either alone would
+# flag sound decks: a tight semicore shell loses much energy with little of its norm, and a diffuse shell the reverse.
+# The built-in oxygen passes them near 34 Ha. At 19 Ha it is five times over, and water's angle is 4° off.
+LOST_KINETIC_ENERGY = 0.04  # Ha per electron
+LOST_NORM = 1.5e-3
+
+# Beyond these, a number with no unit is rare in atomic units and usual in the unit of other programs.
+LOOSEST_FMAX = 2e-3  # Ha/bohr, or 0.1 eV/Å. ASE's and VASP's users write 0.01 to 0.05.
+WIDEST_SMEARING = 0.04  # Ha, or 1.1 eV. They write 0.05 to 0.2.
+STRONGEST_SCREENING = 0.18  # 1/bohr. HSE06 has 0.106 and HSE03 0.15; in 1/Å they are quoted as 0.2 and 0.3.
+LOOSEST_TOLERANCE = 1e-4  # Ha per atom, or 3 meV
+HIGHEST_CUTOFF = 250.0  # Ha. No built-in potential needs so much.
+HIGH_CUTOFF = 100.0  # Ha. From here on, four times what the potentials need is suspect too.
+
+VERY_WIDE_SMEARING = 0.06  # Ha. Whatever its unit, such a width smears a tenth of a typical valence band.
+
+
+def warnings(draft: Draft, problem: Problem) -> list[str]:
+    return [
+        *_numbers_in_another_unit(draft, problem),
+        *_unsuitable_potentials(problem),
+        *_meshes_that_break_symmetry(problem),
+        *_keys_without_effect(draft, problem),
+    ]
+
+
+def _numbers_in_another_unit(draft: Draft, problem: Problem) -> Iterator[str]:
+    """A number with no unit keeps its meaning in atomic units. Writing the unit out ends the warning."""
+
+    def suspect(name: str, unit: str, other: str, in_other: float) -> str:
+        value, short = draft[name], name.partition(".")[2]
+        return (
+            f"{name} = {value:g} has no unit, so it means {value:g} {unit}, which is {value * in_other:.4g} {other}. "
+            f'If you meant {other}, write {short} = "{value:g} {other}"; if not, write "{value:g} {unit}".'
+        )
+
+    def bare(name: str) -> float:
+        return draft[name] if draft.unit_of(name) == "" else 0.0
+
+    ecut = bare("basis.ecut")
+    potentials = problem.pseudopotentials.values()
+    if ecut >= HIGHEST_CUTOFF or (ecut >= HIGH_CUTOFF and ecut > 4 * max(map(starting_cutoff, potentials))):
+        yield suspect("basis.ecut", "Ha", "eV", EV_PER_HA)
+    # Beside a basis.ecut in Ry, the number is suspect if it would be in range in Ry too.
+    if draft.unit_of("basis.ecut") in ("ry", "rydberg") and bare("exchange.ecut") / 2 >= problem.basis.ecut:
+        yield suspect("exchange.ecut", "Ha", "Ry", 2.0)
+    if bare("electrons.smearing_width") > WIDEST_SMEARING:
+        yield suspect("electrons.smearing_width", "Ha", "eV", EV_PER_HA)
+    elif (width := problem.electrons.smearing_width) > VERY_WIDE_SMEARING:
+        yield f"electrons.smearing_width is {width * EV_PER_HA:.3g} eV, which is very wide. 0.1 to 0.3 eV is usual."
+    if problem.functional.name == "HSE06" and bare("exchange.screening") > STRONGEST_SCREENING:
+        yield suspect("exchange.screening", "/bohr", "/angstrom", 1 / ANGSTROM_PER_BOHR)
+    if bare("scf.tolerance") > LOOSEST_TOLERANCE:
+        yield suspect("scf.tolerance", "Ha", "eV", EV_PER_HA)
+    if bare("relax.fmax") > LOOSEST_FMAX:
+        yield suspect("relax.fmax", "Ha/bohr", "eV/angstrom", EV_PER_HA / ANGSTROM_PER_BOHR)
+
+
+def _unsuitable_potentials(problem: Problem) -> Iterator[str]:
+    ecut, potentials = problem.basis.ecut, problem.pseudopotentials.values()
+    for pseudo in potentials:
+        yield from pseudopotential_warnings(pseudo, problem.functional, ecut)
+    # A potential that suggests a higher cutoff of its own has just said so.
+    if starved := [p for p in potentials if (p.suggested_ecut or 0.0) <= ecut and _cuts_an_orbital(p, ecut)]:
+        enough = max(map(starting_cutoff, starved))
+        yield (
+            f"The cutoff, basis.ecut = {ecut:.4g} Ha ({ecut * EV_PER_HA:.0f} eV), is far too low for the "
+            f"pseudopotential of {' and '.join(p.symbol for p in starved)}, so bond lengths, energies and levels will "
+            "be wrong. Norm-conserving potentials need more than PAW or ultrasoft ones do. "
+            f"Start from {enough} Ha ({enough * EV_PER_HA:.0f} eV)."
+        )
+
+
+def _cuts_an_orbital(pseudo: Pseudopotential, ecut: float) -> bool:
+    """An orbital's weight at the wave number q is (q^(l+1) F(q))², and its kinetic energy there is q²/2."""
+    q = np.linspace(0.0, 25.0, 501)  # up to 312 Ha, where the hardest potentials have little left
+    beyond = q**2 / 2 > ecut
+    for orbital in pseudo.orbitals:
+        weight = (q ** (orbital.l + 1) * orbital.radial(q**2)) ** 2
+        lost = weight[beyond] / weight.sum()
+        if lost.sum() > LOST_NORM and lost @ q[beyond] ** 2 / 2 > LOST_KINETIC_ENERGY:
+            return True
+    return False
+
+
+def _meshes_that_break_symmetry(problem: Problem) -> Iterator[str]:
+    """With `basis.symmetry`, a mesh of the right proportions has the crystal's symmetry however it is shifted."""
+    basis = problem.basis
+    meshes = {"basis.kpoints": basis.kpoints}
+    if problem.functional.hybrid and problem.exchange.qpoints != basis.kpoints:
+        meshes["exchange.qpoints"] = problem.exchange.qpoints
+    shifted = any(basis.kshift) and not basis.symmetry
+    if not shifted and all(len(set(mesh)) == 1 for mesh in meshes.values()):
+        return  # every rotation of the lattice maps an n × n × n mesh onto itself
+    rotations = find_symmetry(problem.structure, problem.electrons.initial_moments).reciprocal_rotations
+    harm = "has less symmetry than the crystal, so forces and stress appear that the crystal does not have"
+    uneven = {name: mesh for name, mesh in meshes.items() if not _whole(rotations / np.array(mesh)[:, None] * mesh)}
+    for name, mesh in uneven.items():
+        yield f"The mesh {name} = {list(mesh)} {harm}. {_even_mesh(mesh, rotations)} has all of it."
+    first = np.array(basis.kshift) / basis.kpoints
+    if shifted and not uneven and not _whole((first @ rotations - first) * basis.kpoints):
+        yield f"With basis.symmetry = false, the shifted mesh {harm}. Remove that key or basis.kshift."
+
+
+def _whole(numbers: Array) -> bool:
+    return bool(np.allclose(numbers, np.rint(numbers), rtol=0, atol=1e-8))
+
+
+def _even_mesh(mesh: Shape, rotations: Array) -> list[int]:
+    """The mesh with each axis as fine as any that a rotation mixes it with."""
+    mixed = np.abs(rotations).sum(axis=0)
+    linked = np.linalg.matrix_power(mixed + mixed.T > 0, 2)
+    return (linked * np.array(mesh)).max(axis=1).tolist()
+
+
+def _keys_without_effect(draft: Draft, problem: Problem) -> Iterator[str]:
+    """Such keys are refused as a rule. These were accepted once, so decks that have them must go on running.
+
+    A key at its default asks for nothing, and every deck that `acecli check` prints has such keys.
+    """
+    if problem.functional.hybrid:
+        return
+    own = resolve_functional(draft["electrons.functional"])
+    idle = [name for name in ("scf.max_outer", *draft.names_in("exchange")) if draft[name] != schema.KEYS[name].default]
+    at_default = {
+        "exchange.fraction": True,
+        "exchange.screening": draft["exchange.screening"] in (0.0, own.screening),
+        "exchange.ecut": math.isclose(problem.exchange.ecut, 4 * problem.basis.ecut),
+        "exchange.qpoints": problem.exchange.qpoints == problem.basis.kpoints,
+    }
+    cause = "exchange.fraction = 0 leaves" if own.hybrid else f"{own.name} has"
+    for name in idle:
+        if not at_default.get(name, False):
+            instead = " The limit on the iterations is scf.max_inner." if name == "scf.max_outer" else ""
+            yield f"{name} has no effect, as {cause} no exact exchange; remove it.{instead}"
