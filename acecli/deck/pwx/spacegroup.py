@@ -1,7 +1,6 @@
 """`space_group` with `ATOMIC_POSITIONS crystal_sg`: the cell and the full list of atoms."""
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from acecli.arrays import Array
 from acecli.deck.pwx import fortran
 from acecli.deck.pwx.cell import conventional_cell, read_cell
 from acecli.deck.pwx.reader import PwInput
+from acecli.model import space_groups
 
 # By the last group of each crystal system: ibrav for each centring letter.
 _LATTICES = {
@@ -23,13 +23,10 @@ _LATTICES = {
 
 def expand(pw: PwInput, sites: Array) -> tuple[Array, Array, list[int]]:
     """The primitive cell, the Cartesian positions, and the site that each atom comes from."""
-    import spglib
-
     number = pw.require("space_group", fortran.integer)
     if not 1 <= number <= 230:
         raise pw.refuse("space_group", "must be from 1 to 230")
-    types: list[Any] = [spglib.get_spacegroup_type(hall) for hall in range(1, 531)]
-    settings = [group for group in types if group.number == number]
+    settings = [group for group in space_groups.settings() if group.number == number]
     ibrav = _LATTICES[min(last for last in _LATTICES if last >= number)][settings[0].international_short[0]]
     unique_b, origin = pw.get("uniqueb", fortran.logical, False), pw.get("origin_choice", fortran.integer, 1)
     if ibrav == 5 and not pw.get("rhombohedral", fortran.logical, True):
@@ -46,10 +43,10 @@ def expand(pw: PwInput, sites: Array) -> tuple[Array, Array, list[int]]:
     cell, axes = read_cell(pw, ibrav)[0], conventional_cell(pw, ibrav)
     if ibrav == 91:  # pw.x builds the mirror image along c
         axes[2] *= -1
-    operations: Any = spglib.get_symmetry_from_database(chosen[0].hall_number)
+    rotations, translations = space_groups.operations(chosen[0].hall_number)
     positions, origins = [], []
     for index, site in enumerate(sites):
-        orbit = (operations["rotations"] @ site + operations["translations"]) @ axes @ np.linalg.inv(cell)
+        orbit = (rotations @ site + translations) @ axes @ np.linalg.inv(cell)
         same = (np.abs((orbit[:, None] - orbit + 0.5) % 1.0 - 0.5) < 2e-4).all(axis=2)
         distinct = orbit[same.argmax(axis=1) == np.arange(len(orbit))]
         positions.append((distinct.round(12) % 1.0) @ cell)
