@@ -46,7 +46,7 @@ def load_species(draft: Draft, listing: Listing) -> Species:
     table = {symbol: choice for symbol, (_, choice) in loaded.items()}
     if directory and all(name in draft and not (directory / draft[name]).is_file() for name in names.values()):
         draft.refuse("pseudopotentials.directory", "has no effect, as no element's file is in it; remove it")
-    if any(choice[1:].isdigit() for choice in table.values()):
+    if any(pseudo.family for pseudo, _ in loaded.values()):
         table = {"family": family} | table
     elif "pseudopotentials.family" in draft:
         draft.refuse("pseudopotentials.family", "has no effect, as every element comes from a file; remove it")

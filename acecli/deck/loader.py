@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -37,12 +38,13 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
         draft.attempt(check)
     listing = draft.attempt(geometry.list_atoms)
     structure = draft.attempt(geometry.build_structure, listing)
-    basis = draft.attempt(settings.build_basis, structure)
     species = draft.attempt(electrons.load_species, listing)
+    ecut = draft.attempt(partial(settings.orbital_cutoff, species=species))
+    basis = draft.attempt(settings.build_basis, structure, ecut)
     functional = draft.attempt(settings.build_functional)
     filling = draft.attempt(electrons.fill, listing, species)
     band_count = draft.attempt(electrons.fit_bands, filling, structure, basis)
-    exchange = draft.attempt(settings.build_exchange)
+    exchange = draft.attempt(settings.build_exchange, ecut)
     scf = draft.attempt(settings.build_scf)
     output = draft.attempt(requests.build_output, band_count)
     relax = draft.attempt(requests.build_relax, listing) if "relax" in draft.tables else None

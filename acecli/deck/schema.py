@@ -5,6 +5,7 @@ from typing import Any
 
 from acecli.deck import limits
 from acecli.deck import values as v
+from acecli.io.pseudo import CUTOFF_LEVELS, FAMILIES
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
 
@@ -60,7 +61,12 @@ TABLES: dict[str, dict[str, Key]] = {
         ),
     },
     "basis": {
-        "ecut": Key(_energy(1e4), "The cutoff of the orbitals: ½|k+G|² ≤ `ecut`.", example='"40 Ry"'),
+        "ecut": Key(
+            v.number_or_word(_energy(1e4), *CUTOFF_LEVELS),
+            "The cutoff of the orbitals: ½|k+G|² ≤ `ecut`. A word takes the largest such cutoff that PseudoDojo's "
+            "authors give for the elements, and needs their potentials.",
+            example='"40 Ry"',
+        ),
         "fft_grid": Key(
             _mesh(limits.GRID_EDGE),
             "The density's grid. It must hold every G with ½G² ≤ 4·`ecut`.",
@@ -79,7 +85,12 @@ TABLES: dict[str, dict[str, Key]] = {
         ),
     },
     "pseudopotentials": {
-        "family": Key(v.choice("gth-pbe", "gth-lda"), "The built-in set; `gth-lda` is the original HGH.", "gth-pbe"),
+        "family": Key(
+            v.choice(*FAMILIES),
+            "The set that serves every element with no file of its own. The GTH sets are built in, and `gth-lda` is "
+            "the original HGH. `acecli pseudos install dojo-pbe` installs PseudoDojo.",
+            "gth-pbe",
+        ),
         "directory": Key(v.PATH, "A folder that holds one pseudopotential file for each element."),
     },
     "electrons": {

@@ -4,7 +4,9 @@ import math
 from dataclasses import fields
 
 from acecli.deck import lattice, limits
-from acecli.deck.draft import Draft
+from acecli.deck.draft import Draft, Undecidable
+from acecli.deck.electrons import Species
+from acecli.io.pseudo import hinted_cutoff
 from acecli.model.functional import Functional, resolve_functional
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.structure import Structure
@@ -40,8 +42,18 @@ def check_mesh(draft: Draft) -> None:
         draft.refuse("exchange.qpoints", f"{list(qpoints)} does not divide basis.kpoints, {list(kpoints)}")
 
 
-def build_basis(draft: Draft, structure: Structure) -> BasisSettings:
-    ecut, grid = draft["basis.ecut"], draft["basis.fft_grid"]
+def orbital_cutoff(draft: Draft, species: Species | None) -> float:
+    """`basis.ecut` in Ha. Only a word such as "normal" has to wait for the pseudopotentials."""
+    ecut = draft["basis.ecut"]
+    if not isinstance(ecut, str):
+        return ecut
+    if species is None:
+        raise Undecidable
+    return draft.blame("basis.ecut", hinted_cutoff, species.pseudopotentials.values(), ecut)
+
+
+def build_basis(draft: Draft, structure: Structure, ecut: float) -> BasisSettings:
+    grid = draft["basis.fft_grid"]
     reminder = 'A bare number is in Hartree; other units are written as in "500 eV" or "40 Ry".'
     bounds = [2 * int(bound) + 1 for bound in lattice.index_bounds(structure.cell, 4 * ecut)]
     for name, size in (("basis.ecut", bounds), ("basis.fft_grid", grid or bounds)):
@@ -79,11 +91,10 @@ def build_functional(draft: Draft) -> Functional:
     return draft.blame(culprit, resolve_functional, name, fraction, screening)
 
 
-def build_exchange(draft: Draft) -> ExchangeSettings:
+def build_exchange(draft: Draft, orbital: float) -> ExchangeSettings:
     divergence, extrapolate = draft["exchange.divergence"], draft["exchange.gamma_extrapolation"]
     if extrapolate and divergence == "spherical":
         draft.refuse("exchange.gamma_extrapolation", 'has no meaning with divergence = "spherical"; remove it')
-    orbital = draft["basis.ecut"]
     ecut = draft["exchange.ecut"] or 4 * orbital
     if not orbital * (1 - 1e-9) <= ecut <= 4 * orbital * (1 + 1e-9):
         draft.refuse(

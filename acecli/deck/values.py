@@ -139,6 +139,21 @@ def choice(*names: str, aliases: Mapping[str, str] | None = None) -> Kind:
     return Kind(", ".join(f'`"{name}"`' for name in names), parse)
 
 
+def number_or_word(quantity: Kind, *names: str) -> Kind:
+    """A quantity, or one of a few words that stand for one."""
+    words = choice(*names)
+
+    def parse(value: Any) -> Any:
+        if isinstance(value, str) and value.strip().isalpha():
+            try:
+                return words.parse(value)
+            except BadValue as fault:
+                raise BadValue(str(fault).replace("is not one of", "is neither a number nor one of")) from None
+        return quantity.parse(value)
+
+    return Kind(f"{quantity.description}, or {words.description}", parse)
+
+
 def _boolean(value: Any) -> bool:
     word = str(value).strip().lower() if isinstance(value, bool | str) else ""
     if word not in ("true", "false"):
