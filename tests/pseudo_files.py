@@ -4,17 +4,22 @@ Each writer returns the file's text. `core=(radius, rho0)` adds a core density r
 The real-space formulas here are those of the HGH paper, and share no code with the program's transforms.
 """
 
+import hashlib
 import math
+import shutil
+from functools import cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermeval
 from scipy.special import erf
 
-from acecli.io.pseudo import builtin
+from acecli.io.pseudo import builtin, dojo
+from acecli.io.pseudo.files import read_record
 from acecli.model.elements import ATOMIC_NUMBERS, valence_shells
 
 LINEAR = 0.01 * np.arange(801)
 LOGARITHMIC = np.exp(-7 + 0.0125 * np.arange(821))
+STAND_IN_HINTS = {"H": (5, 6, 7), "O": (6, 8, 9), "Si": (3, 4, 5)}  # Ha; far too low, so that tests are quick
 
 
 def parameters(symbol, family="gth-pbe", choice=None):
@@ -172,3 +177,29 @@ def hgh_text(symbol, choice=None):
     for l, channel in enumerate(gth.channels):
         lines += [numbers([channel.radius, *np.diag(channel.h)], 4), *[numbers([0.01], 3)] * (l > 0)]
     return "\n".join(lines) + "\n"
+
+
+def stand_in_family(folder, monkeypatch, install=True, hints=STAND_IN_HINTS):
+    """Puts a small made-up table in the place of dojo-pbe, in this process. Returns the source to install it from."""
+    source = folder / "source" / dojo.FOLDER
+    source.mkdir(parents=True)
+    rows = []
+    for symbol, cutoffs in hints.items():
+        text, fingerprint = _stand_in_file(symbol)
+        (source / f"{symbol}.upf").write_text(text)
+        checksum = hashlib.sha256(text.encode()).hexdigest()
+        rows.append(
+            f"{symbol} q{parameters(symbol).valence:g} {' '.join(map(str, cutoffs))} {fingerprint} {checksum}\n"
+        )
+    (folder / "table.txt").write_text("".join(rows))
+    monkeypatch.setattr(dojo, "TABLE", folder / "table.txt")
+    monkeypatch.setenv("ACECLI_DATA", str(folder / "data"))
+    if install:
+        shutil.copytree(source, dojo.folder())
+    return source.parent
+
+
+@cache
+def _stand_in_file(symbol):
+    text = upf_text(symbol, r=LINEAR)
+    return text, read_record(text, symbol, dojo.FAMILY).pseudopotential("").fingerprint

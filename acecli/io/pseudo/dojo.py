@@ -34,9 +34,13 @@ class Member:
         return hashlib.sha256(data).hexdigest() == self.sha256
 
 
-@cache
 def members() -> dict[str, Member]:
-    rows = [line.split() for line in TABLE.read_text(encoding="utf-8").splitlines() if not line.startswith("#")]
+    return _read_table(TABLE)
+
+
+@cache
+def _read_table(path: Path) -> dict[str, Member]:
+    rows = [line.split() for line in path.read_text(encoding="utf-8").splitlines() if not line.startswith("#")]
     return {
         symbol: Member(symbol, choice, CutoffHints(float(low), float(normal), float(high)), fingerprint, sha256)
         for symbol, choice, low, normal, high, fingerprint, sha256 in rows
