@@ -33,7 +33,7 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class AtomicOrbital:
-    """A normalised valence shell of the free pseudo-atom. It only seeds the SCF."""
+    """A normalised valence shell of the free pseudo-atom. It seeds the SCF, and levels are projected on it."""
 
     l: int
     radial: Radial
@@ -64,6 +64,7 @@ class Pseudopotential:
     suggested_ecut: float | None = None  # the least that its authors advise
     cutoff_hints: CutoffHints | None = None
     family: str | None = None  # the family that picked it; None where a file alone decides
+    stored_orbitals: Sequence[AtomicOrbital] = ()  # those in the file, if any; levels are projected on them
 
 
 def starting_cutoff(pseudo: Pseudopotential) -> int:

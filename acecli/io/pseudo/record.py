@@ -12,7 +12,7 @@ from acecli.model.elements import ATOMIC_NUMBERS, valence_shells
 from acecli.model.functional import resolve_functional
 from acecli.model.gth import Gth
 from acecli.model.pseudoatom import PseudoAtom, solve_pseudoatom
-from acecli.model.pseudopotential import Channel, Pseudopotential, Radial
+from acecli.model.pseudopotential import AtomicOrbital, Channel, Pseudopotential, Radial
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,7 @@ class Record:
     functional: str | None = None
     suggested_ecut: float | None = None
     family: str | None = None  # set where the family picked it among several
+    stored_orbitals: Sequence[AtomicOrbital] = ()
 
     def pseudoatom(self, tolerance: float = 1e-3) -> PseudoAtom:
         name = self.functional if self.functional in ("LDA", "PBEsol", "BLYP") else "PBE"
@@ -56,6 +57,7 @@ class Record:
             functional=self.functional,
             suggested_ecut=self.suggested_ecut,
             family=self.family,
+            stored_orbitals=self.stored_orbitals,
         )
 
 

@@ -1,7 +1,8 @@
 """A pseudopotential on a radial mesh, as UPF and psp8 files hold it, and its transforms."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.io.pseudo.record import Record, check_valence
 from acecli.model.gth import SumOfTransforms
-from acecli.model.pseudopotential import Channel, Radial
+from acecli.model.pseudopotential import AtomicOrbital, Channel, Radial
 from acecli.numerics.gaussians import ScreenedCoulomb
 from acecli.numerics.radial import STENCIL, TabulatedTransform, resample
 
@@ -29,6 +30,7 @@ class Tables:
     projectors: list[Array]  # r·p(r), on as much of the mesh as it needs
     h: Array  # between all projectors
     core: Array | None  # the core density, likewise
+    orbitals: Sequence[tuple[int, Array]] = ()  # l and r·χ(r) of the free atom's shells
 
     def record(self, symbol: str, valence: float, form: str, functional: str | None, ecut: float | None) -> Record:
         check_valence(symbol, valence)
@@ -36,7 +38,8 @@ class Tables:
         core = None if self.core is None else TabulatedTransform(0, *self._uniform(self.core))
         arrays = [self.r, self.local, self.momenta, *self.projectors, self.h, [] if self.core is None else self.core]
         numbers = b"".join((np.asarray(array, dtype="<f8") + 0.0).tobytes() for array in arrays)
-        return Record(symbol, valence, form, self._local(valence), self._channels(), core, numbers, functional, ecut)
+        record = Record(symbol, valence, form, self._local(valence), self._channels(), core, numbers, functional, ecut)
+        return replace(record, stored_orbitals=[self._orbital(l, u) for l, u in self.orbitals])
 
     def _check(self) -> None:
         r, h = self.r, self.h
@@ -64,6 +67,12 @@ class Tables:
         width = min(0.7, r[-1] / 8)  # so that erf has reached 1 where the mesh ends
         erf = np.array([math.erf(x) for x in r / (math.sqrt(2) * width)])
         return SumOfTransforms(ScreenedCoulomb(valence, width), TabulatedTransform(0, r, (rv + valence * erf) / r))
+
+    def _orbital(self, l: int, u: Array) -> AtomicOrbital:
+        """Normalised on the whole mesh, and then cut at REACH, as in projwfc.x."""
+        norm = math.sqrt(np.diff(self.r) @ (u[1:] ** 2 + u[:-1] ** 2) / 2)
+        r, values = self._uniform(u / norm)
+        return AtomicOrbital(l, TabulatedTransform(l, r, values / r))
 
     def _channels(self) -> list[Channel]:
         channels = []

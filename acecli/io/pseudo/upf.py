@@ -110,7 +110,7 @@ def read(text: str, symbol: str, family: str) -> Record:
     core = document.one("PP_NLCC").values(points) if header.flag("core_correction") else None
     r, local = document.one("PP_R").values(points), document.one("PP_LOCAL").values(points)
     ecut = real(header.attributes.get("wfc_cutoff") or "0", "the suggested cutoff") / 2
-    return Tables(r, local / 2, momenta, projectors, h / 2, core).record(
+    return Tables(r, local / 2, momenta, projectors, h / 2, core, _orbitals(document, points, old)).record(
         element(header["element"]),
         real(header["z_valence"], "the valence"),
         f"UPF {1 if old else 2}",
@@ -186,6 +186,28 @@ def _old_coupling(field: _Field, count: int) -> Array:
     if rows.peek():
         raise InputError("its PP_DIJ holds more entries than it announces")
     return h
+
+
+def _orbitals(document: _Document, points: int, old: bool) -> list[tuple[int, Array]]:
+    """l and r·χ(r) of each bound shell; a negative occupation marks an unbound one.
+
+    The SCF does not need them. If they cannot be read there are none, and projections take the pseudo-atom's.
+    """
+    try:
+        if old:  # each is a line "label l occupation Wavefunction", and then its values
+            text = "".join(field.text for field in document.all("PP_PSWFC"))
+            parts = re.split(r"(?im)^ *\S+ +(\d) +(\S+) +Wavefunction.*$", text.replace("\t", " "))[1:]
+            fields = [
+                _Field("PP_PSWFC", {"l": l, "occupation": occupation}, values)
+                for l, occupation, values in zip(parts[::3], parts[1::3], parts[2::3], strict=True)
+            ]
+        else:
+            fields = document.all("PP_CHI")
+        bound = [field for field in fields if real(field.attributes.get("occupation", "0"), "an occupation") >= 0]
+        shells = [(integer(field["l"], "l of an orbital", 0, 3), field.values(points)) for field in bound]
+    except InputError:
+        return []
+    return shells if all(1e-6 < abs(u).max() < 1e6 for _, u in shells) else []
 
 
 def _functional(text: str) -> str | None:
