@@ -9,6 +9,7 @@ from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.model.requests import BandSettings
 from acecli.model.structure import Structure
+from acecli.model.vacuum import upright_cell, vacuum_axes
 from acecli.units import ANGSTROM_PER_BOHR
 
 Corner = tuple[str, Array]
@@ -71,22 +72,55 @@ def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]
     """The labelled points of each unbroken piece."""
     if isinstance(settings.path, tuple):
         return [[(point[0], np.array(point[1:], float)) for point in settings.path]]
-    from ase.cell import Cell
     from ase.dft.kpoints import parse_path_string
 
-    cell = Cell(structure.cell * ANGSTROM_PER_BOHR)
-    try:
-        standard, variant = cell.bandpath(npoints=0), cell.get_bravais_lattice().variant
-    except (RuntimeError, ValueError, AssertionError):
-        raise InputError('bands.path: the lattice is not recognised; give [["G", k1, k2, k3], ...].') from None
-    known, pieces = standard.special_points, parse_path_string(settings.path or standard.path)
-    if variant.startswith("TRI"):
-        known = _with_x_the_farther(known, variant, structure.reciprocal)
+    vacuum = vacuum_axes(structure.cell, structure.positions)
+    if settings.path is None and 0 < sum(vacuum) < 3:
+        return [_round_the_zone(structure, vacuum)]
+    known, standard = _special_points(structure.cell)
+    pieces = parse_path_string(settings.path or standard)
     if unknown := sorted({label for piece in pieces for label in piece} - set(known)):
         raise InputError(
             f"bands.path: this lattice has no point {', '.join(unknown)}; it has {', '.join(sorted(known))}."
         )
     return [[(label, np.array(known[label], float)) for label in piece] for piece in pieces]
+
+
+def _special_points(cell: Array) -> tuple[dict[str, Array], str]:
+    """The lattice's labelled points, and the letters of its standard path."""
+    from ase.cell import Cell
+
+    lattice = Cell(cell * ANGSTROM_PER_BOHR)
+    try:
+        standard, variant = lattice.bandpath(npoints=0), lattice.get_bravais_lattice().variant
+    except (RuntimeError, ValueError, AssertionError):
+        raise InputError('bands.path: the lattice is not recognised; give [["G", k1, k2, k3], ...].') from None
+    known = standard.special_points
+    if variant.startswith("TRI"):
+        known = _with_x_the_farther(known, variant, np.linalg.inv(cell).T)
+    return known, standard.path
+
+
+def _round_the_zone(structure: Structure, vacuum: tuple[bool, bool, bool]) -> list[Corner]:
+    """The path of a layer or a wire, which leaves out the directions across the vacuum, where bands are flat.
+
+    A layer's goes from Γ along the edge of its two-dimensional zone and back: ΓMKΓ, ΓXMΓ or ΓXSYΓ for the common
+    lattices. A wire's goes from Γ to the end of its zone.
+    """
+    upright = upright_cell(structure.cell, vacuum)
+    known, standard = _special_points(upright)
+    reciprocal, periodic = np.linalg.inv(upright).T, np.logical_not(vacuum)
+    edge = {label: k @ reciprocal for label, k in known.items() if label != "G" and abs(k[~periodic]).max() < 1e-8}
+    labels = list(edge)
+    if len(labels) > 1:
+        plane = np.linalg.qr(upright[periodic].T)[0]
+        angle = {label: np.arctan2(*(k @ plane)) for label, k in edge.items()}
+        labels.sort(key=angle.__getitem__)
+        angles = np.array([angle[label] for label in labels])
+        first = np.argmax(np.diff(angles, prepend=angles[-1] - 2 * np.pi))  # the points begin after the widest gap
+        labels = labels[first:] + labels[:first]
+        labels = [*min(labels, labels[::-1], key=lambda order: (standard + order[0]).index(order[0])), "G"]
+    return [(label, structure.cell @ edge.get(label, np.zeros(3))) for label in ["G", *labels]]
 
 
 def _with_x_the_farther(points: dict[str, Array], variant: str, reciprocal: Array) -> dict[str, Array]:
