@@ -6,6 +6,7 @@ a time: no rank holds them all, and neither HDF5 nor the file system has to be p
 
 import json
 import math
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -77,6 +78,7 @@ def write(
                     stored[slab] = np.hstack(pieces)
         except OSError as error:
             failure = error
+            _release(error)
     for _ in arriving:  # the other ranks' part, and the first one's after a failure
         pass
     return world.broadcast(failure)
@@ -90,11 +92,20 @@ def _write_small(file: Any, header: Header, arrays: Mapping[str, Array]) -> None
         file.create_dataset(name, data=value, fletcher32=bool(value.ndim and value.size))
 
 
+def _release(error: BaseException | None) -> None:
+    """Free the HDF5 objects that a traceback holds. They refer to a Python file, so any that is left for HDF5's own
+    clean-up, which comes after Python has ended, crashes the process."""
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__
+
+
 @contextmanager
 def _readable(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+        _release(error)
         cause = getattr(error, "strerror", None) or str(error)
         raise InputError(
             f"{path} is damaged or is not acecli's checkpoint: {cause}. Run without --restart to start afresh."
