@@ -1,7 +1,7 @@
 """The text of the log."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from acecli.scf.system import System
 from acecli.units import EV_PER_HA
 from acecli.version import __version__
 
-ITERATION_HEADING = "  outer inner  stage           total (Ha)   exact exchange   gap (eV)  error/atom   seconds"
+# Every table of the log fits in 80 columns.
+ITERATION_HEADING = "outer inner  stage       total (Ha) exact exchange gap (eV) error/atom   seconds"
+_LEVELS_PER_LINE = 4
 _MOST_KPOINTS = 12
 
 
@@ -58,13 +60,18 @@ def setup(system: System) -> Iterator[str]:
         ]
     loops = "NumPy, which is slower: the compiled loops are not in use" if fft.backend() == "numpy" else fft.backend()
     rows += [
-        ("SCF", f"{problem.scf.method}, to {problem.scf.tolerance:g} Ha per atom"),
+        ("SCF", f"{_method(problem)}, to {problem.scf.tolerance:g} Ha per atom"),
         ("Parallel", f"ranks {system.world.size} ({layout.groups} x {layout.bands.size}: k and spin x bands), "
                      f"threads {threads.count()}, kernel {loops}"),
     ]  # fmt: skip
     if system.world.size > 1:
         rows.append(("MPI", system.world.describe()))
     yield from (f"  {name:<14}{text}" for name, text in rows)
+
+
+def _method(problem: Problem) -> str:
+    """The fast method is built on ACE, so without it the paper's two loops run, whatever `scf.method` says."""
+    return problem.scf.method if problem.exchange.ace else "paper, without ACE"
 
 
 def _cutoff_advice(problem: Problem) -> list[tuple[str, str]]:
@@ -77,8 +84,19 @@ def _cutoff_advice(problem: Problem) -> list[tuple[str, str]]:
 def iteration(record: Record, seconds: float) -> str:
     exchange = "" if record.exact_exchange is None else f"{record.exact_exchange:.8f}"
     gap = "" if record.gap is None else f"{record.gap * EV_PER_HA:.4f}"
-    counts = f"{record.outer:7}{record.inner:6}  {record.stage:<7}"
-    return f"{counts}{record.total:19.8f}{exchange:>17}{gap:>11}{record.error:12.1e}{seconds:10.2f}"
+    counts = f"{record.outer:5} {record.inner:5}  {record.stage:<6}"
+    return f"{counts} {record.total:15.8f} {exchange:>14} {gap:>8} {record.error:10.1e} {seconds:9.2f}"
+
+
+def numbers(values: Iterable[float], digits: int, room: int = 7) -> str:
+    """Columns of `digits` decimals and `room` other characters. What rounds to zero has no sign."""
+    return "".join(f" {round(value, digits) + 0.0:{digits + room - 1}.{digits}f}" for value in values)
+
+
+def by_atom(results: Results, rows: Iterable[Iterable[float]], digits: int) -> Iterator[str]:
+    """A table with each atom's number and element, and its row of values."""
+    for number, (atom, row) in enumerate(zip(results["deck"]["structure"]["atoms"], rows, strict=True), 1):
+        yield f"{number:6} {atom[0]:<3}{numbers(row, digits)}"
 
 
 def summary(results: Results) -> Iterator[str]:
@@ -104,7 +122,8 @@ def _levels(results: Results) -> Iterator[str]:
         for k, values, filled in zip(kpoints[:_MOST_KPOINTS], levels, occupations, strict=False):
             yield from ("", f"Levels in eV (occupation) at k = ({k[0]:.4f}, {k[1]:.4f}, {k[2]:.4f}){label}")
             cells = [f"{value:10.4f} ({abs(np.round(f, 2)):.2f})" for value, f in zip(values, filled, strict=True)]
-            yield from ("".join(cells[start : start + 6]) for start in range(0, len(cells), 6))
+            for start in range(0, len(cells), _LEVELS_PER_LINE):
+                yield "".join(cells[start : start + _LEVELS_PER_LINE])
     if len(kpoints) > _MOST_KPOINTS:
         yield f"  results.json has the levels of all {len(kpoints)} k-points."
 
