@@ -40,6 +40,7 @@ def warnings(ground: GroundState) -> Iterator[str]:
     problem, state = ground.system.problem, ground.state
     if gapless([gap_of(problem, state)]):
         yield NO_GAP_WARNING
+    yield from _spin_warning(ground)
     if (exchange := ground.system.exchange) and exchange.kernel.at_origin < 0:
         yield (
             "The cell is so long and thin, for its q-mesh, that the treatment of the exchange divergence narrows the "
@@ -52,6 +53,25 @@ def warnings(ground: GroundState) -> Iterator[str]:
         yield (
             f"The electron cloud spans more than half of the cell ({spill:.0e} of its pairs of points lie at "
             "the edge of the truncation), so its images still interact. Use a larger cell."
+        )
+
+
+def _spin_warning(ground: GroundState) -> Iterator[str]:
+    """If a full level of one spin lies above an empty level of the other, turning that electron's spin lowers the
+    energy. Where that holds both ways there is no gap in one of the spins, which has its own warning."""
+    electrons, levels = ground.system.problem.electrons, ground.state.eigenvalues
+    if electrons.magnetization is None:
+        return
+    full = ground.state.filling.occupations > 0.5
+    top, bottom = np.where(full, levels, -np.inf).max(axis=(1, 2)), np.where(full, np.inf, levels).min(axis=(1, 2))
+    overlaps = top - bottom[::-1]
+    if overlaps.min() < max(_NO_GAP, electrons.smearing_width) < overlaps.max():
+        source, target, change = ("up", "down", "lower") if overlaps.argmax() == 0 else ("down", "up", "higher")
+        yield (
+            f"The fixed magnetization of {electrons.magnetization:g} is not the ground state's: a full level of spin "
+            f"{source} lies {overlaps.max() * EV_PER_HA:.2f} eV above an empty one of spin {target}, so the gap is "
+            f"negative. Unless you want this state, try a {change} electrons.magnetization, or leave it free, with "
+            "electrons.initial_moments and electrons.smearing."
         )
 
 
