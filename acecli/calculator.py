@@ -1,5 +1,7 @@
 """acecli as an ASE calculator."""
 
+import copy
+import re
 import warnings
 from collections.abc import Sequence
 from os import PathLike
@@ -10,7 +12,14 @@ import ase.parallel
 import numpy as np
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
-from ase.calculators.calculator import Calculator, PropertyNotImplementedError, SCFError, all_changes
+from ase.calculators.calculator import (
+    Calculator,
+    PropertyNotImplementedError,
+    PropertyNotPresent,
+    SCFError,
+    all_changes,
+)
+from ase.dft.kpoints import monkhorst_pack
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from acecli.arrays import Array
@@ -19,7 +28,9 @@ from acecli.errors import InputError, NotConvergedError
 from acecli.job import atoms_deck
 from acecli.job.results import Results
 from acecli.job.series import Series
+from acecli.model.kmesh import KMesh
 from acecli.parallel import mpi
+from acecli.tasks.ground_state import GroundState
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 __all__ = ["ACE", "SCFNotConvergedError"]
@@ -38,9 +49,12 @@ class ACE(GetOutputsMixin, Calculator):
     The keywords are a deck's tables, laid key by key over those of the file `deck`. The atoms give the geometry,
     the boundary (`pbc`), the initial moments and the charge. A log is written only if there is a `directory`.
     Under an MPI launcher, make the same calls on every rank.
+
+    `results` has ASE's properties in ASE's units. `report` has the last calculation as results.json would hold it,
+    with its warnings and whatever else `output` asks for.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]  # noqa: RUF012
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole"]  # noqa: RUF012
 
     def __init__(
         self,
@@ -51,12 +65,18 @@ class ACE(GetOutputsMixin, Calculator):
         atoms: Atoms | None = None,
         **tables: Any,
     ) -> None:
-        self._series, self._logs = Series(mpi.world(), threads), directory is not None
-        self._warned: set[str] = set()
-        self._isolated, self._iterations = False, 0  # of the last calculation
+        self._series, self._logs = Series(threads), directory is not None
+        self._warned: set[tuple[str, str]] = set()
+        self._mesh: dict[str, Array] = {}  # the whole k-mesh, for which ASE's `results` have no names
+        self.report: Results = {}
         super().__init__(atoms=atoms, directory=directory or ".")
         self.set(**({} if deck is None else atoms_deck.from_file(deck)))
         self.set(**tables)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the settings and the results, but no orbitals, and shares nothing that a calculation changes."""
+        own = ("_series", "_warned", "parameters", "results")
+        return self.__dict__ | {name: copy.copy(self.__dict__[name]) for name in own}
 
     def set(self, **tables: Any) -> dict[str, Any]:
         """Change keys of the tables, as in set(basis={"ecut": 30}); None removes one. Returns the changed tables."""
@@ -73,6 +93,7 @@ class ACE(GetOutputsMixin, Calculator):
         """Forget the results and the orbitals."""
         super().reset()
         self._series.forget()
+        self._warned, self.report = set(), {}
 
     def calculate(
         self,
@@ -83,18 +104,18 @@ class ACE(GetOutputsMixin, Calculator):
         atoms = self.atoms if atoms is None else atoms
         if atoms is None:
             raise InputError("The calculator has no atoms. Pass them, as in calc.get_potential_energy(atoms).")
-        wants_stress = "stress" in (properties or ())
-        if not self.results or self.check_state(atoms):
-            self.atoms, self.results = None, {}
+        asked = properties or ()
+        current = bool(self.results) and not self.check_state(atoms)
+        wants_stress = "stress" in asked and not (current and "stress" in self.results)
+        if not current or (wants_stress and self._series.ground is None):
+            self.atoms, self.results, self.report = None, {}, {}
             deck = self._deck(atoms)
-            self._isolated = deck.problem.structure.isolated
-            if not (wants_stress and self._isolated):
-                self.results, self.atoms = self._solve(deck), atoms.copy()
-        if wants_stress and self._isolated:
-            raise PropertyNotImplementedError("An isolated system has no stress. Set atoms.pbc = True for a crystal.")
+            _refuse_undefined(asked, deck.resolved["structure"]["boundary"])
+            folder = Path(self.directory).absolute() if self._logs or self.directory != "." else None
+            self._take(self._series.solve(deck, folder), atoms)
+        _refuse_undefined(asked, self.report["deck"]["structure"]["boundary"])
         if wants_stress:
-            stress = self._series.stress() * EV_PER_HA / ANGSTROM_PER_BOHR**3
-            self.results["stress"] = full_3x3_to_voigt_6_stress(stress)
+            self._take(self._series.stress(), atoms)
 
     def _deck(self, atoms: Atoms) -> Deck:
         world = self._series.world
@@ -107,43 +128,93 @@ class ACE(GetOutputsMixin, Calculator):
             )
         return world.together(lambda: load(tables))
 
-    def _solve(self, deck: Deck) -> dict[str, Any]:
-        folder = Path(self.directory).absolute() if self._logs or self.directory != "." else None
-        found = self._series.solve(deck, folder)
+    def _take(self, found: Results, atoms: Atoms) -> None:
+        self.report = found = self._series.world.broadcast(found)
         for text in found["warnings"] if self._series.world.rank == 0 else ():
-            if text not in self._warned:
-                self._warned.add(text)
+            # An optimiser meets the same warning at every step, with other figures in it. Once is enough.
+            if (kind := (atoms.get_chemical_formula(), re.sub(r"[-+.\d]", "", text))) not in self._warned:
+                self._warned.add(kind)
                 warnings.warn(text, stacklevel=6)  # the caller of atoms.get_forces()
         if not found["converged"]:
             raise SCFNotConvergedError(found["message"])
-        self._iterations = found["inner_iterations"]
-        return self._series.world.broadcast(_in_ase_terms(found, deck.problem.electrons.smearing))
+        self.atoms, self.results = atoms.copy(), _in_ase_terms(found)
+        self._mesh = _whole_mesh(self._ground().system.mesh)
+
+    def _ground(self) -> GroundState:
+        if self._series.ground is None and self.results:  # a copy has the results, but not the orbitals
+            atoms, self.results = self.atoms, {}
+            self.calculate(atoms)
+        if self._series.ground is None:
+            raise PropertyNotPresent("Nothing has been calculated yet. Call atoms.get_potential_energy() first.")
+        return self._series.ground
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
-        return self.results
+        return self.results and self.results | self._mesh
+
+    def get_bz_k_points(self) -> Array:
+        """The whole mesh, in the order of ASE's `monkhorst_pack`."""
+        return np.asarray(self._get("bz_kpoints"))
+
+    def get_bz_to_ibz_map(self) -> Array:
+        """For each point of the whole mesh, the index of the irreducible point that has its levels."""
+        return np.asarray(self._get("bz_to_ibz"))
+
+    def get_number_of_electrons(self) -> float:
+        return float(np.einsum("k,skb->", self.get_k_point_weights(), self._get("occupations")).round(8))
 
     def get_number_of_iterations(self) -> int:
         """Of the last SCF."""
-        return self._iterations
+        return int(self.report.get("inner_iterations", 0))
+
+    def get_pseudo_density(self, spin: int | None = None) -> Array:
+        """The valence density on the FFT grid in 1/Å³: of both spins together, or of spin 0 (up) or 1 (down)."""
+        ground = self._ground()
+        by_spin = ground.system.grid.to_real(ground.state.density) / ANGSTROM_PER_BOHR**3
+        if spin is None:
+            return np.asarray(by_spin.sum(axis=0))
+        return np.asarray(by_spin[spin] if len(by_spin) == 2 else by_spin[0] / 2)
 
 
-def _in_ase_terms(found: Results, smearing: str | None) -> dict[str, Any]:
-    energies = found["energies_ha"]
+def _refuse_undefined(asked: Sequence[str], boundary: str) -> None:
+    if "stress" in asked and boundary == "isolated":
+        raise PropertyNotImplementedError("An isolated system has no stress. Set atoms.pbc = True for a crystal.")
+    if "dipole" in asked and boundary == "periodic":
+        raise PropertyNotImplementedError("A periodic cell has no dipole. Set atoms.pbc = False for a molecule.")
+
+
+def _in_ase_terms(found: Results) -> dict[str, Any]:
+    energies, smearing = found["energies_ha"], found["deck"]["electrons"].get("smearing")
+    forces = np.array(found["forces_ha_per_bohr"])
     # With no single Fermi level, the middle of the two spins' levels or of the gap stands in.
     levels = [found["fermi_ev"]] if found["fermi_ev"] is not None else found["fermi_by_spin_ev"]
     levels = levels or [found["homo_ev"], found["lumo_ev"]]
-    forces: Array = found["forces_ha_per_bohr"]
-    return {
-        "energy": (energies["total"] - _TO_ZERO_WIDTH.get(smearing or "", 0.0) * energies["entropy"]) * EV_PER_HA,
+    results = {
+        "energy": (energies["total"] - _TO_ZERO_WIDTH.get(smearing, 0.0) * energies["entropy"]) * EV_PER_HA,
         "free_energy": energies["total"] * EV_PER_HA,
         "forces": forces * EV_PER_HA / ANGSTROM_PER_BOHR,
         "magmom": found["magnetization"] or 0.0,
-        "fermi_level": float(np.mean([level for level in levels if level is not None and np.isfinite(level)])),
+        "magmoms": np.array(found.get("moments", np.zeros(len(forces)))),
+        "fermi_level": float(np.mean([level for level in levels if level is not None])),
         "eigenvalues": np.array(found["eigenvalues_ev"]),
         "occupations": np.array(found["occupations"]),
         "ibz_kpoints": np.array(found["kpoints"]),
         "kpoint_weights": np.array(found["weights"]),
     }
+    if stress := found.get("stress_ha_per_bohr3"):
+        results["stress"] = full_3x3_to_voigt_6_stress(np.array(stress) * EV_PER_HA / ANGSTROM_PER_BOHR**3)
+    if dipole := found.get("dipole_e_bohr"):
+        results["dipole"] = np.array(dipole) * ANGSTROM_PER_BOHR
+    return results
+
+
+def _whole_mesh(mesh: KMesh) -> dict[str, Array]:
+    """ASE's tetrahedra need the points as its own Monkhorst-Pack mesh, moved by less than a step."""
+    shape, ours = np.array(mesh.shape), np.array([image.kpoint for image in mesh.images])
+    theirs = monkhorst_pack(shape)
+    theirs += np.round((ours[0] - theirs[0]) * shape, 10) % 1 / shape
+    sources = np.zeros(mesh.shape, int)
+    sources[tuple((np.rint((ours - theirs[0]) * shape).astype(int) % shape).T)] = [x.source for x in mesh.images]
+    return {"bz_kpoints": theirs, "bz_to_ibz": sources.ravel()}
 
 
 def _show_ranks_to_ase() -> None:

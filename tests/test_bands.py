@@ -13,7 +13,8 @@ from acecli.deck import load
 from acecli.exchange.interpolated import InterpolatedKernel
 from acecli.exchange.kernel import Kernel, box_axes
 from acecli.exchange.poisson import Poisson
-from acecli.job import properties
+from acecli.job import band_structure
+from acecli.job.context import Context
 from acecli.model.lattice import grid_fractions
 from acecli.model.requests import BandSettings
 from acecli.model.structure import Structure
@@ -43,7 +44,7 @@ def levels_ev(ground, kpoints):
 
 
 def computed(deck, ground=None, stop=lambda: False):
-    return properties.compute(load(deck), ground or ground_state(deck), None, lambda lines: None, stop)
+    return band_structure.compute(Context(load(deck), ground or ground_state(deck), list, pytest.fail, stop))
 
 
 @pytest.mark.parametrize("functional", ["PBE0", "HSE06"])
@@ -166,7 +167,7 @@ def test_a_path_that_misses_an_edge_says_so_and_a_metal_has_none():
     assert ["conduction minimum" in note for note in bands["notes"]] == [True]
     metal = computed(aluminium("PBE", 3.0, bands={"path": "GX", "points": 3}))
     assert metal["bands"]["gap_ev"] is metal["bands"]["direct"] is metal["bands"]["valence_maximum"] is None
-    assert "No band edges" in "".join(properties.summary(metal))
+    assert "No band edges" in "".join(band_structure.summary(metal))
 
 
 def test_a_relaxation_that_changes_the_lattice_is_noticed():

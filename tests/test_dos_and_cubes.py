@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from ase.io.cube import read_cube
 from ase.units import Bohr
-from helpers import aluminium, changed, ground_state, molecule, run_deck, si2
+from helpers import aluminium, changed, molecule, run_deck, si2
 
 from acecli.deck import load
-from acecli.job import properties
+from acecli.job.driver import Job
+from acecli.job.output import Output
 from acecli.model import lattice
 from acecli.model.kmesh import build_kmesh
+from acecli.parallel.comm import SERIAL
 from acecli.tasks import dos
 
 CELL = np.array([[7.0, 0.0, 0.0], [2.5, 8.0, 0.0], [-1.0, 2.0, 9.0]])
@@ -17,7 +19,7 @@ ATOM = np.array([2.0, 4.5, 6.0])
 
 
 def computed(deck, folder=None):
-    return properties.compute(load(deck), ground_state(deck), folder, lambda lines: None, lambda: False)
+    return Job(load(deck), SERIAL, Output(folder)).run()
 
 
 def cube(path):
@@ -93,4 +95,10 @@ def test_a_file_that_cannot_be_written_fails_the_run_but_keeps_the_results(tmp_p
     assert results["converged"] is False
     assert "density.cube could not be written" in results["message"]
     assert "dos" in results
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["density.cube", "dos.csv"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "density.cube",
+        "dos.csv",
+        "results.json",
+        "run.log",
+        "scf.csv",
+    ]

@@ -1,28 +1,26 @@
 """The [bands] table's task, and its part of the results. docs/output.md describes each key."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from acecli.deck import Deck
 from acecli.errors import InputError
 from acecli.io.tables import csv_text
+from acecli.job.context import Context, File, Log
 from acecli.job.results import Results
 from acecli.scf.occupations import band_edges
 from acecli.tasks.bands import BandSolver
 from acecli.tasks.edges import Edge, Gap, find_gap
-from acecli.tasks.ground_state import GroundState
 from acecli.tasks.path import BandPath, build_path, lattice_name
 from acecli.units import EV_PER_HA
-
-Log = Callable[[Iterable[str]], None]
 
 _QUIET_SECONDS = 20  # between lines of progress
 _MISSED = 2e-3 / EV_PER_HA  # a mesh point that beats the path's edge by this much shows that the path misses it
 
 
-def compute(deck: Deck, ground: GroundState, log: Log, stop: Callable[[], bool]) -> Results:
+def compute(context: Context) -> Results:
+    deck, ground, log, stop = context.deck, context.ground, context.log, context.stop
     assert deck.bands is not None
     problem, state = ground.system.problem, ground.state
     try:
@@ -111,8 +109,10 @@ def _edge(path: BandPath, edge: Edge) -> Results:
     return found | {"label": None, "segment": segment, "fraction": (edge.position - start) / (end - start)}
 
 
-def table(bands: Results) -> str:
-    """bands.csv: a row for each point."""
+def files(_: Context, results: Results) -> Iterator[File]:
+    """bands.csv has a row for each point."""
+    if not (bands := results.get("bands")):
+        return
     spins, labels = bands["eigenvalues_ev"], dict(bands["labels"])
     suffixes = [""] if len(spins) == 1 else ["_up", "_down"]
     names = [f"band_{band + 1}{suffix}_ev" for suffix in suffixes for band in range(len(spins[0][0]))]
@@ -120,10 +120,12 @@ def table(bands: Results) -> str:
         [distance, *k, labels.get(index, ""), *(level for spin in spins for level in spin[index])]
         for index, (distance, k) in enumerate(zip(bands["distances_per_bohr"], bands["kpoints"], strict=True))
     )
-    return csv_text(["distance_per_bohr", "k1", "k2", "k3", "label", *names], rows)
+    yield "bands.csv", [csv_text(["distance_per_bohr", "k1", "k2", "k3", "label", *names], rows)]
 
 
-def summary(bands: Results) -> Iterator[str]:
+def summary(results: Results) -> Iterator[str]:
+    if not (bands := results.get("bands")):
+        return
     spins = bands["eigenvalues_ev"]
     yield from ("", f"Band structure: {len(spins[0][0])} bands at {len(spins[0])} points")
     if bands["gap_ev"] is not None:

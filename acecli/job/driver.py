@@ -11,7 +11,8 @@ from acecli.arrays import Array
 from acecli.deck import Deck
 from acecli.errors import AcecliError
 from acecli.io.checkpoint import Header
-from acecli.job import diagnosis, report, resources, restart, results
+from acecli.job import diagnosis, properties, report, resources, restart, results
+from acecli.job.context import Context
 from acecli.job.output import Output
 from acecli.job.results import Results
 from acecli.job.stopping import Watch
@@ -23,6 +24,7 @@ from acecli.scf.guess import cold_start
 from acecli.scf.solve import solve
 from acecli.scf.state import Record, State
 from acecli.scf.system import System
+from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState, Start
 
 
@@ -34,8 +36,12 @@ def with_force_tolerance(problem: Problem) -> Problem:
 
 def problem_of(deck: Deck) -> Problem:
     """The deck's problem, at the tolerance that its outputs need."""
-    derivatives = deck.output.forces or deck.output.stress or deck.relax
+    derivatives = deck.output.forces or deck.output.stress or deck.relax or properties.first_order(deck)
     return with_force_tolerance(deck.problem) if derivatives else deck.problem
+
+
+def _incomplete(message: str) -> Results:
+    return {"converged": False, "message": message}
 
 
 class Job:
@@ -60,6 +66,7 @@ class Job:
         self.records: list[Record] = []  # of the latest SCF
         self.gaps: list[float] = []  # at each of those
         self.warnings: list[str] = []
+        self.found = results.header(deck, True)  # the results so far, which even a crash does not lose
         self._exchange_seconds = 0.0
         self.counts: Counter[str] = Counter()  # of this run
         self.earlier: Counter[str] = Counter(stored.progress["job"] if stored else {})  # of the runs that it continues
@@ -73,12 +80,12 @@ class Job:
         try:
             self.output.begin(self.earlier["rows"])
             self.warn(*self.deck.warnings)
-            found = results.header(self.deck, True) | self._compute()
-            found = results.as_json(found | {"warnings": self.warnings} | self._costs())
+            self._compute()
+            found = self.outcome()
             self.output.results(found)
         except BaseException as error:
             message = diagnosis.explain(error) or f"{type(error).__name__}: {error}"
-            self.output.failure(results.header(self.deck, False) | {"message": message})
+            self.output.failure(results.as_json(self.found) | _incomplete(message) | {"warnings": self.warnings})
             raise
         verdict = "Converged." if found["converged"] else f"NOT CONVERGED. {found['message']}"
         self.output.log([*report.timings(found), "", verdict])
@@ -144,33 +151,60 @@ class Job:
         if failure := self.checkpoints.save(system, state, totals | {"seconds": self._seconds()}):
             self.warn(f"A checkpoint could not be written ({failure.strerror}). Any earlier one is intact.")
 
-    def _compute(self) -> Results:
-        deck, problem, asked = self.deck, problem_of(self.deck), self.deck.output
+    def _compute(self) -> None:
+        deck, problem = self.deck, problem_of(self.deck)
         start = partial(restart.stored_state, self.checkpoint, self.stored) if self.checkpoint and self.stored else None
         ground, relaxed = self._relax(problem, start) if deck.relax else (self.solve(problem, start), {})
         if not ground.state.converged:
-            return results.unfinished(ground, self.records[-1]) | relaxed | self._failed(self._why_not(ground))
-
-        found = results.electronic(ground) | relaxed
-        self.output.log(report.summary(found))
-        if asked.forces or asked.stress or deck.relax:
+            self.found |= results.unfinished(ground, self.records[-1]) | relaxed | self._failed(self._why_not(ground))
+            return
+        self.describe(ground)
+        if deck.relax:
+            self.add_mechanics(relaxed)
+            if not relaxed["relaxation"]["converged"]:
+                self.found |= self._failed(relaxed["relaxation"]["message"])
+                return
+        elif deck.output.forces or deck.output.stress:
             from acecli.job import mechanics
 
-            if not deck.relax:
-                found |= mechanics.derivatives(ground, asked)
-            self.output.log(mechanics.summary(results.header(deck, True) | found))
-            self.warn(*mechanics.warnings(found))
-        self.warn(*diagnosis.warnings(ground))
-        if deck.relax and not found["relaxation"]["converged"]:
-            return found | self._failed(found["relaxation"]["message"])
-        if deck.bands or asked.dos or asked.density or asked.orbitals:
-            from acecli.job import properties
+            self.add_mechanics(mechanics.derivatives(Derivatives(ground), deck.output.forces, deck.output.stress))
+        context = self.add_properties(ground)
+        if self.watch.reason and not self.found["converged"]:
+            self.found |= self._failed(f"Stopped by {self.watch.reason}. {self.found['message']}")
+        if properties.have_files(deck) and self.world.broadcast(self.output.folder is not None):
+            self._write_files(context)
 
-            found |= properties.compute(deck, ground, self.output.folder, self.output.log, self._stop)
-            self.output.log(properties.summary(found))
-            if self.watch.reason and not found.get("converged", True):
-                return found | self._failed(f"Stopped by {self.watch.reason}. {found['message']}")
-        return found
+    def describe(self, ground: GroundState) -> None:
+        """Report the energies and levels of a converged SCF, and what is doubtful about them."""
+        self.found |= results.electronic(ground)
+        self.output.log(report.summary(self.found))
+        self.warn(*diagnosis.warnings(ground))
+
+    def add_mechanics(self, found: Results) -> None:
+        """Report forces, a stress or the end of a relaxation."""
+        from acecli.job import mechanics
+
+        self.found |= found
+        found = found | {"deck": self.found["deck"]}
+        self.output.log(mechanics.summary(found))
+        self.warn(*mechanics.warnings(found))
+
+    def add_properties(self, ground: GroundState) -> Context:
+        """Compute and report whatever else the deck asks for."""
+        context = Context(self.deck, ground, self.output.log, self.warn, self._stop)
+        properties.compute(context, self.found)
+        return context
+
+    def _write_files(self, context: Context) -> None:
+        """The results go first, since cube files can fill a disk. Without its files the run is not complete."""
+        earlier = self.found.get("message", "The SCF converged.")
+        self.output.results(self.outcome() | _incomplete(f"{earlier} The other files are not all written yet."))
+        if failures := self.world.broadcast(self.output.products(properties.files(context, self.found))):
+            self.found |= _incomplete(" ".join([earlier, *failures]))
+
+    def outcome(self) -> Results:
+        """Collective. All that has been found so far, as results.json holds it."""
+        return results.as_json(self.found | {"warnings": self.warnings} | self._costs())
 
     def _relax(self, problem: Problem, start: Start | None) -> tuple[GroundState, Results]:
         from acecli.job import mechanics
@@ -197,7 +231,7 @@ class Job:
     def _failed(self, message: str) -> Results:
         if self.watch.reason:
             message += " Continue with --restart." if self._resumable() else " There is no checkpoint to continue from."
-        return {"converged": False, "message": message, "stopped_by": self.watch.reason}
+        return _incomplete(message) | {"stopped_by": self.watch.reason}
 
     def _costs(self) -> Results:
         earlier = {"outer_iterations": self.earlier["outer"], "inner_iterations": self.earlier["inner"]}

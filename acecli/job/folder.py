@@ -10,13 +10,14 @@ from pathlib import Path
 
 from acecli.errors import InputError
 from acecli.io.atomic import draft_of
+from acecli.job.properties import PROPERTIES
 
 LOG, TABLE, RESULTS, CHECKPOINT, LOCK = "run.log", "scf.csv", "results.json", "checkpoint.h5", ".acecli.lock"
 
 # What stands near the start of each file that every run writes.
 _MARKS = {LOG: b"acecli ", TABLE: b"outer,inner,", RESULTS: b'"acecli_version"', CHECKPOINT: b"acecli_version"}
 _CONTINUED = (LOG, TABLE, CHECKPOINT, "trajectory.xyz")  # a restart adds to these
-_PRODUCTS = re.compile(r"(trajectory|relaxed)\.xyz|(bands|dos)\.csv|(density|spin_density|orbital_[\w-]+)\.cube")
+_PRODUCTS = re.compile("|".join([r"(trajectory|relaxed)\.xyz", *(entry.files for entry in PROPERTIES if entry.files)]))
 _PICTURES = re.compile(r"(convergence|bands|dos)\.(png|pdf)")  # of `acecli plot`
 
 

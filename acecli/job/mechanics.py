@@ -10,9 +10,10 @@ from acecli.arrays import Array
 from acecli.deck import Deck
 from acecli.io import extxyz
 from acecli.io.atomic import replacing
+from acecli.job import report
 from acecli.job.results import Results
 from acecli.model.problem import Problem
-from acecli.model.requests import OutputSettings, RelaxSettings
+from acecli.model.requests import RelaxSettings
 from acecli.parallel.comm import Communicator
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState, Solver, Start
@@ -20,20 +21,16 @@ from acecli.tasks.handover import Handover
 from acecli.tasks.relax import Optimiser, Step, at_geometry, progress, resumed_problem, resumed_steps, tight_enough
 from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
 
-__all__ = ["derivatives", "relax", "resumed_problem", "summary", "warnings"]
-
 TRAJECTORY, RELAXED = "trajectory.xyz", "relaxed.xyz"
 _NOTABLE_PULAY = 0.3 / GPA_PER_AU  # shortens the edges by 0.1% at a bulk modulus of 100 GPa
 
 
-def derivatives(ground: GroundState, output: OutputSettings) -> Results:
-    """The forces and the stress, where `output` asks for them. Every rank must call this."""
-    return _asked(Derivatives(ground), output.forces, output.stress)
-
-
-def _asked(found: Derivatives, forces: bool, stress: bool) -> Results:
+def derivatives(found: Derivatives, forces: bool, stress: bool) -> Results:
+    """Collective. The forces and the stress, where they are asked for."""
     results: Results = {"forces_ha_per_bohr": found.forces.tolist()} if forces else {}
-    return results | ({"stress_ha_per_bohr3": found.stress.tolist()} if stress else {})
+    if stress:
+        results |= {"stress_ha_per_bohr3": found.stress.tolist(), "pulay_stress_ha_per_bohr3": found.pulay_stress}
+    return results
 
 
 def relax(
@@ -75,7 +72,7 @@ def relax(
                 _store(folder, RELAXED, [_frame(deck, len(steps), step)])
             pulay = found.pulay_stress if settings.cell else None
             outcome = _outcome(problem, len(steps), relaxed, _verdict(step, len(steps), relaxed, settings), pulay)
-            return ground, {"relaxation": outcome} | _asked(found, True, stress)
+            return ground, {"relaxation": outcome} | derivatives(found, True, stress)
         steps.append(step)
         grid, start = problem.basis.fft_grid, Handover(ground)
         del ground, found  # two systems need not fit in memory
@@ -104,9 +101,13 @@ def _residuals(step: Step, settings: RelaxSettings) -> str:
 
 
 def _verdict(step: Step, steps: int, relaxed: bool, settings: RelaxSettings) -> str:
-    reached = f"to {settings.fmax:g} Ha/bohr at step {steps}"
-    advice = f"Raise relax.max_steps and continue with --restart, or start from the last frame of {TRAJECTORY}."
-    return f"Relaxed {reached}." if relaxed else f"Not relaxed {reached}: {_residuals(step, settings)}. {advice}"
+    if relaxed:
+        largest = max(step.largest_force(settings), step.cell_force() if settings.cell else 0.0)
+        return f"Relaxed to {largest:.2e} Ha/bohr at step {steps}."
+    return (
+        f"Not relaxed at step {steps}: {_residuals(step, settings)}, against a relax.fmax of {settings.fmax:g}. "
+        f"Raise relax.max_steps and continue with --restart, or start from the last frame of {TRAJECTORY}."
+    )
 
 
 def _outcome(problem: Problem, steps: int, converged: bool, message: str, pulay: float | None = None) -> Results:
@@ -123,37 +124,31 @@ def _outcome(problem: Problem, steps: int, converged: bool, message: str, pulay:
     }
 
 
-def _row(values: list[float], digits: int) -> str:
-    return "".join(f"{round(value, digits) + 0.0:{digits + 7}.{digits}f}" for value in values)
-
-
 def summary(results: Results) -> Iterator[str]:
     """Lines for the log."""
-    symbols = [atom[0] for atom in results["deck"]["structure"]["atoms"]]
     if forces := results.get("forces_ha_per_bohr"):
-        yield from ("", "Forces (Ha/bohr)")
-        for number, (symbol, force) in enumerate(zip(symbols, forces, strict=True), 1):
-            yield f"{number:6} {symbol:<3}{_row(force, 8)}"
+        yield from ("", "Forces (Ha/bohr)", *report.by_atom(results, forces, 8))
     if stress := results.get("stress_ha_per_bohr3"):
-        yield from ("", f"{'Stress (Ha/bohr^3)':<55}(GPa)")
-        yield from (f"{_row(row, 9)}  {_row([GPA_PER_AU * value for value in row], 4)}" for row in stress)
+        yield from ("", f"{'Stress (Ha/bohr^3)':<48}(GPa)")
+        yield from (f"{report.numbers(row, 9, 5)}  {report.numbers(GPA_PER_AU * np.array(row), 4)}" for row in stress)
         yield f"Pressure {-np.trace(stress) / 3 * GPA_PER_AU:.4f} GPa"
+        yield f"Pulay stress about {results['pulay_stress_ha_per_bohr3'] * GPA_PER_AU:.2f} GPa"
     if outcome := results.get("relaxation"):
         table = outcome["structure"]
         yield from ("", "Last geometry (angstrom)")
-        yield from (f"{'cell':>9} {_row([ANGSTROM_PER_BOHR * x for x in row], 8)}" for row in table["cell"])
-        for number, (symbol, *xyz) in enumerate(table["atoms"], 1):
-            yield f"{number:6} {symbol:<3}{_row([ANGSTROM_PER_BOHR * x for x in xyz], 8)}"
-        if (pulay := outcome.get("pulay_stress_ha_per_bohr3")) is not None:
-            yield f"Pulay stress about {pulay * GPA_PER_AU:.2f} GPa"
+        yield from (f"{'cell':>9} {report.numbers(row, 8)}" for row in ANGSTROM_PER_BOHR * np.array(table["cell"]))
+        yield from report.by_atom(results, ANGSTROM_PER_BOHR * np.array([atom[1:] for atom in table["atoms"]]), 8)
         if outcome["converged"]:
             yield outcome["message"]
 
 
 def warnings(results: Results) -> Iterator[str]:
-    pulay = results.get("relaxation", {}).get("pulay_stress_ha_per_bohr3") or 0.0
-    if -pulay > _NOTABLE_PULAY:
-        yield (
-            "The cutoff is too low for the stress, so the cell has shrunk as if under about "
-            f"{-pulay * GPA_PER_AU:.1f} GPa (Pulay stress). Raise basis.ecut and relax again."
-        )
+    """The stress is too large by the Pulay stress wherever it is reported, whether or not the cell is relaxed."""
+    if (excess := -results.get("pulay_stress_ha_per_bohr3", 0.0)) <= _NOTABLE_PULAY:
+        return
+    size = f"about {excess * GPA_PER_AU:.1f} GPa (Pulay stress)"
+    if results.get("relaxation") and results["deck"]["relax"]["cell"] not in (False, "shape"):
+        consequence = f"the cell has shrunk as if under {size}. Raise basis.ecut and relax again."
+    else:
+        consequence = f"the pressure is too low by {size}. Raise basis.ecut."
+    yield f"The cutoff is too low for the stress, so {consequence}"

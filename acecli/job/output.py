@@ -1,19 +1,22 @@
 """What a job shows and stores as it goes: the log, the table of iterations and the results."""
 
 import json
+import os
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from acecli.io.atomic import replacing
+from acecli.io.atomic import draft_of, replacing
 from acecli.job import report
+from acecli.job.context import File
 from acecli.job.folder import LOG, RESULTS, TABLE
 from acecli.job.results import Results
 from acecli.scf.state import Record
 from acecli.units import EV_PER_HA
 
 _COLUMNS = "outer,inner,total_ha,exact_exchange_ha,gap_ev,residual,seconds"
+_SPARE_BYTES = 4096  # by which results.json may grow once the other files are written: a message, and some timings
 
 
 class Screen(Protocol):
@@ -71,12 +74,34 @@ class Output:
         if self.screen:
             self.screen.progress(record, tolerance)
 
+    def store(self, name: str, pieces: Iterable[str]) -> None:
+        """Write a file whole, or not at all."""
+        if self.folder is not None:
+            with replacing(self.folder / name) as file:
+                for piece in pieces:
+                    file.write(piece.encode())
+                    if file.error:
+                        break
+
     def results(self, results: Results) -> None:
         if self.folder is not None:
             # A key to a line: readable, and several times faster to write than JSON's own indentation.
             lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in results.items()]
-            with replacing(self.folder / RESULTS) as file:
-                file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+            self.store(RESULTS, ["{\n" + ",\n".join(lines) + "\n}\n"])
+
+    def products(self, files: Iterable[File]) -> list[str]:
+        """Write the files that follow results.json, and say which could not be. Room is kept to write it again."""
+        failures = []
+        if self.folder is not None:
+            with suppress(OSError):
+                size = (self.folder / RESULTS).stat().st_size + _SPARE_BYTES
+                draft_of(self.folder / RESULTS).write_bytes(os.urandom(size))  # zeros might be compressed away
+        for name, pieces in files:
+            try:
+                self.store(name, pieces)
+            except OSError as error:
+                failures.append(f"{name} could not be written: {error.strerror}.")
+        return failures
 
     def failure(self, results: Results) -> None:
         """Leave word of a crash, as far as the disk allows."""

@@ -22,6 +22,7 @@ def header(deck: Deck, converged: bool) -> Results:
         "acecli_version": __version__,
         "converged": converged,
         "deck": deck.resolved,
+        "pseudopotential_fingerprints": {symbol: p.fingerprint for symbol, p in deck.problem.pseudopotentials.items()},
     }
 
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from acecli.arrays import Array
 from acecli.deck import Deck
 from acecli.errors import InputError
-from acecli.job import diagnosis, memory, report, restart, results
+from acecli.job import diagnosis, mechanics, memory, report, restart
 from acecli.job import folder as files
 from acecli.job.driver import Job, with_force_tolerance
 from acecli.job.output import Output
 from acecli.job.resources import use_threads
 from acecli.job.results import Results
+from acecli.parallel import mpi
 from acecli.parallel.comm import Communicator
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState
@@ -22,47 +23,71 @@ from acecli.tasks.handover import Handover
 _GEOMETRY = ("structure.cell", "structure.atoms", "basis.fft_grid")
 
 
-class Series:
-    """Every method is collective. The log and the table of iterations run on from one calculation to the next."""
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    job: Job
+    ground: GroundState
+    derivatives: Derivatives
 
-    def __init__(self, world: Communicator, threads: int | None) -> None:
-        self.world, self.threads = world, threads
+
+class Series:
+    """Every method is collective, unless it says otherwise. The log and the table of iterations run on from one
+    calculation to the next."""
+
+    def __init__(self, threads: int | None) -> None:
+        self.threads = threads
         self._folder: Path | None = None
         self._rest: dict[str, Any] = {}  # all but the geometry, of the last calculation
-        self._last: Derivatives | None = None
+        self._last: _Solved | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves the orbitals behind: they are large, spread over the ranks, and tied to FFT plans."""
+        return self.__dict__ | {"_last": None}
+
+    @property
+    def world(self) -> Communicator:
+        return mpi.world()
+
+    @property
+    def ground(self) -> GroundState | None:
+        """Of the last calculation, if it converged and has not been forgotten. This needs no other rank."""
+        return self._last.ground if self._last else None
 
     def forget(self) -> None:
-        """The next calculation starts from the free atoms. This one needs no other rank."""
+        """The next calculation starts from the free atoms. This needs no other rank."""
         self._last = None
 
     def solve(self, deck: Deck, folder: Path | None) -> Results:
-        """The ground state and its forces, under the keys of results.json. It may come back unconverged."""
+        """The ground state, its forces and the deck's properties, as in results.json. It may come back unconverged."""
         rest = {key: value for key, value in restart.identity(deck).items() if key not in _GEOMETRY}
-        with use_threads(self.world, self.threads) as count, self._output(deck, folder) as output:
-            start = Handover(GroundState(self._last.system, self._last.state)) if self._last else None
-            start, self._rest, self._last = start if rest == self._rest else None, rest, None
+        with use_threads(self.world, self.threads) as count, self._output(folder, report.title(deck)) as output:
+            start = Handover(self._last.ground) if self._last and rest == self._rest else None
+            self._rest, self._last = rest, None
             job = Job(deck, self.world, output)
             job.warn(*deck.warnings, *memory.admit(deck, self.world, count))
             ground = job.solve(with_force_tolerance(deck.problem), start)
-            counts = {"outer_iterations": job.counts["outer"], "inner_iterations": job.counts["inner"]}
-            if not ground.state.converged:
-                message = diagnosis.failure(ground, job.records, job.gaps, False)
-                output.log(["", f"NOT CONVERGED. {message}"])
-                return {"converged": False, "message": message, "warnings": job.warnings} | counts
-            self._last = Derivatives(ground)
-            found = results.electronic(ground) | {"forces_ha_per_bohr": self._last.forces}
-            output.log(report.summary(found))
-            job.warn(*diagnosis.warnings(ground))
-            return {"converged": True, "warnings": job.warnings} | found | counts
+            if ground.state.converged:
+                derivatives = Derivatives(ground)
+                job.describe(ground)
+                job.add_mechanics(mechanics.derivatives(derivatives, forces=True, stress=False))
+                job.add_properties(ground)
+                self._last = _Solved(job, ground, derivatives)
+            else:
+                job.found |= {"converged": False, "message": diagnosis.failure(ground, job.records, job.gaps, False)}
+            found = job.outcome()
+            if not found["converged"]:
+                output.log(["", f"NOT CONVERGED. {found['message']}"])
+            return found
 
-    def stress(self) -> Array:
-        """Of the last calculation."""
+    def stress(self) -> Results:
+        """The results of the last calculation, now with its stress."""
         assert self._last is not None
-        with use_threads(self.world, self.threads):
-            return self._last.stress
+        with use_threads(self.world, self.threads), self._output(self._folder):
+            self._last.job.add_mechanics(mechanics.derivatives(self._last.derivatives, forces=False, stress=True))
+            return self._last.job.outcome()
 
     @contextmanager
-    def _output(self, deck: Deck, folder: Path | None) -> Iterator[Output]:
+    def _output(self, folder: Path | None, title: str | None = None) -> Iterator[Output]:
         output = Output(folder if self.world.rank == 0 else None)
 
         def take_over() -> None:
@@ -74,7 +99,8 @@ class Series:
                 if folder != self._folder:
                     files.set_aside(output.folder, continuing=False)
                     output.begin(0)
-                output.log([*[""] * (folder == self._folder), report.title(deck)])
+                if title:
+                    output.log([*[""] * (folder == self._folder), title])
             except OSError as error:
                 raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another directory.") from None
 
