@@ -61,9 +61,9 @@ def aluminium(functional="PBE", ecut=4.0, **tables):
     return changed(changed(deck, **metal), **tables)
 
 
-def ground_state(deck, real=None):
+def ground_state(deck, **options):
     """Converge a deck in this process."""
-    system = System(load(deck).problem, SERIAL, real=real)
+    system = System(load(deck).problem, SERIAL, **options)
     state = cold_start(system)
     for _ in solve(system, state):
         pass

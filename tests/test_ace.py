@@ -6,6 +6,7 @@ from helpers import aluminium, changed, ground_state, molecule, total, water
 from scipy.integrate import quad
 from scipy.special import erfc
 
+from acecli.basis.box import Box
 from acecli.deck import load
 from acecli.exchange.ace import Correction, compress
 from acecli.exchange.kernel import Kernel
@@ -73,20 +74,20 @@ def test_each_pair_serves_both_bands_with_their_own_occupations():
     assert exchange.solves - before == 6 * 7 // 2 - 3  # each pair once, and none of two empty bands
 
     transform = basis.transform(exchange.exact.shape, single=False)
-    psi, v = transform.to_real(x), exchange.kernel.on_box(exchange.exact.shape, np.zeros(3), 16.0)
+    psi, v = transform.to_real(x), exchange.kernel.on_box(exchange.exact.box, np.zeros(3))
     direct = [
         sum(fj * b * np.fft.ifftn(v * np.fft.fftn(a * b)).real for fj, b in zip(f, psi, strict=True)) for a in psi
     ]
-    np.testing.assert_allclose(w, -0.25 / system.grid.volume * transform.from_real(np.array(direct)), atol=1e-12)
+    np.testing.assert_allclose(w, -1 / system.grid.volume * transform.from_real(np.array(direct)), atol=1e-12)
 
 
 def test_spherical_truncation_is_screened_and_fits_a_skewed_cell():
     kernel = Kernel(
         load(aluminium("HSE06", basis={"kpoints": [2, 2, 2]}, exchange={"divergence": "spherical"})).problem
     )
-    assert kernel.radius == pytest.approx(0.49 * 2 * 7.65 / np.sqrt(2))
-    v = kernel.on_box((9, 9, 9), np.zeros(3), 100.0)
+    radius = 0.49 * 2 * 7.65 / np.sqrt(2)
+    v = kernel.on_box(Box(kernel.structure.reciprocal, (9, 9, 9)), np.zeros(3)) / 0.25
     for m in range(3):
         q = m * np.linalg.norm(kernel.structure.reciprocal[0])
-        integral = quad(lambda r, q=q: 4 * np.pi * r * erfc(0.106 * r) * np.sinc(q * r / np.pi), 0, kernel.radius)[0]
+        integral = quad(lambda r, q=q: 4 * np.pi * r * erfc(0.106 * r) * np.sinc(q * r / np.pi), 0, radius)[0]
         assert v[m, 0, 0] == pytest.approx(integral, rel=1e-9)

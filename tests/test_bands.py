@@ -8,10 +8,11 @@ import pytest
 from ase.lattice import all_variants
 from helpers import FCC, aluminium, changed, crystal, ground_state, run_deck, si2
 
+from acecli.basis.box import Box
 from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
 from acecli.exchange.interpolated import InterpolatedKernel
-from acecli.exchange.kernel import Kernel, box_axes
+from acecli.exchange.kernel import Kernel
 from acecli.exchange.poisson import Poisson
 from acecli.job import band_structure
 from acecli.job.context import Context
@@ -24,8 +25,6 @@ from acecli.scf.system import Block
 from acecli.tasks.bands import BandSolver
 from acecli.tasks.edges import find_gap
 from acecli.tasks.path import build_path
-from acecli.terms.kinetic import Kinetic
-from acecli.terms.nonlocal_ import Nonlocal
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 SKEW = np.array([[1, 0, 0], [2, 1, 0], [-1, 1, -1]])  # other primitive vectors, left-handed
@@ -54,34 +53,34 @@ def computed(deck, ground=None, stop=lambda: False):
 )
 @pytest.mark.parametrize("qpoints", [[4, 3, 2], [2, 3, 1]])
 def test_kernel_is_the_scfs_on_the_mesh_and_continuous_beside_it(functional, divergence, extrapolate, qpoints):
-    exchange = {"divergence": divergence, "gamma_extrapolation": extrapolate, "qpoints": qpoints}
+    exchange = {"divergence": divergence, "gamma_extrapolation": extrapolate, "qpoints": qpoints, "ecut": 4}
     deck = si2(functional, basis=mesh(4, 3, 2), exchange=exchange, structure={"cell": (SKEW @ FCC * 10.26).tolist()})
     problem = load(deck).problem
-    scf, kernel, shape = Kernel(problem), InterpolatedKernel(problem), (15, 21, 15)
+    scf, kernel, box = Kernel(problem), InterpolatedKernel(problem), Box(problem.structure.reciprocal, (15, 21, 15))
     for shift in np.array([[0, 0, 0], [1, 0, 0], [-2, 1, 0], [2, -2, 1], [4, 3, 0]]) / (4, 3, 2):
-        expected = scf.on_box(shape, shift, 3.0) * scf.couples(shift)
-        assert kernel.on_box(shape, shift, 3.0) == pytest.approx(expected, abs=1e-6)
-        assert abs(kernel.on_box(shape, shift + 1e-6, 3.0) - expected).max() < 0.1
+        expected = scf.on_box(box, shift) * scf.couples(shift, np.zeros(3))
+        assert kernel.on_box(box, shift) == pytest.approx(expected, abs=2.5e-7)
+        assert abs(kernel.on_box(box, shift + 1e-6) - expected).max() < 0.025
 
 
 @pytest.mark.parametrize("functional", ["PBE0", "HSE06"])
 def test_in_real_space_the_kernel_is_the_scfs_at_the_nearest_image_alone(functional):
     problem = load(si2(functional, basis=mesh(3, 3, 3))).problem
-    shape, reciprocal = (15, 15, 15), problem.structure.reciprocal
+    box = Box(problem.structure.reciprocal, (15, 15, 15))
     inside = np.array([[0.0, 0, 0], [2, -1, 3], [0, 0, 4.5], [-4, 4, 1]])  # clear of the blurred faces
 
     def potential_of_a_gaussian(kernel, k, r):
         total = 0.0
         for shift in k - grid_fractions((3, 3, 3)).reshape(-1, 3):
-            q = np.stack(np.meshgrid(*box_axes(shape, shift), indexing="ij"), axis=-1) @ reciprocal
-            charge = kernel.on_box(shape, shift, 16.0) * np.exp(-np.sum(q**2, axis=-1) / 2)
+            q = np.stack(box.waves(shift)[0], axis=-1) @ box.reciprocal
+            charge = kernel.on_box(box, shift) * np.exp(-np.sum(q**2, axis=-1) / 2)
             total += np.tensordot(charge, np.cos(q @ r.T), 3)
         return total / (27 * problem.structure.volume)
 
     periodic = potential_of_a_gaussian(Kernel(problem), np.zeros(3), inside)
     # Off the mesh the sum over q sees each image of r with another phase, so only one image may have any weight.
     found = potential_of_a_gaussian(InterpolatedKernel(problem), np.array([0.13, -0.21, 0.08]), inside)
-    assert found == pytest.approx(periodic, abs=2e-5)
+    assert found == pytest.approx(periodic, abs=5e-6)
 
 
 ON_THE_MESH = {
@@ -141,7 +140,7 @@ def test_no_band_is_missed_at_crossings(deck):
     for k, found in zip(kpoints, levels_ev(ground, kpoints)[0], strict=True):
         basis = PlaneWaves(problem.structure, problem.basis.ecut, k - np.rint(k), False, SERIAL)
         unit = np.eye(basis.count, dtype=complex)
-        matrix = Hamiltonian(Block(0, 0, 0.0, basis, Kinetic(basis), Nonlocal(problem, basis)), solver.potential)(unit)
+        matrix = Hamiltonian(Block(0, 0, 0.0, basis, ground.system.operators(basis)), solver.potential)(unit)
         if solver.fock:
             matrix += solver.fock(basis, 0, unit, Poisson.exact(solver.kernel, False))
         assert found == pytest.approx(np.linalg.eigvalsh(matrix)[: len(found)] * EV_PER_HA, abs=1e-3)

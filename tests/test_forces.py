@@ -12,13 +12,16 @@ from acecli.exchange import kernel
 from acecli.model import lattice
 from acecli.numerics.subspace import dots
 from acecli.parallel.comm import SERIAL
+from acecli.scf import energy
 from acecli.scf.guess import cold_start, random_orbitals, warm_start
-from acecli.scf.hamiltonian import Multiplier, Potential
+from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.solve import solve
 from acecli.scf.step import build_w, set_precision
 from acecli.scf.system import System
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState
+from acecli.terms import TERMS
+from acecli.terms.term import Contribution, Term
 
 STRAIN = np.array([[0.7, 0.3, -0.4], [0.3, -0.2, 0.5], [-0.4, 0.5, 0.9]])
 SKEWED = np.array(FCC) @ [[1.0, 0.03, 0.0], [0.0, 0.97, 0.02], [0.04, 0.0, 1.02]]
@@ -40,16 +43,17 @@ def with_core(deck, folder):
 @pytest.fixture
 def same_waves(monkeypatch):
     """Stress is a derivative at fixed plane waves, so every sphere keeps the points that it first had."""
-    within, kept, spheres = lattice.points_within, kernel._kept, {}
+    within, kept, spheres = lattice.points_within, kernel.within_cutoff, {}
 
     def points(vectors, radius, offset=None):
         return spheres.setdefault((radius, None if offset is None else tuple(offset)), within(vectors, radius, offset))
 
-    def box(axes, q2, ecut):
-        return spheres.setdefault((ecut, *map(tuple, axes)), kept(axes, q2, ecut))
+    def box(q, q2, ecut):
+        # A wave that is within the cutoff is its own shortest alias, so the first of them names the box.
+        return spheres.setdefault((ecut, q2.shape, *(round(axis.flat[0], 6) for axis in q)), kept(q, q2, ecut))
 
     monkeypatch.setattr(lattice, "points_within", points)
-    monkeypatch.setattr(kernel, "_kept", box)
+    monkeypatch.setattr(kernel, "within_cutoff", box)
 
 
 def deformed(problem, strain=0.0, shift=0.0):
@@ -58,8 +62,8 @@ def deformed(problem, strain=0.0, shift=0.0):
     return replace(problem, structure=moved)
 
 
-def slope(energy, step):
-    return (energy(step) - energy(-step)) / (2 * step)
+def slope(function, step):
+    return (function(step) - function(-step)) / (2 * step)
 
 
 def direction(atoms):
@@ -69,7 +73,8 @@ def direction(atoms):
 
 
 def converged_energy(ground, **change):
-    system, old = System(deformed(ground.system.problem, **change), SERIAL), ground.state
+    terms = [type(term) for term in ground.system.terms]
+    system, old = System(deformed(ground.system.problem, **change), SERIAL, terms=terms), ground.state
     state = warm_start(system, old.orbitals, old.density, old.eigenvalues)
     for _ in solve(system, state):
         pass
@@ -77,8 +82,8 @@ def converged_energy(ground, **change):
     return state.energies["total"]
 
 
-def check_derivatives(deck):
-    ground = ground_state(deck)
+def check_derivatives(deck, **options):
+    ground = ground_state(deck, **options)
     found, structure = Derivatives(ground), ground.system.problem.structure
     shift = direction(len(structure.symbols))
     # LibXC's WPBEH is pieced together, with steps that move the energy by up to 1e-7 Ha.
@@ -91,6 +96,7 @@ def check_derivatives(deck):
             slope(lambda h: converged_energy(ground, strain=h * STRAIN), 5e-4 if noise else 2e-4) / structure.volume
         )
         assert np.sum(found.stress * STRAIN) == pytest.approx(expected, abs=1e-7 + noise / 1e-3 / structure.volume)
+    return ground
 
 
 MESH = {"kpoints": [2, 1, 1], "kshift": [0.5, 0.0, 0.0]}
@@ -138,39 +144,84 @@ def frozen_energy(ground, **change):
     """The energy of the same coefficients in another geometry."""
     system = System(deformed(ground.system.problem, **change), SERIAL)
     x, f = ground.state.orbitals, ground.state.filling.occupations
-    bands = system.each(lambda block, x: block.kinetic.expectations(x) + block.nonlocal_.expectations(x), x)
+    exchange = 0.0
     if system.exchange:
-        w = build_w(system, system.fock(x, f), x, system.exchange.exact)
-        bands = [e + np.sum(a.conj() * b, axis=1).real / 2 for e, a, b in zip(bands, x, w, strict=True)]
-    fields = Potential(system, system.density(x, f)).energies
-    return system.band_sum(f, system.collect(bands)) + sum(fields.values()) + system.ewald_energy
+        exchange = overlap(system, f, x, build_w(system, system.fock(x, f), x, system.exchange.exact)) / 2
+    return energy.by_term(Potential(system, system.density(x, f)), x, ground.state.filling, exchange)["total"]
+
+
+def overlap(system, f, a, b):
+    return system.band_sum(f, system.collect([dots(x, y, SERIAL) for x, y in zip(a, b, strict=True)]))
+
+
+class Wells(Term):
+    """A term that the program knows nothing of: a Gaussian well of depth 0.3 Ha on each atom."""
+
+    name = "wells"
+
+    def __init__(self, problem, grid, world):
+        super().__init__(problem, grid, world)
+        self.shapes = dict.fromkeys(problem.structure.species, self.transform)
+        self.potential = grid.superpose(self.shapes)
+
+    @staticmethod
+    def transform(q2, derivative=False):
+        return -0.3 * np.pi**1.5 * np.exp(-q2 / 4) * (-1 / 4 if derivative else 1)
+
+    def evaluate(self, density):
+        return Contribution(self.grid.integral(density.sum(axis=0), self.potential), self.potential)
+
+    def forces(self, electrons):
+        return self.grid.superposed_forces(self.shapes, electrons.density.sum(axis=0))
+
+    def stress(self, electrons):
+        dilution = -self.evaluate(electrons.density).energy / self.grid.volume * np.eye(3)
+        return dilution + self.grid.superposed_stress(self.shapes, electrons.density.sum(axis=0))
 
 
 @pytest.mark.parametrize("basis", [{}, MESH], ids=["real", "complex"])
-@pytest.mark.parametrize("term", ["kinetic", "nonlocal_", "local", "hartree", "xc", "exchange"])
-def test_each_operator_is_the_gradient_of_its_energy(term, basis, tmp_path):
-    deck = with_core(pair("PBE0", basis=basis, electrons={"magnetization": 2}), tmp_path)
-    ground = rough_state(load(deck).problem)
-    system, f = ground.system, ground.state.filling.occupations
+@pytest.mark.parametrize("kind", [*TERMS, Wells], ids=lambda kind: kind.name)
+def test_each_term_has_the_operator_force_and_stress_of_its_energy(kind, basis, tmp_path, same_waves):
+    problem = load(with_core(pair("PBE", basis=basis, electrons={"magnetization": 2}), tmp_path)).problem
+    state = rough_state(problem).state
+    x, f = state.orbitals, state.filling.occupations
 
-    def overlap(a, b):
-        return system.band_sum(f, system.collect([dots(x, y, SERIAL) for x, y in zip(a, b, strict=True)]))
+    def alone(x=x, **change):
+        system = System(deformed(problem, **change), SERIAL, terms=[kind])
+        potential = Potential(system, system.density(x, f))
+        return system, potential, energy.by_term(potential, x, state.filling, 0.0)[kind.name]
 
-    def energy_and_operator(x):
-        if term in ("kinetic", "nonlocal_"):
-            energies = system.each(lambda block, x: getattr(block, term).expectations(x), x)
-            return system.band_sum(f, system.collect(energies)), system.each(lambda b, x: getattr(b, term)(x), x)
-        if term == "exchange":
-            w = build_w(system, system.fock(x, f), x, system.exchange.exact)
-            return overlap(x, w) / 2, w
-        density = system.density(x, f)
-        energy, potential = getattr(system, term).evaluate(density)
-        return energy, system.each(Multiplier(system, np.broadcast_to(potential, density.shape)), x)
-
-    x = ground.state.orbitals
+    system, potential, found = alone()
+    assert abs(found) > 1e-3
     change = system.each(lambda block, x: random_orbitals(block, range(len(x))), x)
-    expected = slope(lambda h: energy_and_operator([a + h * b for a, b in zip(x, change, strict=True)])[0], 1e-5)
-    assert 2 * overlap(change, energy_and_operator(x)[1]) == pytest.approx(expected, rel=1e-6)
+    hx = system.each(lambda block, x: Hamiltonian(block, potential)(x), x)
+    expected = slope(lambda h: alone([a + h * b for a, b in zip(x, change, strict=True)])[2], 1e-5)
+    assert 2 * overlap(system, f, change, hx) == pytest.approx(expected, rel=1e-6)
+
+    electrons, shift = Derivatives(GroundState(system, state)).electrons, direction(2)
+    expected = slope(lambda h: alone(shift=h * shift)[2], 1e-4)
+    assert -np.sum(system.terms[0].forces(electrons) * shift) == pytest.approx(expected, abs=1e-8)
+    expected = slope(lambda h: alone(strain=h * STRAIN)[2], 2e-5) / system.grid.volume
+    assert np.sum(system.terms[0].stress(electrons) * STRAIN) == pytest.approx(expected, abs=2e-10)
+
+
+def test_a_new_term_joins_the_scf_the_forces_and_the_stress(same_waves):
+    ground = check_derivatives(pair("PBE0"), terms=[*TERMS, Wells])
+    assert ground.state.energies["wells"] < -0.01
+
+
+@pytest.mark.parametrize("basis", [{}, MESH], ids=["real", "complex"])
+def test_exchange_is_the_gradient_of_its_energy(basis):
+    ground = rough_state(load(pair("PBE0", basis=basis, electrons={"magnetization": 2})).problem)
+    system, x, f = ground.system, ground.state.orbitals, ground.state.filling.occupations
+    change = system.each(lambda block, x: random_orbitals(block, range(len(x))), x)
+
+    def moved(h):
+        y = [a + h * b for a, b in zip(x, change, strict=True)]
+        w = build_w(system, system.fock(y, f), y, system.exchange.exact)
+        return overlap(system, f, y, w) / 2, w
+
+    assert 2 * overlap(system, f, change, moved(0)[1]) == pytest.approx(slope(lambda h: moved(h)[0], 1e-5), rel=1e-6)
 
 
 TREATMENTS = [

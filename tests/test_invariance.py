@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import FCC, aluminium, changed, crystal, ground_state, levels_ev, molecule, si2, si8, total, water
 
+from acecli.tasks.forces import Derivatives
 from acecli.units import EV_PER_HA
 
 TIGHT = {"tolerance": 1e-10}
@@ -54,7 +55,7 @@ WURTZITE = [["Si", 1 / 3, 2 / 3, 0], ["Si", 2 / 3, 1 / 3, 0.5], ["C", 1 / 3, 2 /
     [
         # Hartree-Fock has no quadrature, so the quarter translations may fall between the points of this grid.
         si2("HF", ecut=3.0, basis={"kpoints": [3, 3, 3], "fft_grid": [15] * 3}),
-        si2("PBE0", ecut=3.0, basis={"kpoints": [2, 2, 2], "kshift": [0.5] * 3, "fft_grid": [12] * 3}),
+        si8("PBE0", ecut=1.5, basis={"kpoints": [2, 2, 2], "kshift": [0.5] * 3, "fft_grid": [12] * 3}),
         si2("HF", ecut=2.5, basis={"kpoints": [4, 2, 2]}, exchange={"qpoints": [2, 2, 1]}),
         changed(crystal(HEXAGONAL, WURTZITE, 4.0, "HF"), basis={"kpoints": [3, 3, 1]}),
         si8("LDA", ecut=2.5, basis={"kpoints": [2, 2, 2], "fft_grid": [16] * 3}),
@@ -67,6 +68,14 @@ def test_symmetry_on_equals_off(deck):
     assert total(on) == pytest.approx(total(off), abs=2e-8)
     for a, b in zip(on.system.mesh.images, off.system.mesh.images, strict=True):
         np.testing.assert_allclose(levels_ev(on)[0, a.source], levels_ev(off)[0, b.source], rtol=0, atol=1e-3)
+
+
+def test_a_shifted_mesh_leaves_a_cubic_crystal_cubic():
+    """The shifted 2³ mesh is only rhombohedral. Taken as it is, it shears silicon and pushes its atoms."""
+    deck = si2("PBE", ecut=3.0, basis={"kpoints": [2, 2, 2], "kshift": [0.5] * 3}, scf=TIGHT)
+    cubic, as_given = (Derivatives(ground_state(changed(deck, basis={"symmetry": on}))) for on in (True, False))
+    assert abs(cubic.forces).max() < 1e-12 < 1e-4 < abs(as_given.forces).max()
+    assert abs(cubic.stress[0, 1]) < 1e-12 < 1e-6 < abs(as_given.stress[0, 1])
 
 
 def test_an_antiferromagnet_keeps_its_order_under_symmetry():

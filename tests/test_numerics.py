@@ -11,7 +11,7 @@ from acecli.numerics.eigensolvers import lobpcg, projected_cg
 from acecli.numerics.special import solid_harmonics
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.layout import group_count
-from acecli.terms.ewald import Ewald
+from acecli.terms.ewald import PointCharges
 
 
 class Matrix:
@@ -63,7 +63,7 @@ def test_solid_harmonics_obey_the_addition_theorem(l):
 def test_ewald_gives_the_madelung_constant_of_rock_salt(shear):
     cell = np.array([[1, shear, 0], [0, 1, 0], [shear, 0, 1]]) @ (1 - np.eye(3))
     structure = Structure(cell, ("Na", "Cl"), np.array([[0.0, 0, 0], [1, 0, 0]]))
-    assert Ewald(structure, np.array([1.0, -1])).energy() == pytest.approx(-1.747564594633, abs=1e-11)
+    assert PointCharges(structure, np.array([1.0, -1])).energy() == pytest.approx(-1.747564594633, abs=1e-11)
 
 
 def test_minimum_image_in_a_badly_skewed_cell():

@@ -158,7 +158,9 @@ def handovers(world):
     for geometry in (cell, sites + np.outer([0, 1], [1e-4, 2e-4, 4e-4])), (cell, sites), (1.03 * cell, 1.03 * sites):
         start, system = Handover(GroundState(system, state)), System(at_geometry(problem, *geometry), world)
         state = start(system)
-        kinetic = system.collect(system.each(lambda block, x: block.kinetic.expectations(x), state.orbitals))
+        kinetic = system.collect(
+            system.each(lambda block, x: block.basis.comm.sum(abs(x) ** 2 @ block.basis.kinetic), state.orbitals)
+        )
         counts = [basis.count for basis in system.bases]
         seen.append((counts, largest_residual(system, state), system.band_sum(state.filling.occupations, kinetic)))
     return seen
@@ -191,7 +193,7 @@ def test_real_orbitals_and_the_density_follow_a_strain():
     state = Handover(ground)(system)
     np.testing.assert_allclose(state.density[:, system.grid.origin] * system.grid.volume, [5, 3], atol=1e-6)
     before, after = (
-        s.blocks[0].kinetic.expectations(x.orbitals[0]) for s, x in ((ground.system, ground.state), (system, state))
+        x.orbitals[0] ** 2 @ s.bases[0].kinetic for s, x in ((ground.system, ground.state), (system, state))
     )
     np.testing.assert_allclose(after[:4], before[:4] / 1.06**2, rtol=1e-10)
     far = replace(problem, structure=replace(old, positions=old.positions + 1.0))

@@ -25,8 +25,10 @@ class Grid:
         self.origin = len(self.miller) // 2  # where G = 0 is; −G is at the mirror image of G's place
         self.g = self.miller @ structure.reciprocal
         self.g2 = np.einsum("ga,ga->g", self.g, self.g)
-        smallest = sphere.smallest_grid(structure.reciprocal, ecut, 4 * ecut)
-        self.orbital_shape = {single: fft.best_shape(smallest, single) for single in (False, True)}
+        diameter = 2 * np.sqrt(8 * ecut)
+        self.orbital_shape = {s: sphere.cheapest_grid(structure.reciprocal, diameter, s) for s in (False, True)}
+        # v(G), for the Hartree term and the ions' long-range attraction.
+        self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
         self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
         self._transforms: dict[Shape, fft.Transform] = {}
 

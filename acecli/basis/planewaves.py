@@ -38,6 +38,7 @@ class PlaneWaves:
         self.q = (self.local_miller + kpoint) @ structure.reciprocal  # this rank's k + G
         self.q2 = np.sum(self.q**2, axis=1)
         self.kinetic = self.per_column(self.q2 / 2)
+        self._single_kinetic = self.kinetic.astype(np.float32)
         self._transforms: dict[tuple[Shape, bool], fft.Transform] = {}
 
     @property
@@ -48,6 +49,10 @@ class PlaneWaves:
     def columns(self) -> slice:
         """This rank's part of a whole row."""
         return self._columns[self.comm.rank]
+
+    def kinetic_like(self, x: Array) -> Array:
+        """½|k+G|² for each column, in the precision of x."""
+        return self._single_kinetic if is_single(x) else self.kinetic
 
     def empty(self, count: int, single: bool = False) -> Array:
         """Room for this rank's columns of `count` orbitals."""
@@ -95,6 +100,12 @@ class PlaneWaves:
         """This rank's columns, or whole rows, from whole rows on other plane waves, matched by Miller index."""
         waves = sphere.regather(self._waves(rows), miller, self.miller if whole else self.local_miller)
         return as_real(waves) if self.real else waves
+
+    def as_complex(self, x: Array, whole: "PlaneWaves") -> Array:
+        """Real orbitals at Γ as complex rows on the `whole` sphere, where −G is at the mirror image of G's place."""
+        half = np.ascontiguousarray(self.to_bands(x), float).view(complex) * np.sqrt(0.5)
+        half[:, 0] *= np.sqrt(2)
+        return whole.from_bands(np.concatenate([half[:, :0:-1].conj(), half], axis=1), len(x))
 
     def shift_derivative(self, a: Array, b: Array) -> Array:
         """This rank's share of ∂/∂τ Re⟨a_i|b_i⟩ as a_i is moved by τ, for each row."""

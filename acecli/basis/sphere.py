@@ -1,23 +1,47 @@
 """What the orbitals' and the density's spheres of plane waves share."""
 
+import itertools
+
 import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.model import lattice
+from acecli.numerics import fft
 
 
-def smallest_grid(reciprocal: Array, ecut: float, product_ecut: float) -> Shape:
-    """The smallest grid on which a product of two orbitals, cut at `product_ecut`, is free of aliasing."""
-    orbital, product = (lattice.reach(reciprocal, np.sqrt(2 * e) * (1 + 1e-6)) for e in (ecut, product_ecut))
-    return lattice.as_shape(np.minimum(2 * np.floor(2 * orbital), np.floor(2 * orbital + product)) + 1)
+def cheapest_grid(reciprocal: Array, distance: float, single: bool) -> Shape:
+    """The cheapest grid that cannot mistake two plane waves for each other if they are within `distance`.
+
+    A grid of n_a points along axis a confuses waves that differ by a vector of the lattice spanned by the n_a b_a,
+    so that lattice's shortest vector must be longer. In a skewed cell this needs far fewer points than a box around
+    the sphere does: 54% for a face-centred cubic cell, and 75% for a hexagonal one.
+    """
+    distance *= 1 + 1e-6
+    least = lattice.as_shape(np.floor(distance / np.linalg.norm(reciprocal, axis=1)) + 1)
+    box = lattice.as_shape(np.floor(lattice.reach(reciprocal, distance)) + 1)
+    shapes = np.array(fft.shapes_by_cost(least, box, single))
+    # Sums of the basis vectors rule out most shapes at once, before the lattice of each is reduced.
+    steps = np.array(list(itertools.product((0, 1, -1), repeat=3))[1:])
+    likely = np.linalg.norm((shapes[:, None] * steps) @ reciprocal, axis=-1).min(axis=1) > distance
+    return next(lattice.as_shape(n) for n in shapes[likely] if alias_distance(reciprocal, n) > distance)
+
+
+def alias_distance(reciprocal: Array, shape: Shape | Array) -> float:
+    """The smallest distance between two plane waves that look alike on a grid."""
+    return lattice.shortest_length(reciprocal * np.array(shape)[:, None])
+
+
+def positions_in(old: Array, new: Array) -> Array:
+    """For each of the Miller indices `new`, its place among `old`, or −1."""
+    extent = np.maximum(abs(old).max(axis=0, initial=0), abs(new).max(axis=0, initial=0))
+    table = np.full(2 * extent + 1, -1)
+    table[tuple((old + extent).T)] = np.arange(len(old))
+    return table[tuple((new + extent).T)]
 
 
 def regather(values: Array, old: Array, new: Array) -> Array:
     """Coefficients (n, G) on the Miller indices `new`, from those on `old`. Those that `old` lacks are zero."""
-    extent = np.maximum(abs(old).max(axis=0, initial=0), abs(new).max(axis=0, initial=0))
-    table = np.full(2 * extent + 1, -1)
-    table[tuple((old + extent).T)] = np.arange(len(old))
-    place = table[tuple((new + extent).T)]
+    place = positions_in(old, new)
     return np.where(place >= 0, np.take(values, place, axis=1), 0)
 
 

@@ -1,9 +1,8 @@
-"""Symmetry in reciprocal space, where a fractional translation is an exact phase whatever the FFT grid."""
+"""Giving a density or a potential the symmetry of the crystal."""
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.model.kmesh import Image
 from acecli.model.symmetry import Symmetry
 
 
@@ -34,13 +33,3 @@ class Stars:
         values = field * self._phase
         sums = np.bincount(self._star, values.real) + 1j * np.bincount(self._star, values.imag)
         return sums[self._star] / self._size * self._phase.conj()
-
-
-def unfold(miller: Array, kpoint: Array, image: Image) -> tuple[Array, Array]:
-    """The Miller indices that an irreducible point's plane waves take at `image`, and a phase for each.
-
-    The image's coefficients are the original ones times the phases, conjugated if it is time-reversed.
-    """
-    moved = (miller + kpoint) @ image.rotation
-    phase = np.exp(-2j * np.pi * (moved @ image.translation))
-    return np.rint((-moved if image.time_reversed else moved) - image.kpoint).astype(int), phase

@@ -9,6 +9,7 @@ from acecli.arrays import Array
 from acecli.deck import limits, plausibility
 from acecli.deck.draft import Draft
 from acecli.io.structure import StructureFile, read_structure
+from acecli.model.boundary import BOUNDARIES
 from acecli.model.structure import Structure
 from acecli.units import ANGSTROM_PER_BOHR
 
@@ -60,10 +61,10 @@ def build_structure(draft: Draft, listing: Listing) -> Structure:
         cell, positions = cell * np.array(repeat)[:, None], (shifts[:, None] + positions).reshape(-1, 3)
     if max(np.abs(cell).max(), np.abs(positions).max()) > limits.LENGTH:
         raise draft.refuse(listing.key, f"the structure reaches beyond the limit of {limits.LENGTH:g} bohr")
-    isolated = draft["structure.boundary"] == "isolated"
-    if isolated:
+    boundary = BOUNDARIES[draft["structure.boundary"]]
+    if not any(boundary.periodic):
         plausibility.check_isolation(draft, cell, positions)
-    return Structure(cell, listing.symbols * count, positions, draft["structure.charge"], isolated)
+    return Structure(cell, listing.symbols * count, positions, draft["structure.charge"], boundary)
 
 
 def padded_box(positions: Array, vacuum: float, isolated: bool) -> tuple[Array, Array]:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from acecli.arrays import Array, Shape
+from acecli.basis.moves import Move
 from acecli.basis.planewaves import PlaneWaves
-from acecli.basis.stars import unfold
 from acecli.exchange import ring
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.poisson import FEW, Orbitals, Poisson
@@ -25,7 +25,7 @@ class Exchange:
     def __init__(self, problem: Problem, mesh: KMesh, bases: Sequence[PlaneWaves], layout: Layout) -> None:
         self.mesh, self.bases, self.layout = mesh, bases, layout
         self.kernel = Kernel(problem)
-        self.prefactor = -problem.functional.fraction / (problem.structure.volume * self.kernel.mesh.prod())
+        self.prefactor = -1 / (problem.structure.volume * self.kernel.mesh.prod())
         real = bases[0].real
         self.exact = Poisson.exact(self.kernel, real)
         self.exact_single = Poisson.exact(self.kernel, real, single=True)
@@ -36,7 +36,7 @@ class Exchange:
             poisson.ranks = layout.bands.size
         self.builds = 0
         self.qpoints = np.array([image.kpoint for image in mesh.images])
-        self._images: dict[tuple[int, Shape, bool], tuple[fft.Transform, Array]] = {}
+        self._images: dict[tuple[int, Shape, bool], tuple[fft.Transform, Move]] = {}
 
     @property
     def solves(self) -> int:
@@ -50,11 +50,10 @@ class Exchange:
             return basis.transform(poisson.shape, poisson.single), rows
         key = number, poisson.shape, poisson.single
         if key not in self._images:
-            miller, phase = unfold(basis.miller, basis.kpoint, image)
-            transform = fft.Transform(poisson.shape, miller, False, poisson.single)
-            self._images[key] = transform, with_precision(phase, poisson.single)
-        transform, phase = self._images[key]
-        return transform, (rows * phase).conj() if image.time_reversed else rows * phase
+            move = Move(basis.miller, basis.kpoint, image.operation, image.kpoint)
+            self._images[key] = fft.Transform(poisson.shape, move.miller, False, poisson.single), move
+        transform, move = self._images[key]
+        return transform, move(rows)
 
 
 class Fock:
@@ -96,7 +95,7 @@ class Fock:
         """The φ that exchange with `kpoint`, each with its k − q: one rank's bands at a time, or only this one's."""
         exchange, comm = self.exchange, self.comm
         shifts = kpoint - exchange.qpoints
-        partners = np.flatnonzero(poisson.kernel.couples(shifts)).tolist()
+        partners = np.flatnonzero(poisson.kernel.couples(kpoint, exchange.qpoints)).tolist()
         rows = [self._own_rows((spin, k)) for k in range(len(exchange.bases))]
         steps = 1 if at_home else comm.size
         packed = np.concatenate(rows, axis=None) if steps > 1 else rows[0]

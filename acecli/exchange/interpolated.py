@@ -10,13 +10,14 @@ the periodic w and the long-ranged l, which lives at small Q, are interpolated n
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
-from acecli.exchange.kernel import Kernel, box_axes
+from acecli.arrays import Array
+from acecli.exchange.kernel import Kernel
 from acecli.model import lattice
 from acecli.model.problem import Problem
 
@@ -34,62 +35,48 @@ class InterpolatedKernel(Kernel):
         super().__init__(problem)
         self._kmesh = np.array(problem.basis.kpoints)
         supercell = self.structure.cell * self._kmesh[:, None]
-        beta = max(self.omega, _SPLIT / lattice.shortest_length(supercell))
+        beta = max(_SPLIT / lattice.shortest_length(supercell), *(omega for _, omega in self.interaction))
         self._range, self._blur = _RANGE * beta, _BLUR * beta**2
-        self._reciprocal = self.structure.reciprocal
-        self._extent = lattice.reach(self._reciprocal, self._range)
         self._short = _short_ranged(problem, beta)
         self._weights = _Interpolant(self._mesh_weights(), supercell)
         reduced = lattice.reduced(supercell)  # needs the fewest samples
         self._to_reduced = np.rint(reduced @ np.linalg.inv(self.structure.cell)).T
         self._long = _Interpolant(self._long_ranged(reduced), reduced)
 
-    def couples(self, shifts: Array) -> Array:
-        return np.ones(shifts.shape[:-1], bool)
+    def couples(self, kpoint: Array, qpoints: Array) -> Array:
+        return np.ones(len(qpoints), bool)
 
-    def on_box(self, shape: Shape, shift: Array, ecut: float) -> Array:
-        axes = box_axes(shape, shift)
-        short = self._short.on_box(shape, shift, ecut)
-        v = short * self._weights_on(axes)
-        near = [np.flatnonzero(abs(axis) < limit) for axis, limit in zip(axes, self._extent, strict=True)]
-        axes = [axis[index] for axis, index in zip(axes, near, strict=True)]
-        q2 = lattice.quadratic_form(self._reciprocal, axes)
-        within = np.nonzero(q2 < self._range**2)
-        if len(within[0]):
-            place = tuple(index[chosen] for index, chosen in zip(near, within, strict=True))
-            long = self._long.at(self._in_reduced(axes, within)) * np.exp(-q2[within] / self._blur)
-            v[place] += long * (short[place] != 0)  # zero beyond the pair densities' cutoff, and only there
+    def at(self, q: Sequence[Array], q2: Array) -> Array:
+        """All Q must have the same offset from the reciprocal lattice of the mesh's supercell."""
+        v = self._weighted_short(q, q2)
+        near = q2 < self._range**2
+        if near.any():
+            points = np.array([np.broadcast_to(axis, near.shape)[near] for axis in q])
+            v[near] += self._long.at(self._to_reduced.T @ points) * np.exp(-q2[near] / self._blur)
         return v
 
-    def _in_reduced(self, axes: list[Array], chosen: tuple[Array, ...]) -> Array:
-        """Chosen points of a box, in the reciprocal basis of the reduced supercell."""
-        return np.array([axis[index] for axis, index in zip(axes, chosen, strict=True)]).T @ self._to_reduced
+    def _weighted_short(self, q: Sequence[Array], q2: Array) -> Array:
+        return self._short.at(q, q2) * self._weights.at([axis * n for axis, n in zip(q, self._kmesh, strict=True)])
 
     def _mesh_weights(self) -> Array:
         """One period of w on the supercell's reciprocal lattice."""
         stride = self._kmesh // self.mesh
-        weights = np.zeros(stride * (2 if self.extrapolate else 1))
-        weights[:: stride[0], :: stride[1], :: stride[2]] = 8 / 7 if self.extrapolate else 1
-        if self.extrapolate:
+        weights = np.zeros(stride * (2 if self.problem.exchange.gamma_extrapolation else 1))
+        weights[:: stride[0], :: stride[1], :: stride[2]] = 8 / 7 if self.problem.exchange.gamma_extrapolation else 1
+        if self.problem.exchange.gamma_extrapolation:
             weights[0, 0, 0] = 0
         return weights
-
-    def _weights_on(self, axes: list[Array]) -> Array | float:
-        return self._weights.on_axes([axis * n for axis, n in zip(axes, self._kmesh, strict=True)])
 
     def _long_ranged(self, reduced: Array) -> Array:
         """l/T, with l = v − w·s, in FFT order on the reciprocal lattice of the reduced supercell."""
         needed = 2 * np.ceil(lattice.reach(2 * np.pi * np.linalg.inv(reduced).T, self._range)).astype(int) + 2
         # Equal sizes make a grid with all the lattice's symmetry, which keeps degenerate bands together.
         values = np.zeros(np.minimum(needed.max(), 2 * needed))
-        shape = lattice.as_shape(2 * np.ceil(self._extent) + 1)
-        ecut = self._range**2 / 2
-        for shift in lattice.grid_fractions(lattice.as_shape(self.mesh)).reshape(-1, 3):
-            axes = box_axes(shape, shift)
-            rest = super().on_box(shape, shift, ecut) - self._short.on_box(shape, shift, ecut) * self._weights_on(axes)
-            index = np.rint(self._in_reduced(axes, np.nonzero(rest))).astype(int) % values.shape
-            q2 = lattice.quadratic_form(self._reciprocal, axes)[rest != 0]
-            values[tuple(index.T)] = rest[rest != 0] * np.exp(q2 / self._blur)
+        steps = lattice.points_within(self.structure.reciprocal / self.mesh[:, None], self._range) / self.mesh
+        q, q2 = list(steps.T), np.sum((steps @ self.structure.reciprocal) ** 2, axis=1)
+        rest = super().at(q, q2) - self._weighted_short(q, q2)
+        index = np.rint(steps @ self._to_reduced).astype(int) % values.shape
+        values[tuple(index.T)] = rest * np.exp(q2 / self._blur)
         return values
 
 
@@ -98,8 +85,8 @@ def _short_ranged(problem: Problem, beta: float) -> Kernel:
     exchange = replace(problem.exchange, gamma_extrapolation=False)
     if exchange.divergence == "spherical":
         return Kernel(replace(problem, exchange=exchange))
-    functional = replace(problem.functional, screening=beta)
-    return Kernel(replace(problem, functional=functional, exchange=replace(exchange, divergence="none")))
+    at_short_range = sum(weight for weight, _ in problem.functional.interaction)
+    return Kernel(replace(problem, exchange=replace(exchange, divergence="none")), [(at_short_range, beta)])
 
 
 class _Interpolant:
@@ -117,29 +104,18 @@ class _Interpolant:
         self._fractions = (nearest[self._sample] + shifts[image]) @ np.linalg.inv(cell)
         self._amplitudes = (np.fft.ifftn(values).real.ravel() / np.bincount(self._sample))[self._sample]
         # All Q of one k have the same offset from the lattice, so one FFT serves a whole point of the path.
-        self._table = lru_cache(maxsize=256)(self._shifted)
+        self._table = lru_cache(maxsize=8)(self._shifted)
 
     def _shifted(self, offset: tuple[float, ...]) -> Array:
         terms = self._amplitudes * np.exp(-2j * np.pi * (self._fractions @ offset))
         folded = np.bincount(self._sample, terms.real) + 1j * np.bincount(self._sample, terms.imag)
         return np.fft.fftn(folded.reshape(self.shape)).real.copy()
 
-    def _around(self, point: Array) -> tuple[Array, Array]:
-        """The point's offset from the lattice, and the function at every lattice point plus that offset."""
-        offset = (point - np.rint(point)).round(10)
-        return offset, self._table(tuple(offset.tolist()))
-
-    def at(self, points: Array) -> Array:
-        """The values at points (n, 3) that differ by whole numbers."""
-        offset, table = self._around(points[0])
-        index = np.rint(points - offset).astype(int) % self.shape
-        return table[tuple(index.T)]
-
-    def on_axes(self, axes: list[Array]) -> Array | float:
-        """The same for the box axes[0] × axes[1] × axes[2]."""
+    def at(self, points: Sequence[Array] | Array) -> Array | float:
+        """The values at points that differ by whole numbers, given as three coordinates that broadcast."""
         if self.shape == (1, 1, 1):
             return float(self._amplitudes[0])
-        offset, table = self._around(np.array([axis[0] for axis in axes]))
-        return table[
-            np.ix_(*(np.rint(a - o).astype(int) % n for a, o, n in zip(axes, offset, self.shape, strict=True)))
-        ]
+        first = np.array([axis.flat[0] for axis in points])
+        offset = (first - np.floor(first + 0.5 + 1e-8)).round(9) + 0.0
+        place = (np.rint(a - o).astype(int) % n for a, o, n in zip(points, offset, self.shape, strict=True))
+        return self._table(tuple(offset.tolist()))[tuple(place)]

@@ -1,128 +1,133 @@
 """The exchange kernel v(Q), Q = k − q + G, and the treatments of its divergence at Q = 0."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
+from acecli.arrays import Array
+from acecli.basis.box import Box
 from acecli.basis.sphere import strain_derivative
-from acecli.model import lattice
+from acecli.model import coulomb, lattice
 from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
-from acecli.terms import coulomb
+
+ORIGIN = 1e-14  # Q² below which Q counts as zero
+
+Interaction = Sequence[tuple[float, float]]  # Σ weight · erfc(ωr)/r, as pairs (weight, ω)
 
 
 class Kernel:
-    def __init__(self, problem: Problem) -> None:
+    """The transform of the functional's interaction, with its weights, or of another `interaction`."""
+
+    def __init__(self, problem: Problem, interaction: Interaction | None = None) -> None:
         self.problem, self.structure = problem, problem.structure
-        self.omega = problem.functional.screening
+        self.interaction = problem.functional.interaction if interaction is None else interaction
         self.mesh = np.array(problem.exchange.qpoints)
-        self.extrapolate = problem.exchange.gamma_extrapolation
-        self.treatment = "isolated" if self.structure.isolated else problem.exchange.divergence
-        self.supercell = self.structure.cell * self.mesh[:, None]
-        self.radius = 0.49 * lattice.shortest_length(self.supercell)  # of the spherical truncation
-        self.alpha = 5 / problem.basis.ecut  # of Gygi and Baldereschi's auxiliary function
-        if self.treatment == "isolated":
-            self._truncated = coulomb.Truncated(self.structure, problem.basis.ecut, problem.basis.fft_grid, self.omega)
-        self.at_origin = self._at_origin()
+        boundary = self.structure.boundary
+        # Only an interaction that reaches across a whole crystal diverges. Any other boundary gives its own v(0).
+        self.treatment = problem.exchange.divergence if all(boundary.periodic) else boundary.name
+        self._parts = [
+            (weight, _TREATMENTS.get(self.treatment, _Part)(problem, omega)) for weight, omega in self.interaction
+        ]
+        self.at_origin = sum(weight * part.at_origin for weight, part in self._parts)
+        # V_X ψ = prefactor · Σ_q Σ_j f_j φ_jq (v ∗ φ_jq* ψ), for orbitals with a mean square of one.
+        self.prefactor = -1 / (self.structure.volume * float(self.mesh.prod()))
 
-    def couples(self, shifts: Array) -> Array:
-        """Whether k exchanges with q, for each k − q."""
-        return is_integer(shifts * self.mesh)
+    def couples(self, kpoint: Array, qpoints: Array) -> Array:
+        """Whether k exchanges with each q."""
+        return is_integer((kpoint - qpoints) * self.mesh)
 
-    def on_box(self, shape: Shape, shift: Array, ecut: float) -> Array:
-        """v(shift + G) in FFT order, and zero where ½Q² > ecut. `shift` is k − q in lattice coordinates."""
-        axes = box_axes(shape, shift)
-        q2 = lattice.quadratic_form(self.structure.reciprocal, axes)
-        if self.treatment == "isolated":
-            v = self._truncated(np.ix_(*(np.rint(axis).astype(int) for axis in axes)), q2)
-        else:
-            v = self._interaction(q2) * self._weight(axes)
-            v[q2 < 1e-14] = self.at_origin
-        return v * _kept(axes, q2, ecut)
+    def on_box(self, box: Box, shift: Array) -> Array:
+        """v(shift + G) in FFT order, and zero beyond the pair densities' cutoff. `shift` is k − q."""
+        q, q2 = box.waves(shift)
+        return self.at(q, q2) * within_cutoff(q, q2, self.problem.exchange.ecut)
 
-    def strained(self, power: Array, shift: Array, ecut: float) -> tuple[float, Array]:
-        """Σ_G power · v over the box of `on_box`, and the derivative of that sum by strain. For a periodic cell."""
-        axes = box_axes(lattice.as_shape(np.array(power.shape)), shift)
-        q2 = lattice.quadratic_form(self.structure.reciprocal, axes)
-        at_origin = float(power[q2 < 1e-14].sum())
-        kept = _kept(axes, q2, ecut) & (q2 >= 1e-14)
-        power, q2 = (power * self._weight(axes))[kept], q2[kept]
-        derivative = strain_derivative(self._vectors(axes, kept), power * self._slope(q2))
-        if self.treatment == "spherical":
-            derivative += (power @ np.sinc(np.sqrt(q2) * self.radius / np.pi) + at_origin) * self._surface_strain
-        elif self.treatment == "gygi-baldereschi" and at_origin:
-            derivative += at_origin * self._gygi_baldereschi_strain
-        return float(power @ self._interaction(q2)) + at_origin * self.at_origin, derivative
+    def at(self, q: Sequence[Array], q2: Array) -> Array:
+        """v(Q), from Q's three lattice coordinates and the Q² that they broadcast to."""
+        v = np.sum([weight * part.values(q, q2) for weight, part in self._parts], axis=0)
+        v *= _extrapolation_weights(self.problem, q)
+        v[q2 < ORIGIN] = self.at_origin
+        return v
 
-    def _vectors(self, axes: list[Array], chosen: Array) -> Array:
-        """Cartesian Q at the chosen points of a box."""
-        coordinates = np.array([axis[index] for axis, index in zip(axes, np.nonzero(chosen), strict=True)])
-        return coordinates.T @ self.structure.reciprocal
+    def strained(self, box: Box, power: Array, shift: Array) -> tuple[float, Array]:
+        """Σ_G power · v over the box, and the derivative of that sum by strain. For a periodic cell."""
+        q, q2 = box.waves(shift)
+        at_origin = float(power[q2 < ORIGIN].sum())
+        kept = within_cutoff(q, q2, self.problem.exchange.ecut) & (q2 >= ORIGIN)
+        power, q2 = (power * _extrapolation_weights(self.problem, q))[kept], q2[kept]
+        q = [np.broadcast_to(axis, kept.shape)[kept] for axis in q]
+        energy, slopes, derivative = at_origin * self.at_origin, np.zeros_like(q2), np.zeros((3, 3))
+        for weight, part in self._parts:
+            energy += weight * float(power @ part.values(q, q2))
+            slopes += weight * part.slopes(q2)
+            derivative += weight * part.explicit_strain(power, q2, at_origin)
+        return energy, derivative + strain_derivative(np.array(q).T @ self.structure.reciprocal, power * slopes)
 
-    def _interaction(self, q2: Array) -> Array:
-        if self.treatment == "spherical":
-            return coulomb.bare(q2) * _sphere_factor(np.sqrt(abs(q2)), self.radius, self.omega)
-        return coulomb.screened(q2, self.omega) if self.omega else coulomb.bare(q2)
 
-    def _slope(self, q2: Array) -> Array:
-        """The derivative of `_interaction` by Q², for Q ≠ 0."""
-        if self.treatment == "spherical":
-            q = np.sqrt(q2)
-            return (2 * np.pi / q * _sphere_slope(q, self.radius, self.omega) - self._interaction(q2)) / q2
-        return coulomb.screened_slope(q2, self.omega) if self.omega else coulomb.bare_slope(q2)
+def within_cutoff(q: Sequence[Array], q2: Array, ecut: float) -> Array:
+    return q2 <= 2 * ecut * (1 + 1e-12)
 
-    def _weight(self, axes: list[Array]) -> Array | float:
-        """Γ extrapolation: nothing on the mesh twice as coarse, and 8/7 elsewhere."""
-        if not self.extrapolate:
-            return 1.0
-        x, y, z = np.ix_(*(np.rint(axis * n) % 2 for axis, n in zip(axes, self.mesh, strict=True)))
-        return (x + y + z > 0) * (8 / 7)
 
-    def _at_origin(self) -> float:
-        if self.treatment == "gygi-baldereschi":
-            return self._gygi_baldereschi()
-        if self.treatment == "spherical":
-            return _sphere_integral(self.radius, self.omega)
-        return np.pi / self.omega**2 if self.omega and not self.extrapolate else 0.0
+def _extrapolation_weights(problem: Problem, q: Sequence[Array]) -> Array | float:
+    """Γ extrapolation counts nothing on the mesh that is twice as coarse, and 8/7 elsewhere."""
+    if not problem.exchange.gamma_extrapolation:
+        return 1.0
+    x, y, z = (np.rint(axis * n) % 2 for axis, n in zip(q, problem.exchange.qpoints, strict=True))
+    return (x + y + z > 0) * (8 / 7)
 
-    def _auxiliary_integral(self) -> float:
-        """The integral of v·exp(−αQ²), on the scale of its sum over the mesh."""
-        integral = 1 / np.sqrt(np.pi * self.alpha)
-        if self.omega:
-            integral -= 1 / np.sqrt(np.pi * (self.alpha + 1 / (4 * self.omega**2)))
-        return float(self.mesh.prod() * self.structure.volume * integral)
 
-    def _auxiliary_points(self) -> Iterator[tuple[list[Array], Array, Array]]:
-        """Slabs of the mesh as far as exp(−αQ²) matters: their axes, Q², and w·exp(−αQ²), which is 0 at Q = 0."""
-        reciprocal = self.structure.reciprocal
-        extent = np.ceil(lattice.reach(reciprocal, np.sqrt(30 / self.alpha)) * self.mesh)
-        first, *others = (np.arange(-m, m + 1) / n for m, n in zip(extent, self.mesh, strict=True))
-        for plane in np.array_split(first, 1 + int(np.prod(2 * extent + 1) // 100_000)):
-            axes = [plane, *others]
-            q2 = lattice.quadratic_form(reciprocal, axes)
-            yield axes, q2, self._weight(axes) * np.exp(-self.alpha * q2) * (q2 > 1e-14)
+class _Part:
+    """One erfc(ωr)/r of the interaction, as the boundary gives it, with no further treatment."""
 
-    def _gygi_baldereschi(self) -> float:
-        """The integral of v·exp(−αQ²) less its sum over Q ≠ 0: what that sum lacks at Q = 0."""
-        total = sum(np.vdot(self._interaction(q2), damping) for _, q2, damping in self._auxiliary_points())
-        limit = 0.0 if self.omega or self.extrapolate else 4 * np.pi * self.alpha
-        return float(self._auxiliary_integral() - total + limit)
+    def __init__(self, problem: Problem, omega: float) -> None:
+        self.problem, self.omega, self.structure = problem, omega, problem.structure
+        self.supercell = self.structure.cell * np.array(problem.exchange.qpoints)[:, None]
+        basis = problem.basis
+        self._values = self.structure.boundary.interaction(self.structure.cell, basis.ecut, basis.fft_grid, omega)
+
+    def values(self, q: Sequence[Array], q2: Array) -> Array:
+        return self._values(q, q2)
+
+    def slopes(self, q2: Array) -> Array:
+        """dv/d(Q²), for Q ≠ 0."""
+        return coulomb.screened_slope(q2, self.omega)
 
     @cached_property
-    def _gygi_baldereschi_strain(self) -> Array:
-        derivative = self._auxiliary_integral() * np.eye(3)
-        for axes, q2, damping in self._auxiliary_points():
-            kept = damping > 1e-14
-            slopes = (self._slope(q2[kept]) - self.alpha * self._interaction(q2[kept])) * damping[kept]
-            derivative -= strain_derivative(self._vectors(axes, kept), slopes)
-        return derivative
+    def at_origin(self) -> float:
+        origin = np.zeros(1)
+        return 0.0 if self.problem.exchange.gamma_extrapolation else float(self.values([origin] * 3, origin)[0])
+
+    def explicit_strain(self, power: Array, q2: Array, power_at_origin: float) -> Array:
+        """The derivative of Σ power · v by strain, less the part that comes from moving each Q."""
+        return np.zeros((3, 3))
+
+
+class _Spherical(_Part):
+    """Cut off at a radius R just inside the q-mesh's supercell (Spencer and Alavi, PRB 77, 193110 (2008))."""
+
+    @cached_property
+    def radius(self) -> float:
+        return 0.49 * lattice.shortest_length(self.supercell)
+
+    def values(self, q: Sequence[Array], q2: Array) -> Array:
+        return coulomb.bare(q2) * _sphere_factor(np.sqrt(abs(q2)), self.radius, self.omega)
+
+    def slopes(self, q2: Array) -> Array:
+        q = np.sqrt(q2)
+        return (2 * np.pi / q * _sphere_slope(q, self.radius, self.omega) - self.values((), q2)) / q2
+
+    @cached_property
+    def at_origin(self) -> float:
+        return _sphere_integral(self.radius, self.omega)
+
+    def explicit_strain(self, power: Array, q2: Array, power_at_origin: float) -> Array:
+        return (power @ np.sinc(np.sqrt(q2) * self.radius / np.pi) + power_at_origin) * self._surface_strain
 
     @cached_property
     def _surface_strain(self) -> Array:
-        """∂v(0)/∂R · ∂R/∂ε of the spherical truncation, whose R follows the supercell's shortest vector.
+        """∂v(0)/∂R · ∂R/∂ε, where R follows the supercell's shortest vector.
 
         Where several are equally short R has a kink, and their mean is the slope that keeps the lattice's symmetry.
         """
@@ -131,15 +136,54 @@ class Kernel:
         return 4 * np.pi * self.radius**2 * math.erfc(self.omega * self.radius) * stretch
 
 
-def box_axes(shape: Shape, shift: Array) -> list[Array]:
-    """Lattice coordinates of Q along each axis of an FFT box: of all aliases, the one nearest to zero."""
-    return [(np.arange(n) + s + n / 2) % n - n / 2 for n, s in zip(shape, shift, strict=True)]
+class _GygiBaldereschi(_Part):
+    """v(0) is what the sum of v·exp(−αQ²) over Q ≠ 0 lacks of its integral (PRB 34, 4405 (1986)), as in pw.x."""
+
+    @property
+    def alpha(self) -> float:
+        return 5 / self.problem.basis.ecut
+
+    @cached_property
+    def at_origin(self) -> float:
+        total = sum(np.vdot(self.values((), q2), damping) for _, q2, damping in self._points())
+        # The limit of v·(1 − exp(−αQ²)) at Q = 0. Screening makes it vanish, and extrapolation gives it no weight.
+        limit = 0.0 if self.omega or self.problem.exchange.gamma_extrapolation else 4 * np.pi * self.alpha
+        return float(self._integral() - total + limit)
+
+    def explicit_strain(self, power: Array, q2: Array, power_at_origin: float) -> Array:
+        return power_at_origin * self._origin_strain if power_at_origin else np.zeros((3, 3))
+
+    def _integral(self) -> float:
+        """The integral of v·exp(−αQ²), on the scale of its sum over the mesh."""
+        integral = 1 / np.sqrt(np.pi * self.alpha)
+        if self.omega:
+            integral -= 1 / np.sqrt(np.pi * (self.alpha + 1 / (4 * self.omega**2)))
+        return float(math.prod(self.problem.exchange.qpoints) * self.structure.volume * integral)
+
+    def _points(self) -> Iterator[tuple[list[Array], Array, Array]]:
+        """Slabs of the mesh as far as exp(−αQ²) matters: their axes, Q², and w·exp(−αQ²), which is 0 at Q = 0."""
+        reciprocal, mesh = self.structure.reciprocal, self.problem.exchange.qpoints
+        extent = np.ceil(lattice.reach(reciprocal, np.sqrt(30 / self.alpha)) * mesh)
+        first, *others = (np.arange(-m, m + 1) / n for m, n in zip(extent, mesh, strict=True))
+        first = first[len(first) // 2 :]  # the sum is even in Q, so half of the planes count twice
+        for plane in np.array_split(first, 1 + int(np.prod(2 * extent + 1) // 100_000)):
+            axes = [plane, *others]
+            q2 = lattice.quadratic_form(reciprocal, axes)
+            weights = _extrapolation_weights(self.problem, np.ix_(*axes)) * (1 + (plane > 0))[:, None, None]
+            yield axes, q2, weights * np.exp(-self.alpha * q2) * (q2 > ORIGIN)
+
+    @cached_property
+    def _origin_strain(self) -> Array:
+        derivative = self._integral() * np.eye(3)
+        for axes, q2, damping in self._points():
+            kept = damping > 1e-14
+            slopes = (self.slopes(q2[kept]) - self.alpha * self.values((), q2[kept])) * damping[kept]
+            q = np.array([axis[index] for axis, index in zip(axes, np.nonzero(kept), strict=True)])
+            derivative -= strain_derivative(q.T @ self.structure.reciprocal, slopes)
+        return derivative
 
 
-def _kept(axes: list[Array], q2: Array, ecut: float) -> Array:
-    """The points of a box within the cutoff. A plane that is as near to −Q as to +Q would make v uneven."""
-    x, y, z = (abs(axis) < len(axis) / 2 - 1e-9 for axis in axes)
-    return (q2 <= 2 * ecut * (1 + 1e-12)) & (x[:, None, None] & y[:, None]) & z
+_TREATMENTS: dict[str, type[_Part]] = {"spherical": _Spherical, "gygi-baldereschi": _GygiBaldereschi}
 
 
 def _sphere_factor(q: Array, radius: float, omega: float) -> Array:

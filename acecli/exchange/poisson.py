@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
+from acecli.arrays import Array
 from acecli.basis import sphere
+from acecli.basis.box import Box
 from acecli.exchange.kernel import Kernel
 from acecli.numerics import fft
 from acecli.parallel import threads
@@ -55,9 +56,10 @@ class Orbitals:
 class Poisson:
     """Pair densities at one resolution: their cutoff, the grid and the precision."""
 
-    def __init__(self, kernel: Kernel, ecut: float, minimum: Shape, real: bool, single: bool) -> None:
+    def __init__(self, kernel: Kernel, ecut: float, distance: float, real: bool, single: bool) -> None:
         self.kernel, self.ecut, self.single = kernel, ecut, single
-        self.shape = fft.best_shape(minimum, single)
+        self.shape = sphere.cheapest_grid(kernel.structure.reciprocal, distance, single)
+        self.box = Box(kernel.structure.reciprocal, self.shape)
         self.solver = fft.PairSolver(self.shape, real, single)
         self.solves = 0
         self.ranks = 1  # that share the block
@@ -70,21 +72,21 @@ class Poisson:
     def exact(kernel: Kernel, real: bool, single: bool = False) -> "Poisson":
         """The deck's operator, free of aliasing."""
         ecut, pair_ecut = kernel.problem.basis.ecut, kernel.problem.exchange.ecut
-        minimum = sphere.smallest_grid(kernel.structure.reciprocal, ecut, pair_ecut)
+        minimum = 2 * math.sqrt(2 * ecut) + math.sqrt(2 * min(pair_ecut, 4 * ecut))
         return Poisson(kernel, pair_ecut, minimum, real, single)
 
     @staticmethod
     def medium(kernel: Kernel, real: bool) -> "Poisson":
         """Between the other two, on two fifths of the points. Both what it cuts and what it aliases are tiny."""
         ecut = min(_MEDIUM * kernel.problem.basis.ecut, kernel.problem.exchange.ecut)
-        minimum = sphere.smallest_grid(kernel.structure.reciprocal, _MEDIUM * kernel.problem.basis.ecut, 0.0)
+        minimum = 2 * math.sqrt(2 * _MEDIUM * kernel.problem.basis.ecut)
         return Poisson(kernel, ecut, minimum, real, single=True)
 
     @staticmethod
     def cheap(kernel: Kernel, real: bool, single: bool = True) -> "Poisson":
         """Pair densities on the grid that just holds an orbital: an eighth of the points, with some aliasing."""
         ecut = kernel.problem.basis.ecut
-        minimum = sphere.smallest_grid(kernel.structure.reciprocal, ecut, 0.0)
+        minimum = 2 * math.sqrt(2 * ecut)
         return Poisson(kernel, ecut, minimum, real, single)
 
     @property
@@ -100,7 +102,9 @@ class Poisson:
         key = tuple(shift.round(10).tolist())
         prepared = self._kernels.get(key)
         if prepared is None:
-            prepared = self.solver.prepare(self.kernel.on_box(self.shape, shift, self.ecut))
+            prepared = self.solver.prepare(
+                self.kernel.on_box(self.box, shift) * (self.box.waves(shift)[1] <= 2.000001 * self.ecut)
+            )
             if self._cached_bytes < KERNEL_CACHE_BYTES:
                 self._kernels[key] = prepared
                 self._cached_bytes += prepared.nbytes

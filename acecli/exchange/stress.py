@@ -22,7 +22,7 @@ def exchange_stress(fock: Fock, poisson: Poisson, key: Key, phi: Array, weight: 
     kernel, virial = poisson.kernel, np.zeros((3, 3))
     for shift, spectra in groupby(_spectra(fock, poisson, key, phi), key=lambda item: item[0]):
         power = np.asarray(sum(power for _, power in spectra))
-        energy, derivative = kernel.strained(power, np.array(shift), poisson.ecut)
+        energy, derivative = kernel.strained(poisson.box, power, np.array(shift))
         virial += derivative - energy * np.eye(3)
     return weight / 2 * virial / kernel.structure.volume
 

@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-from acecli.basis.sphere import smallest_grid
+from acecli.basis.sphere import cheapest_grid
 from acecli.deck import Deck
 from acecli.errors import InputError
 from acecli.exchange import poisson
@@ -16,7 +16,6 @@ from acecli.job import resources
 from acecli.job.driver import problem_of
 from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
-from acecli.numerics import fft
 from acecli.parallel.comm import Communicator
 from acecli.parallel.layout import group_count
 from acecli.scf.mixing import DEPTH
@@ -113,7 +112,8 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
 
 
 def pair_grid(problem: Problem) -> tuple[int, int, int]:
-    return fft.best_shape(smallest_grid(problem.structure.reciprocal, problem.basis.ecut, problem.exchange.ecut), False)
+    distance = 2 * math.sqrt(2 * problem.basis.ecut) + math.sqrt(2 * problem.exchange.ecut)
+    return cheapest_grid(problem.structure.reciprocal, distance, False)
 
 
 def amount(size: float) -> str:

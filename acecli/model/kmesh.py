@@ -1,13 +1,14 @@
 """The k-point mesh, reduced by time reversal and the space group."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.model.lattice import grid_fractions
 from acecli.model.problem import Problem
-from acecli.model.symmetry import Symmetry, find_symmetry
+from acecli.model.symmetry import Operation, Symmetry, find_symmetry
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,9 +17,7 @@ class Image:
 
     kpoint: Array
     source: int  # index of the irreducible point
-    rotation: Array  # k + G → (k + G) @ rotation
-    translation: Array
-    time_reversed: bool
+    operation: Operation  # that takes it here
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +28,21 @@ class KMesh:
     kpoints: Array
     weights: Array
     images: list[Image]
-    symmetry: Symmetry  # the operations that were used
+    symmetry: Symmetry  # that the density, forces and stress are given
+    operations: list[Operation]  # that map the mesh onto itself, and reduced it. A shifted mesh may have fewer
 
     @property
     def gamma_only(self) -> bool:
         return len(self.images) == 1 and not self.kpoints.any()
+
+    @cached_property
+    def points(self) -> Array:
+        """All points of the mesh, in the order of `images`."""
+        return np.array([image.kpoint for image in self.images])
+
+    def numbers(self, points: Array) -> Array:
+        """The place among `images` of points (..., 3) of the mesh, in any Brillouin zone."""
+        return _numbers(points, np.array(self.shape), self.points[0] * self.shape)
 
 
 def is_integer(x: Array) -> Array:
@@ -46,32 +55,41 @@ def build_kmesh(problem: Problem) -> KMesh:
     shape, shift = np.array(basis.kpoints), np.array(basis.kshift)
     points = grid_fractions(basis.kpoints).reshape(-1, 3) + shift / shape
     points -= np.ceil(points - 0.5 - 1e-9)
-    symmetry = _usable_symmetry(problem, points) if basis.symmetry and len(points) > 1 else Symmetry.none()
-    rotations = symmetry.reciprocal_rotations
-    operations = [(index, sign) for sign in (1, -1) for index in symmetry.one_per_rotation()]
-    moves = np.array([sign * rotations[index] for index, sign in operations])
+    use_symmetry = basis.symmetry and (len(points) > 1 or shift.any())
+    symmetry = _symmetry_of_meshes(problem) if use_symmetry else Symmetry.none()
+    # A shift can make the mesh less symmetric than the crystal. Giving the density the whole symmetry then amounts
+    # to sampling all rotated copies of the mesh, as pw.x does.
+    keeps_shift = is_integer((points[0] @ symmetry.reciprocal_rotations - points[0]) * shape)
+    operations = symmetry.subgroup(keeps_shift).on_kpoints()
+    matrices = np.array([operation.matrix for operation in operations])
 
     images: dict[int, Image] = {}
     irreducible: list[int] = []
     for number, point in enumerate(points):
         if number in images:
             continue
-        steps = np.rint(point @ moves * shape - shift).astype(int)
-        targets = np.ravel_multi_index(tuple(steps.T), basis.kpoints, mode="wrap")
-        for target, (index, sign) in zip(targets.tolist(), operations, strict=True):
-            if target not in images:
-                translation = symmetry.translations[index]
-                images[target] = Image(points[target], len(irreducible), rotations[index], translation, sign < 0)
+        for target, operation in zip(_numbers(point @ matrices, shape, shift).tolist(), operations, strict=True):
+            images.setdefault(target, Image(points[target], len(irreducible), operation))
         irreducible.append(number)
     weights = np.bincount([image.source for image in images.values()]) / len(points)
-    return KMesh(basis.kpoints, points[irreducible], weights, [images[n] for n in range(len(points))], symmetry)
+    ordered = [images[number] for number in range(len(points))]
+    return KMesh(basis.kpoints, points[irreducible], weights, ordered, symmetry, operations)
 
 
-def _usable_symmetry(problem: Problem, points: Array) -> Symmetry:
-    """Only operations that map the meshes onto themselves: any other would change the sum over k or q."""
+def _numbers(points: Array, shape: Array, shift: Array) -> Array:
+    steps = np.rint(points * shape - shift).astype(int)
+    return np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), tuple(shape), mode="wrap")
+
+
+def preserves(matrices: Array, mesh: Shape) -> Array:
+    """Whether each matrix maps the unshifted mesh of this shape onto itself."""
+    return np.asarray(is_integer(matrices / np.array(mesh)[:, None] * mesh).all(axis=1))
+
+
+def _symmetry_of_meshes(problem: Problem) -> Symmetry:
+    """Only operations that suit the proportions of the meshes: any other would change the sum over k or q."""
     symmetry = find_symmetry(problem.structure, problem.electrons.initial_moments)
-    rotations = symmetry.reciprocal_rotations
-    keep = is_integer((points[0] @ rotations - points[0]) * problem.basis.kpoints)
-    for mesh in [problem.basis.kpoints] + [problem.exchange.qpoints] * problem.functional.hybrid:
-        keep &= is_integer(rotations / np.array(mesh)[:, None] * mesh).all(axis=1)
+    keep = preserves(symmetry.reciprocal_rotations, problem.basis.kpoints)
+    if problem.functional.hybrid:
+        keep &= preserves(symmetry.reciprocal_rotations, problem.exchange.qpoints)
     return symmetry.subgroup(keep)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from acecli.arrays import Shape
 from acecli.model.functional import Functional
 from acecli.model.pseudopotential import Pseudopotential
+from acecli.model.spin import COLLINEAR, UNPOLARISED, Spin
 from acecli.model.structure import Structure
 
 
@@ -28,8 +29,12 @@ class ElectronSettings:
     initial_moments: tuple[float, ...] | None = None
 
     @property
+    def spin(self) -> Spin:
+        return UNPOLARISED if self.magnetization is None and self.initial_moments is None else COLLINEAR
+
+    @property
     def spins(self) -> int:
-        return 1 if self.magnetization is None and self.initial_moments is None else 2
+        return self.spin.channels
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.model.boundary import BOUNDARIES, Boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +16,12 @@ class Structure:
     symbols: tuple[str, ...]
     positions: Array
     charge: float = 0.0
-    isolated: bool = False
+    boundary: Boundary = BOUNDARIES["periodic"]
+
+    @property
+    def isolated(self) -> bool:
+        """Whether nothing repeats, so that there is no k-mesh, no stress, and a vacuum to measure levels from."""
+        return not any(self.boundary.periodic)
 
     @property
     def volume(self) -> float:

@@ -13,6 +13,20 @@ PRECISION = 1e-5  # bohr
 
 
 @dataclass(frozen=True, eq=False)
+class Operation:
+    """One operation as it acts on orbitals: k + G → (k + G) @ rotation, then the translation, then time reversal."""
+
+    rotation: Array
+    translation: Array
+    time_reversed: bool
+
+    @property
+    def matrix(self) -> Array:
+        """What it does to a k-point, as a row of reciprocal-lattice coordinates."""
+        return -self.rotation if self.time_reversed else self.rotation
+
+
+@dataclass(frozen=True, eq=False)
 class Symmetry:
     """Operations x → R x + t on fractional coordinates. The first is the identity."""
 
@@ -37,6 +51,15 @@ class Symmetry:
     def one_per_rotation(self) -> Array:
         """Indices of operations with distinct rotations. A supercell repeats each with many translations."""
         return np.sort(np.unique(self.rotations.reshape(-1, 9), axis=0, return_index=True)[1])
+
+    def on_kpoints(self) -> list[Operation]:
+        """With time reversal, one operation for each distinct way to move k-points. The first is the identity."""
+        rotations, distinct = self.reciprocal_rotations, dict[bytes, Operation]()
+        for time_reversed in (False, True):
+            for index in self.one_per_rotation():
+                operation = Operation(rotations[index], self.translations[index], time_reversed)
+                distinct.setdefault(operation.matrix.tobytes(), operation)
+        return list(distinct.values())
 
     @property
     def pure_translations(self) -> Array:

@@ -1,7 +1,9 @@
 """The operator that the nonlocal pseudopotential and ACE both are."""
 
+from collections.abc import Callable
+
 from acecli.arrays import Array
-from acecli.numerics.subspace import combine, gram, is_single, scale, with_precision
+from acecli.numerics.subspace import combine, dots, gram, is_single, scale, with_precision
 from acecli.parallel.comm import Communicator
 
 
@@ -25,3 +27,8 @@ class LowRank:
     def expectations(self, x: Array) -> Array:
         """⟨x_i|V|x_i⟩ for each row."""
         return self.weights @ abs(gram(self._like(x), x, self.comm)) ** 2
+
+
+def expectations(operator: Callable[[Array], Array], x: Array, comm: Communicator) -> Array:
+    """⟨x_i|V|x_i⟩ for each row. A low-rank operator needs only one of its two matrix products for that."""
+    return operator.expectations(x) if isinstance(operator, LowRank) else dots(x, operator(x), comm)

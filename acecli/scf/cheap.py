@@ -29,8 +29,8 @@ class CheapModel:
         settings = system.problem.scf
         self.limit = "scf.max_outer" if system.exchange else "scf.max_inner"
         self.steps_left = settings.max_outer if system.exchange else settings.max_inner
-        xc = system.xc.with_functional(Tabulated.of(system.problem.functional))
-        self.potential: Callable[[Array], Potential] = partial(Potential, system, xc=xc)
+        xc = system.terms_with(Tabulated.of(system.problem.functional))
+        self.potential: Callable[[Array], Potential] = partial(Potential, system, terms=xc)
         self.operators: Sequence[LowRank | None] = [None] * len(system.blocks)  # in the Hamiltonian
         self.built: Sequence[LowRank] = ()  # from the latest orbitals
         self.sketch: Sequence[Array] = ()  # of operators, and of built − operators

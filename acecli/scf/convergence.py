@@ -11,7 +11,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.model.problem import Problem
 from acecli.numerics.subspace import combine, dots, gram, hermitian, with_precision
-from acecli.scf import occupations
+from acecli.scf import energy, occupations
 from acecli.scf.hamiltonian import Multiplier, Potential
 from acecli.scf.mixing import density_error
 from acecli.scf.state import Record, State
@@ -91,10 +91,10 @@ def assess(
         table = np.moveaxis(system.collect(system.each(examine, state.orbitals, h0x, w)), 2, 0)
     eigenvalues, diagonal, exchange, outside, inside = table
     exact_exchange = system.band_sum(f, exchange) / 2
-    total = system.band_sum(f, diagonal) - exact_exchange + potential.double_counting
+    total = energy.from_bands(potential, system.band_sum(f, diagonal - exchange), state.filling, exact_exchange)
     held = abs(f) > HELD
     assessment = Assessment(
-        total=total + system.ewald_energy + state.filling.entropy,
+        total=total,
         exact_exchange=exact_exchange,
         orbital_error=system.band_sum(abs(f), outside + inside) / system.atoms,
         density_error=density_error(system, output - potential.density) / system.atoms,
@@ -114,18 +114,6 @@ def level_drift(system: System, state: State, before: Potential, after: Potentia
 
     with system.timers("convergence"):
         return system.world.largest(max(system.each(shifts, state.orbitals)))
-
-
-def energy_terms(system: System, state: State, potential: Potential, exact_exchange: float) -> dict[str, float]:
-    """The energy of the orbitals, term by term. `potential` is that of their own density."""
-    f = state.filling.occupations
-    table = system.collect(
-        system.each(lambda b, x: np.array([b.kinetic.expectations(x), b.nonlocal_.expectations(x)]), state.orbitals)
-    )
-    terms = {"kinetic": system.band_sum(f, table[:, :, 0]), "nonlocal": system.band_sum(f, table[:, :, 1])}
-    terms |= potential.energies
-    terms |= {"exact_exchange": exact_exchange, "ewald": system.ewald_energy, "entropy": state.filling.entropy}
-    return {"total": sum(terms.values())} | terms
 
 
 def record(system: System, state: State, stage: str, total: float, exact_exchange: float, error: float) -> Record:

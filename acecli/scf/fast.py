@@ -13,7 +13,7 @@ from acecli.arrays import Array
 from acecli.numerics.eigensolvers import projected_cg
 from acecli.scf.cheap import CheapModel
 from acecli.scf.convergence import Assessment, assess, level_tolerance, record
-from acecli.scf.guess import starting_xc
+from acecli.scf.guess import starting_terms
 from acecli.scf.hamiltonian import Apply, Potential
 from acecli.scf.minimise import minimise
 from acecli.scf.mixing import Mixer
@@ -91,7 +91,7 @@ def _solve(
 
 
 def _semilocal_start(system: System, state: State) -> Generator[Record, None, float]:
-    xc, mixer, error = starting_xc(system), Mixer(system), 1e-2
+    xc, mixer, error = starting_terms(system), Mixer(system), 1e-2
     none = [None] * len(system.blocks)
     for _ in range(min(_START_STEPS, system.problem.scf.max_inner)):
         potential = Potential(system, state.density, xc)

@@ -12,14 +12,14 @@ from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.occupations import fill
 from acecli.scf.state import State
 from acecli.scf.system import Block, System, guard_bands
-from acecli.terms.xc import Semilocal
+from acecli.terms.term import Term
 
 _NOISE = 0.02  # mixed into atomic orbitals: an eigensolver never finds a symmetry that its start lacks
 
 
-def starting_xc(system: System) -> Semilocal:
-    """The semilocal functional that stands in for a hybrid until there are orbitals to build exchange on."""
-    return system.xc.with_functional(Tabulated.of(starting_functional(system.problem.functional)))
+def starting_terms(system: System) -> list[Term]:
+    """With the semilocal functional that stands in for a hybrid until there are orbitals to build exchange on."""
+    return system.terms_with(Tabulated.of(starting_functional(system.problem.functional)))
 
 
 def atomic_density(system: System) -> Array:
@@ -28,7 +28,7 @@ def atomic_density(system: System) -> Array:
     radials = {symbol: pseudo.density for symbol, pseudo in problem.pseudopotentials.items()}
     filled = problem.electron_count / valences.sum()
     charge = filled * system.grid.superpose(radials)
-    if system.spins == 1:
+    if system.spin.components == 1:
         return charge[None]
     polarisation = np.array(problem.electrons.initial_moments or 0.0) / valences
     if problem.electrons.magnetization is not None:
@@ -74,7 +74,7 @@ def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Arr
 
 def cold_start(system: System) -> State:
     density = atomic_density(system)
-    potential = Potential(system, density, starting_xc(system))
+    potential = Potential(system, density, starting_terms(system))
     with system.timers("guess"):
         pairs = system.each(lambda b: starting_orbitals(system.problem, Hamiltonian(b, potential), system.carried))
     eigenvalues = system.collect([values for values, _ in pairs])

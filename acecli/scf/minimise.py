@@ -11,6 +11,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.numerics.lbfgs import Lbfgs
 from acecli.numerics.subspace import as_real, combine, dots, gram, hermitian, orthonormalise, project_out, ritz
+from acecli.scf import energy
 from acecli.scf.cheap import CheapModel
 from acecli.scf.convergence import residual_errors
 from acecli.scf.hamiltonian import Hamiltonian, Potential
@@ -107,7 +108,7 @@ def _evaluate(model: CheapModel, x: list[Array]) -> _Point:
     with system.timers("eigensolver"):
         hx, residuals, sums = zip(*system.each(differentiate, x, w), strict=True)
     band, error = system.world.broadcast(system.layout.across.sum(np.sum(sums, axis=0)))
-    total = band + exact_exchange + potential.double_counting + system.ewald_energy
+    total = energy.from_bands(potential, band, model.state.filling, exact_exchange)
     return _Point(x, list(hx), potential, _join(model, list(residuals)), total, exact_exchange, error / system.atoms)
 
 

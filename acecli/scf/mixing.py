@@ -6,13 +6,13 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
+from acecli.model.coulomb import bare
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import as_real
 from acecli.parallel import threads
 from acecli.scf.state import State
 from acecli.scf.system import System
-from acecli.terms.coulomb import bare
 
 DEPTH = 8
 _SPIN_STIFFNESS = 1.0  # Ha·bohr³: about what f_xc is at valence densities

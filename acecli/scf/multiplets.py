@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis.moves import MoveInPlace
 from acecli.basis.planewaves import PlaneWaves
-from acecli.basis.stars import unfold
-from acecli.model.kmesh import Image, KMesh, is_integer
+from acecli.model.kmesh import KMesh, is_integer
 from acecli.numerics.subspace import combine, gram, hermitian, orthonormalise, scale
 
 _DEPTH = 0.1  # Ha by which the top of a set lies below the zero of the operator that is averaged
@@ -22,25 +22,12 @@ class LittleGroup:
     """The operations, time reversal among them, that leave a k-point as it is."""
 
     def __init__(self, mesh: KMesh, basis: PlaneWaves) -> None:
-        self.basis, k, rotations = basis, basis.kpoint, mesh.symmetry.reciprocal_rotations
-        self._images = [
-            Image(k, 0, rotations[index], mesh.symmetry.translations[index], sign < 0)
-            for sign in (1, -1)
-            for index in mesh.symmetry.one_per_rotation()
-            if is_integer(sign * k @ rotations[index] - k)
-        ]
+        self.basis, k = basis, basis.kpoint
+        self._images = [MoveInPlace(basis.miller, k, op) for op in mesh.operations if is_integer(k @ op.matrix - k)]
 
     def _moved(self, x: Array) -> Iterator[Array]:
-        basis, rows = self.basis, self.basis.to_bands(x)
-        extent = abs(basis.miller).max() + 1
-        # In a cell that is only nearly symmetric, a plane wave may leave the sphere. It goes to a spare column.
-        place = np.full((2 * extent + 1,) * 3, basis.count)
-        place[tuple((basis.miller + extent).T)] = np.arange(basis.count)
-        for image in self._images:
-            miller, phase = unfold(basis.miller, basis.kpoint, image)
-            moved = np.zeros((len(rows), basis.count + 1), rows.dtype)
-            moved[:, place[tuple((miller + extent).T)]] = rows * phase
-            yield basis.from_bands(moved[:, :-1].conj() if image.time_reversed else moved[:, :-1].copy(), len(x))
+        rows = self.basis.to_bands(x)
+        return (self.basis.from_bands(move(rows), len(x)) for move in self._images)
 
     def _shared(self, x: Array) -> Array:
         """The mean of |⟨x_i|g x_j⟩|²: 1/d between the members of a multiplet of d, and otherwise nothing."""

@@ -8,8 +8,9 @@ from acecli.exchange.ace import compress
 from acecli.numerics.eigensolvers import lobpcg
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import project_out
+from acecli.scf import energy
 from acecli.scf.convergence import record
-from acecli.scf.guess import starting_xc
+from acecli.scf.guess import starting_terms
 from acecli.scf.hamiltonian import Apply, Potential
 from acecli.scf.mixing import Mixer, density_error
 from acecli.scf.occupations import smallest_gap
@@ -28,7 +29,7 @@ def two_loops(system: System, state: State) -> Generator[Record, None, Check | N
     none: list[Apply | None] = [None] * len(system.blocks)
     exact = partial(Potential, system)
     if state.cold:
-        start = partial(Potential, system, xc=starting_xc(system)) if system.exchange else exact
+        start = partial(Potential, system, terms=starting_terms(system)) if system.exchange else exact
         target = _START_ERROR if system.exchange else 0.01 * system.problem.scf.tolerance
         yield from inner_loop(system, state, start, none, 0.0, 1e-2, target)
         state.cold = False
@@ -98,8 +99,9 @@ def inner_loop(
         output = system.density(state.orbitals, f)
         error = system.world.broadcast(density_error(system, output - state.density) / system.atoms)
 
-        total = system.band_sum(f, state.eigenvalues) + potential.double_counting - reference
-        total += system.ewald_energy + state.filling.entropy
+        total = energy.from_bands(
+            potential, system.band_sum(f, state.eigenvalues) - 2 * reference, state.filling, reference
+        )
         exact_exchange = reference
         if isinstance(exchange[0], LowRank):  # E_X = ½ Σ ⟨ψ|V_ACE|ψ⟩ needs no Poisson solve
             table = system.collect(system.each(lambda _, vx, x: vx.expectations(x), exchange, state.orbitals))

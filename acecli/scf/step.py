@@ -11,7 +11,7 @@ from acecli.exchange.poisson import Poisson
 from acecli.numerics import heap
 from acecli.numerics.eigensolvers import Eigenpairs, Operator
 from acecli.numerics.subspace import orthonormalise, with_precision
-from acecli.scf import convergence
+from acecli.scf import convergence, energy
 from acecli.scf.convergence import Assessment
 from acecli.scf.hamiltonian import Apply, Hamiltonian, Potential
 from acecli.scf.multiplets import LittleGroup
@@ -103,7 +103,7 @@ def check(system: System, state: State, candidate: Candidate, every_band: bool =
     """Judge the orbitals by the exact operator, and put their energies in `state`."""
     f, problem, potential = state.filling.occupations, system.problem, candidate.potential
     output = candidate.output
-    if output.xc is not None:  # a stand-in: put its error into the Hamiltonian, where the residual shows it
+    if output.stands_in:  # a stand-in: put its error into the Hamiltonian, where the residual shows it
         output = Potential(system, output.density)
         potential = potential.shifted(output.values - candidate.output.values)
     fock = system.fock(state.orbitals, f) if system.exchange else None
@@ -117,7 +117,7 @@ def check(system: System, state: State, candidate: Candidate, every_band: bool =
         h0x = system.each(lambda block, x: Hamiltonian(block, potential)(x), phi)
     found = convergence.assess(system, state, potential, output.density, h0x, w, diagonalise=True)
     state.eigenvalues = found.eigenvalues
-    state.energies = convergence.energy_terms(system, state, output, found.exact_exchange)
+    state.energies = energy.by_term(output, state.orbitals, state.filling, found.exact_exchange)
     level_error = max(candidate.drift, found.level_error)
     # What is left in the orbitals also shifts the levels, in first order, so it gets only part of the tolerance.
     passed = max(found.error, 6 * found.orbital_error) < problem.scf.tolerance

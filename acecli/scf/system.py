@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,37 +10,18 @@ from acecli.arrays import Array
 from acecli.basis.grid import Grid
 from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange.fock import Exchange, Fock
+from acecli.model.functional import Functional
 from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
 from acecli.numerics.timers import Timers
 from acecli.parallel.comm import Communicator
 from acecli.parallel.layout import Layout
-from acecli.terms.coulomb import coulomb_kernel
-from acecli.terms.ewald import Ewald
-from acecli.terms.hartree import Hartree
-from acecli.terms.kinetic import Kinetic
-from acecli.terms.local import Local
-from acecli.terms.nonlocal_ import Nonlocal
+from acecli.terms import TERMS
+from acecli.terms.term import Apply, Block, Term
 from acecli.terms.xc import Semilocal
 
 R = TypeVar("R")
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """One (spin, k). Γ without spin is the list of length one."""
-
-    spin: int
-    k: int  # index among the irreducible points
-    weight: float  # electrons in a full band: the k-point's weight, doubled without spin
-    basis: PlaneWaves
-    kinetic: Kinetic
-    nonlocal_: Nonlocal
-
-    @property
-    def key(self) -> tuple[int, int]:
-        """Index into arrays of shape (spin, k, ...)."""
-        return self.spin, self.k
+T = TypeVar("T", bound=Term)
 
 
 def guard_bands(bands: int) -> int:
@@ -59,14 +39,22 @@ def carried_bands(problem: Problem) -> int:
 
 
 class System:
+    """`real` says whether orbitals are real rows, as by default they are at Γ alone. `terms` make up the energy."""
+
     def __init__(
-        self, problem: Problem, world: Communicator, timers: Timers | None = None, real: bool | None = None
+        self,
+        problem: Problem,
+        world: Communicator,
+        timers: Timers | None = None,
+        real: bool | None = None,
+        terms: Sequence[type[Term]] = TERMS,
     ) -> None:
         self.problem, self.world, self.timers = problem, world, timers or Timers()
         structure, ecut = problem.structure, problem.basis.ecut
         self.mesh = build_kmesh(problem)
-        self.spins = problem.electrons.spins
-        self.weights = np.tile(self.mesh.weights * 2 / self.spins, (self.spins, 1))
+        self.spin = problem.electrons.spin
+        self.spins = self.spin.channels
+        self.weights = np.tile(self.mesh.weights * self.spin.electrons_per_band, (self.spin.channels, 1))
         self.layout = Layout(world, self.weights.size)
         real = self.mesh.gamma_only if real is None else real
         self.bases = [PlaneWaves(structure, ecut, k, real, self.layout.bands) for k in self.mesh.kpoints]
@@ -74,20 +62,24 @@ class System:
         self.most_bands = min(basis.count for basis in self.bases)
         self.carried = min(carried_bands(problem), self.most_bands)
 
-        keys = [divmod(index, len(self.bases)) for index in self.layout.owned]
-        nonlocals = {k: Nonlocal(problem, self.bases[k]) for k in sorted({k for _, k in keys})}
-        self.blocks = [
-            Block(s, k, float(self.weights[s, k]), self.bases[k], Kinetic(self.bases[k]), nonlocals[k]) for s, k in keys
-        ]
-
         self.grid = Grid(structure, ecut, problem.basis.fft_grid, self.mesh.symmetry)
-        coulomb = coulomb_kernel(self.grid)
-        self.local = Local(problem, self.grid, coulomb)
-        self.hartree = Hartree(self.grid, coulomb)
-        self.xc = Semilocal(problem, self.grid, world)
-        self.ewald = Ewald(structure, np.array(problem.valences))
-        self.ewald_energy = self.ewald.energy()
+        self.terms = [kind(problem, self.grid, world) for kind in terms]
+        keys = [divmod(index, len(self.bases)) for index in self.layout.owned]
+        operators = {k: self.operators(self.bases[k]) for k in sorted({k for _, k in keys})}
+        self.blocks = [Block(s, k, float(self.weights[s, k]), self.bases[k], operators[k]) for s, k in keys]
         self.exchange = Exchange(problem, self.mesh, self.bases, self.layout) if problem.functional.hybrid else None
+
+    def term(self, kind: type[T]) -> T:
+        return next(term for term in self.terms if isinstance(term, kind))
+
+    def terms_with(self, functional: Functional) -> list[Term]:
+        """The terms, with another semilocal functional standing in for the deck's."""
+        return [term.with_functional(functional) if isinstance(term, Semilocal) else term for term in self.terms]
+
+    def operators(self, basis: PlaneWaves) -> dict[str, Apply]:
+        """The terms' operators at any k-point, as a `Block` holds them."""
+        found = {term.name: term.operator(basis) for term in self.terms}
+        return {name: operator for name, operator in found.items() if operator is not None}
 
     @property
     def atoms(self) -> int:
@@ -114,7 +106,7 @@ class System:
         return float(np.sum(self.weights[..., None] * occupations[..., : values.shape[-1]] * values))
 
     def density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
-        """ρ as (spin, G)."""
+        """ρ as (component, G)."""
         shape = self.grid.orbital_shape[orbitals[0].real.dtype == np.float32]
 
         def share(block: Block, x: Array) -> Array:
@@ -122,9 +114,9 @@ class System:
             return block.basis.density(x[:count], block.weight * occupations[block.key][:count], shape)
 
         with self.timers("density"):
-            total = np.zeros((self.spins, *shape))
+            total = np.zeros((self.spin.components, *shape))
             for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
-                total[block.spin] += part
+                total[self.spin.component_of(block.spin)] += part
             return self.grid.symmetrise(self.world.sum(self.grid.from_real(total)))
 
     def fock(self, orbitals: Sequence[Array], occupations: Array) -> Fock:

@@ -14,13 +14,11 @@ from acecli.model import lattice
 from acecli.model.problem import ScfSettings
 from acecli.numerics.subspace import orthonormalise, with_precision
 from acecli.parallel import threads
-from acecli.scf.guess import starting_orbitals, starting_xc
+from acecli.scf.guess import starting_orbitals, starting_terms
 from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.levels import single_suffices, solve_levels
 from acecli.scf.system import Block, System, guard_bands
 from acecli.tasks.ground_state import GroundState
-from acecli.terms.kinetic import Kinetic
-from acecli.terms.nonlocal_ import Nonlocal
 
 _ROUGH = ScfSettings(tolerance=1e-5)  # for the semilocal orbitals that a hybrid starts from
 
@@ -43,12 +41,15 @@ class BandSolver:
         system, state, orbitals = ground.system, ground.state, ground.state.orbitals
         self.problem = replace(system.problem, scf=replace(system.problem.scf, tolerance=tolerance))
         if system.exchange and system.bases[0].real:
-            real, system = system, System(system.problem, system.world, system.timers, real=False)
-            orbitals = [_as_complex(x, real.bases[0], system.bases[0]) for x in orbitals]
+            real, system = (
+                system,
+                System(system.problem, system.world, system.timers, False, list(map(type, system.terms))),
+            )
+            orbitals = [real.bases[0].as_complex(x, system.bases[0]) for x in orbitals]
         self.system, self.potential = system, Potential(system, state.density)
         self.semilocal, self.fock = self.potential, None
         if system.exchange:
-            self.semilocal = Potential(system, state.density, starting_xc(system))
+            self.semilocal = Potential(system, state.density, starting_terms(system))
             self.fock = system.fock(orbitals, state.filling.occupations)
             self.kernel = InterpolatedKernel(system.problem)
 
@@ -86,7 +87,7 @@ class BandSolver:
     def _levels(self, spin: int, kpoint: Array, bands: int) -> Array:
         problem = self.problem
         basis = PlaneWaves(problem.structure, problem.basis.ecut, kpoint, False, self.system.layout.bands)
-        block = Block(spin, -1, 0.0, basis, Kinetic(basis), Nonlocal(problem, basis))
+        block = Block(spin, -1, 0.0, basis, self.system.operators(basis))
         count = min(bands + guard_bands(bands), basis.count)
         _, x = starting_orbitals(problem, Hamiltonian(block, self.semilocal), count)
         resolutions = None
@@ -113,10 +114,3 @@ def _distinct(kpoints: Array) -> tuple[Array, Array]:
             distinct.append(k - np.rint(k))
         place.append(seen[key])
     return np.array(distinct), np.array(place)
-
-
-def _as_complex(x: Array, real: PlaneWaves, whole: PlaneWaves) -> Array:
-    """Real orbitals at Γ on the whole sphere, where −G is at the mirror image of G's place."""
-    half = np.ascontiguousarray(real.to_bands(x), float).view(complex) * np.sqrt(0.5)
-    half[:, 0] *= np.sqrt(2)
-    return whole.from_bands(np.concatenate([half[:, :0:-1].conj(), half], axis=1), len(x))

@@ -1,6 +1,5 @@
 """Forces and stress of a ground state: the Hellmann-Feynman sum over the terms. Every rank must take part."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +10,8 @@ from acecli.exchange.stress import exchange_stress
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
 from acecli.scf.convergence import leading
-from acecli.scf.system import Block
 from acecli.tasks.ground_state import GroundState
+from acecli.terms.term import Block, Electrons
 
 _SHELL = 0.05  # of the cutoff; coefficients fall so steeply that a thicker shell overestimates
 
@@ -25,51 +24,42 @@ class Derivatives:
         self.structure, self.symmetry = self.system.problem.structure, self.system.mesh.symmetry
 
     @cached_property
-    def density(self) -> Array:
-        """The orbitals' own, to which the energy belongs. `state.density` is their Hamiltonian's."""
-        return self.system.density(self.state.orbitals, self.state.filling.occupations)
-
-    def _over_orbitals(self, term: Callable[[Block, Array, Array], Array]) -> Array:
-        """The sum over blocks and ranks of term(block, occupied orbitals, the electrons in each)."""
-
-        def share(block: Block, x: Array) -> Array:
-            f = self.state.filling.occupations[block.key]
+    def electrons(self) -> Electrons:
+        """With the orbitals' own density, to which the energy belongs. `state.density` is their Hamiltonian's."""
+        system, occupations, occupied = self.system, self.state.filling.occupations, []
+        for block, x in zip(system.blocks, self.state.orbitals, strict=True):
+            f = occupations[block.key]
             count = max(1, leading(f != 0))
-            return term(block, x[:count], block.weight * f[:count])
-
-        return self.system.world.sum(np.sum(self.system.each(share, self.state.orbitals), axis=0))
+            occupied.append((block, x[:count], block.weight * f[:count]))
+        return Electrons(system.density(self.state.orbitals, occupations), occupied, system.layout.each, system.world)
 
     @cached_property
     def forces(self) -> Array:
         """−∂E/∂τ in Ha/bohr, less the mean: a net force can only come from the grid, or from the SCF's error."""
-        system, density = self.system, self.density
+        system, electrons = self.system, self.electrons
         with system.timers("forces"):
-            forces = system.local.forces(density) + system.xc.forces(density) + system.ewald.forces()
-            forces += self._over_orbitals(lambda block, x, weights: block.nonlocal_.forces(x, weights))
-            forces += self._unconverged_part()
+            forces = sum((term.forces(electrons) for term in system.terms), self._unconverged_part())
             forces = symmetrise_vectors(forces, self.structure, self.symmetry)
             return system.world.broadcast(forces - forces.mean(axis=0))
 
     def _unconverged_part(self) -> Array:
         """The force from ρ_in ≠ ρ[ψ], were the density to follow the atoms (Chan et al., PRB 47, 4771 (1993))."""
         system = self.system
-        _, residual = system.hartree.evaluate(self.density - self.state.density)
+        residual = system.grid.coulomb * (self.electrons.density - self.state.density).sum(axis=0)
         atoms = {symbol: pseudo.density for symbol, pseudo in system.problem.pseudopotentials.items()}
         return system.grid.superposed_forces(atoms, residual)
 
     @cached_property
     def stress(self) -> Array:
         """(1/Ω) ∂E/∂ε in Ha/bohr³ at a fixed set of plane waves, for a periodic cell."""
-        system, density = self.system, self.density
+        system, electrons = self.system, self.electrons
         fock = system.fock(self.state.orbitals, self.state.filling.occupations) if system.exchange else None
         with system.timers("stress"):
-            stress = system.local.stress(density) + system.hartree.stress(density) + system.xc.stress(density)
-            stress += system.ewald.stress()
-            stress += self._over_orbitals(lambda b, x, w: b.kinetic.stress(x, w) + b.nonlocal_.stress(x, w))
+            stress = np.sum([term.stress(electrons) for term in system.terms], axis=0)
             if fock:
                 # Single precision rounds the stress far below the SCF's error, at half the cost.
                 pairs = Poisson.exact(fock.exchange.kernel, system.bases[0].real, single=True)
-                stress += self._over_orbitals(lambda b, x, _: exchange_stress(fock, pairs, b.key, x, b.weight))
+                stress += self.electrons.sum(lambda b, x, _: exchange_stress(fock, pairs, b.key, x, b.weight))
             return system.world.broadcast(symmetrise_tensor(stress, self.structure, self.symmetry))
 
     @cached_property
@@ -87,7 +77,7 @@ class Derivatives:
             usual = (1 - (1 - _SHELL) ** 1.5) * block.basis.count
             return np.array([weights @ abs(x[:, shell]) ** 2 @ kinetic[shell] * usual / comm.total(shell.sum())])
 
-        return float(2 / (3 * self.structure.volume) * self._over_orbitals(outermost)[0] / np.log(1 - _SHELL))
+        return float(2 / (3 * self.structure.volume) * self.electrons.sum(outermost)[0] / np.log(1 - _SHELL))
 
 
 def _cartesian(rotations: Array, cell: Array) -> Array:

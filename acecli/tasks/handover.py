@@ -3,8 +3,8 @@
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis.moves import Move
 from acecli.basis.sphere import regather
-from acecli.basis.stars import unfold
 from acecli.model.kmesh import Image, is_integer
 from acecli.model.structure import Structure
 from acecli.scf.guess import atomic_density, cold_start, warm_start
@@ -65,7 +65,6 @@ class Handover:
                 image = images[block.k]
                 if (block.spin, image.source) in shown:
                     old = self.bases[image.source]
-                    miller, phase = unfold(old.miller, old.kpoint, image)
-                    rows = shown[block.spin, image.source] * phase
-                    x[bands] = block.basis.adopt(rows.conj() if image.time_reversed else rows, miller)
+                    move = Move(old.miller, old.kpoint, image.operation, image.kpoint)
+                    x[bands] = block.basis.adopt(move(shown[block.spin, image.source]), move.miller)
         return orbitals

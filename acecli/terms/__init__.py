@@ -1,1 +1,11 @@
-"""The terms of the Hamiltonian. Each owns its energy, operator, force and stress."""
+"""The terms of the energy, one to a file. `term.py` has their interface, and `TERMS` is the one list of them."""
+
+from acecli.terms.ewald import Ewald
+from acecli.terms.hartree import Hartree
+from acecli.terms.kinetic import Kinetic
+from acecli.terms.local import Local
+from acecli.terms.nonlocal_ import Nonlocal
+from acecli.terms.term import Term
+from acecli.terms.xc import Semilocal
+
+TERMS: tuple[type[Term], ...] = (Kinetic, Nonlocal, Local, Hartree, Semilocal, Ewald)

@@ -6,20 +6,43 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis import sphere
+from acecli.basis.grid import Grid
 from acecli.model import lattice
+from acecli.model.coulomb import bare
+from acecli.model.problem import Problem
 from acecli.model.structure import Structure
 from acecli.numerics.special import erfc
-from acecli.terms.coulomb import bare
+from acecli.parallel.comm import Communicator
+from acecli.terms.term import Contribution, Electrons, Term
 
 _DECAY = 5.7  # both sums stop where their terms have fallen by exp(−5.7²) ≈ 1e-14
 
 
-class Ewald:
+class Ewald(Term):
+    name = "ewald"
+
+    def __init__(self, problem: Problem, grid: Grid, world: Communicator) -> None:
+        super().__init__(problem, grid, world)
+        self._ions = PointCharges(problem.structure, np.array(problem.valences))
+        self._energy = self._ions.energy()
+
+    def evaluate(self, density: Array) -> Contribution:
+        return Contribution(self._energy)
+
+    def forces(self, electrons: Electrons) -> Array:
+        return self._ions.forces()
+
+    def stress(self, electrons: Electrons) -> Array:
+        return self._ions.stress()
+
+
+class PointCharges:
+    """1/r is split into erfc(ηr)/r, summed over pairs, and erf(ηr)/r, summed over G. At η = 0 there are only pairs."""
+
     def __init__(self, structure: Structure, charges: Array) -> None:
         self.structure, self.charges = structure, charges
-        # The reciprocal sum is a GEMM, so it gets most of the work: the real one stops at half the cell.
-        self.radius = 0.499 * lattice.shortest_length(structure.cell)
-        self.eta = 0.0 if structure.isolated else _DECAY / self.radius
+        self.radius = structure.boundary.pair_range(structure.cell)
+        self.eta = _DECAY / self.radius
 
     def _neighbours(self) -> Iterator[tuple[Array, Array]]:
         """For each atom: the vectors from the other atoms in range to it, and the charge products."""
@@ -27,7 +50,7 @@ class Ewald:
         for rows in np.array_split(np.arange(len(positions)), 1 + len(positions) ** 2 // 100_000):
             images = lattice.minimum_image(positions[rows, None] - positions, self.structure.cell)
             for atom, vectors in zip(rows.tolist(), images, strict=True):
-                near = (np.linalg.norm(vectors, axis=1) < self.radius) | self.structure.isolated
+                near = np.linalg.norm(vectors, axis=1) < self.radius
                 near[atom] = False
                 yield vectors[near], self.charges[atom] * self.charges[near]
 
@@ -47,7 +70,7 @@ class Ewald:
         for vectors, products in self._neighbours():
             r = np.linalg.norm(vectors, axis=1)
             energy += products @ (erfc(self.eta * r) / r) / 2
-        if not self.structure.isolated:
+        if self.eta:
             _, weights, factor = self._waves()
             energy += weights @ abs(factor) ** 2 + self._background()
             energy -= self.eta / np.sqrt(np.pi) * self.charges @ self.charges
@@ -63,7 +86,7 @@ class Ewald:
     def forces(self) -> Array:
         structure = self.structure
         forces = np.array([pairs.sum(axis=0) for _, pairs in self._pair_forces()])
-        if not structure.isolated:
+        if self.eta:
             miller, weights, factor = self._waves()
             terms = weights * factor.conj() * (miller @ structure.reciprocal).T
             forces -= 2 * self.charges[:, None] * sphere.at_atoms(miller, structure.fractional, terms).imag

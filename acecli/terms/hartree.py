@@ -1,24 +1,21 @@
-"""The electrons' classical repulsion."""
+"""The electrons' classical repulsion, E = (Ω/2) Σ_G v(G) |ρ(G)|²."""
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
 from acecli.basis.sphere import strain_derivative
-from acecli.terms.coulomb import bare_slope
+from acecli.model.coulomb import bare_slope
+from acecli.terms.term import Contribution, Electrons, Term
 
 
-class Hartree:
-    def __init__(self, grid: Grid, coulomb: Array) -> None:
-        self.grid, self.coulomb = grid, coulomb
+class Hartree(Term):
+    name = "hartree"
 
-    def evaluate(self, density: Array) -> tuple[float, Array]:
-        """The energy and the potential of a density (spin, G)."""
+    def evaluate(self, density: Array) -> Contribution:
         charge = density.sum(axis=0)
-        potential = self.coulomb * charge
-        return self.grid.integral(charge, potential) / 2, potential
+        potential = self.grid.coulomb * charge
+        return Contribution(self.grid.integral(charge, potential) / 2, potential)
 
-    def stress(self, density: Array) -> Array:
-        """For a periodic cell. Here and in every term, stress is (1/Ω) ∂E/∂ε at fixed orbital coefficients."""
-        power = abs(density.sum(axis=0)) ** 2 / 2
-        return strain_derivative(self.grid.g, power * bare_slope(self.grid.g2)) - power @ self.coulomb * np.eye(3)
+    def stress(self, electrons: Electrons) -> Array:
+        grid, power = self.grid, abs(electrons.density.sum(axis=0)) ** 2 / 2
+        return strain_derivative(grid.g, power * bare_slope(grid.g2)) - power @ grid.coulomb * np.eye(3)

@@ -1,26 +1,19 @@
-"""The kinetic energy."""
+"""The kinetic energy, −½∇², which is ½|k+G|² on each plane wave."""
 
 from acecli.arrays import Array
 from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sphere import strain_derivative
-from acecli.numerics.subspace import dots
+from acecli.terms.term import Apply, Block, Electrons, Term
 
 
-class Kinetic:
-    def __init__(self, basis: PlaneWaves) -> None:
-        self.basis = basis
+class Kinetic(Term):
+    name = "kinetic"
 
-    def diagonal(self, x: Array) -> Array:
-        """½|k+G|² in the precision of x."""
-        return self.basis.kinetic.astype(x.real.dtype, copy=False)
+    def operator(self, basis: PlaneWaves) -> Apply:
+        return lambda x: basis.kinetic_like(x) * x
 
-    def __call__(self, x: Array) -> Array:
-        return self.diagonal(x) * x
+    def stress(self, electrons: Electrons) -> Array:
+        def virial(block: Block, x: Array, weights: Array) -> Array:
+            return strain_derivative(block.basis.q, block.basis.per_wave(weights @ abs(x) ** 2) / 2)
 
-    def expectations(self, x: Array) -> Array:
-        return dots(x, self(x), self.basis.comm)
-
-    def stress(self, x: Array, weights: Array) -> Array:
-        """This rank's share, for orbitals that hold `weights` electrons."""
-        power = self.basis.per_wave(weights @ abs(x) ** 2)
-        return strain_derivative(self.basis.q, power / 2) / self.basis.structure.volume
+        return electrons.sum(virial) / self.grid.volume

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from acecli.model.problem import Problem
 from acecli.model.pseudopotential import Channel
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import combine, gram, scale
+from acecli.terms.term import Block, Electrons, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +41,24 @@ def projectors(problem: Problem) -> Iterator[Projector]:
                     yield Projector(channel, mixture, float(strength), atoms)
 
 
-class Nonlocal(LowRank):
-    """The operator at one k-point. Its vectors are ordered (projector, atom, m)."""
+class Nonlocal(Term):
+    name = "nonlocal"
+
+    def operator(self, basis: PlaneWaves) -> "Projectors":
+        return Projectors(self.problem, basis)
+
+    def forces(self, electrons: Electrons) -> Array:
+        return electrons.sum(lambda block, x, weights: self._of(block).forces(x, weights))
+
+    def stress(self, electrons: Electrons) -> Array:
+        return electrons.sum(lambda block, x, weights: self._of(block).stress(x, weights))
+
+    def _of(self, block: Block) -> "Projectors":
+        return cast(Projectors, block.operators[self.name])
+
+
+class Projectors(LowRank):
+    """Σ |β⟩ h ⟨β| at one k-point. Its vectors β are ordered (projector, atom, m)."""
 
     def __init__(self, problem: Problem, basis: PlaneWaves) -> None:
         self.basis, self.projectors = basis, list(projectors(problem))

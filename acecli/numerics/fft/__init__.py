@@ -3,7 +3,18 @@
 from acecli.numerics.fft.arrays import element_type, zeros_like
 from acecli.numerics.fft.backends import backend
 from acecli.numerics.fft.pairs import Kernel, PairSolver
-from acecli.numerics.fft.sizes import best_shape, smooth_size
+from acecli.numerics.fft.sizes import best_shape, cost, shapes_by_cost, smooth_size
 from acecli.numerics.fft.transform import Transform
 
-__all__ = ["Kernel", "PairSolver", "Transform", "backend", "best_shape", "element_type", "smooth_size", "zeros_like"]
+__all__ = [
+    "Kernel",
+    "PairSolver",
+    "Transform",
+    "backend",
+    "best_shape",
+    "cost",
+    "element_type",
+    "shapes_by_cost",
+    "smooth_size",
+    "zeros_like",
+]

@@ -8,7 +8,8 @@ from acecli.arrays import Shape
 from acecli.numerics.fft.axes import PASS_COST, best_split, split_cost
 from acecli.numerics.fft.backends import Build
 
-# Costs are those of the AVX-512 build whichever one runs, so that no result depends on the processor.
+# One model serves whichever build runs, so that no result depends on the processor. It has the passes of the AVX-512
+# build, and the padding of the AVX2 one.
 MODEL = Build(0, True, 16, tuple(PASS_COST), (3, 4, 5, 7, 8, 9))
 TRAFFIC_COST = 40.0  # products, sums, transposes and memory, per point and in the units of PASS_COST
 
@@ -34,21 +35,29 @@ def _axis_cost(n: int) -> float:
     return math.inf if radices is None else split_cost(radices)
 
 
-def _cost(shape: Shape, single: bool) -> float:
-    lanes = 16 if single else 8
+def cost(shape: Shape, single: bool) -> float:
+    """The relative time of a transform with its products and sums. Padding along z counts like points."""
+    lanes = 8 if single else 4
     padded_points = shape[0] * shape[1] * math.ceil(shape[2] / lanes) * lanes
-    return padded_points * (TRAFFIC_COST + sum(map(_axis_cost, shape)))
+    return padded_points * (TRAFFIC_COST + sum(map(_axis_cost, shape))) * (1 if single else 2)
+
+
+def shapes_by_cost(least: Shape, enough: Shape, single: bool) -> list[Shape]:
+    """Fast grids from `least` points along each axis to a little beyond `enough`, cheapest first.
+
+    Axes with equal bounds get equal sizes, so a grid keeps the cell's symmetry. The list is the same on every machine.
+    """
+    bounds = [(max(int(low), 1), max(int(high), 1)) for low, high in zip(least, enough, strict=True)]
+    distinct = sorted(set(bounds))
+    choices = [
+        [n for n in range(low, smooth_size(high + high // 4) + 1) if is_smooth(n, (2, 3, 5, 7))]
+        for low, high in distinct
+    ]
+    x, y, z = map(distinct.index, bounds)
+    shapes = [(sizes[x], sizes[y], sizes[z]) for sizes in itertools.product(*choices)]
+    return sorted(shapes, key=lambda shape: (cost(shape, single), math.prod(shape)))
 
 
 def best_shape(minimum: Shape, single: bool) -> Shape:
-    """The cheapest grid that is at least `minimum` along each axis.
-
-    Equal minima get equal sizes, so the grid keeps the cell's symmetry. The answer is the same on every machine.
-    """
-    distinct = sorted({max(int(n), 1) for n in minimum})
-    choices = [
-        [n for n in range(low, smooth_size(low + low // 4) + 1) if is_smooth(n, (2, 3, 5, 7))] for low in distinct
-    ]
-    x, y, z = (distinct.index(max(int(n), 1)) for n in minimum)
-    shapes = [(sizes[x], sizes[y], sizes[z]) for sizes in itertools.product(*choices)]
-    return min(shapes, key=lambda shape: (_cost(shape, single), math.prod(shape)))
+    """The cheapest grid that is at least `minimum` along each axis."""
+    return shapes_by_cost(minimum, minimum, single)[0]

@@ -1,11 +1,11 @@
 """The Coulomb interaction in reciprocal space, between periodic images or without them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.basis.grid import Grid
 from acecli.model import lattice
-from acecli.model.structure import Structure
 from acecli.numerics.special import erf
 
 
@@ -20,12 +20,16 @@ def bare_slope(q2: Array) -> Array:
 
 
 def screened(q2: Array, omega: float) -> Array:
-    """The transform of erfc(ωr)/r."""
+    """The transform of erfc(ωr)/r, which is the bare interaction at ω = 0."""
+    if not omega:
+        return bare(q2)
     return np.where(q2 > 1e-14, -bare(q2) * np.expm1(-q2 / (4 * omega**2)), np.pi / omega**2)
 
 
 def screened_slope(q2: Array, omega: float) -> Array:
     """The derivative of `screened` by Q², and zero at Q = 0, which no strain moves."""
+    if not omega:
+        return bare_slope(q2)
     x = q2 / (4 * omega**2)
     return -bare_slope(q2) * (np.expm1(-x) + x * np.exp(-x))
 
@@ -37,22 +41,15 @@ class Truncated:
     inside the cell and is transformed analytically; the smooth rest is transformed on the grid.
     """
 
-    def __init__(self, structure: Structure, ecut: float, shape: Shape, omega: float = 0.0) -> None:
+    def __init__(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> None:
         # This β gives the tail at the cell's edge and the tail at the sphere's edge the same small size.
-        self._beta = max(omega, float(np.sqrt(np.sqrt(8 * ecut) / lattice.shortest_length(structure.cell))))
-        points = lattice.minimum_image(lattice.grid_fractions(shape) @ structure.cell, structure.cell)
+        self._beta = max(omega, float(np.sqrt(np.sqrt(8 * ecut) / lattice.shortest_length(cell))))
+        points = lattice.minimum_image(lattice.grid_fractions(shape) @ cell, cell)
         r, place = np.unique(np.linalg.norm(points, axis=-1).clip(1e-10), return_inverse=True)
         smooth = ((erf(self._beta * r) - erf(omega * r)) / r)[place].reshape(shape)
-        self._table = np.fft.fftn(smooth).real * structure.volume / smooth.size
+        self._table = np.fft.fftn(smooth).real * abs(np.linalg.det(cell)) / smooth.size
 
-    def __call__(self, miller: tuple[Array, ...], g2: Array) -> Array:
+    def __call__(self, miller: Sequence[Array], g2: Array) -> Array:
         """v(G), for three arrays of Miller indices that broadcast to the shape of g2."""
-        place = tuple(m % n for m, n in zip(miller, self._table.shape, strict=True))
+        place = tuple(np.rint(m).astype(int) % n for m, n in zip(miller, self._table.shape, strict=True))
         return screened(g2, self._beta) + self._table[place]
-
-
-def coulomb_kernel(grid: Grid) -> Array:
-    """v(G) on the density's sphere, for the Hartree term and the ions' long-range attraction."""
-    if grid.structure.isolated:
-        return Truncated(grid.structure, grid.ecut, grid.shape)(tuple(grid.miller.T), grid.g2)
-    return bare(grid.g2)

@@ -1,0 +1,48 @@
+"""The plane waves that the points of an FFT box stand for."""
+
+import itertools
+
+import numpy as np
+
+from acecli.arrays import Array, Shape
+from acecli.model import lattice
+
+_CHUNK = 8192  # points whose aliases are compared at a time, so that the comparison stays in cache
+
+
+class Box:
+    """A grid cannot tell Q from its aliases Q + Σ m_a n_a b_a. Each point of the box stands for the shortest of them.
+
+    The waves that a box holds thus fill a Wigner-Seitz cell, which has room for a larger sphere than a skewed box has.
+    """
+
+    def __init__(self, reciprocal: Array, shape: Shape) -> None:
+        self.reciprocal, self.shape = reciprocal, shape
+        aliases = reciprocal * np.array(shape)[:, None]
+        metric = aliases @ aliases.T
+        self._orthogonal = np.allclose(metric, np.diag(metric.diagonal()), rtol=0, atol=1e-10)
+        self._reduced = lattice.reduced(aliases)
+        self._to_reduced, self._to_lattice = np.linalg.inv(self._reduced), np.linalg.inv(reciprocal)
+        self._steps = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ self._reduced
+        self.radius = float(np.linalg.norm(self._reduced, axis=1).min()) / 2  # of the largest sphere that it holds
+
+    def waves(self, shift: Array) -> tuple[list[Array], Array]:
+        """Q = shift + G at each point, in FFT order: three lattice coordinates that broadcast to the box, and Q²."""
+        axes = [(np.arange(n) + s + n / 2) % n - n / 2 for n, s in zip(self.shape, shift, strict=True)]
+        x, y, z = axes[0][:, None, None], axes[1][:, None], axes[2]
+        if self._orthogonal:
+            return [x, y, z], lattice.quadratic_form(self.reciprocal, axes)
+        to_reduced = self.reciprocal @ self._to_reduced
+        wrapped = (x[..., None] * to_reduced[0] + y[..., None] * to_reduced[1] + z[:, None] * to_reduced[2]).reshape(
+            -1, 3
+        )
+        q = (wrapped - np.rint(wrapped)) @ self._reduced
+        q2 = np.einsum("pa,pa->p", q, q)
+        outside = np.flatnonzero(q2 > self.radius**2)
+        for start in range(0, len(outside), _CHUNK):
+            some = outside[start : start + _CHUNK]
+            gains = q[some] @ (2 * self._steps.T)
+            gains += np.sum(self._steps**2, axis=1)
+            q[some] += self._steps[gains.argmin(axis=1)]
+        coordinates = (self._to_lattice.T @ q.T).reshape(3, *self.shape)
+        return list(coordinates), np.einsum("pa,pa->p", q, q).reshape(self.shape)

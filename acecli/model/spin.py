@@ -1,0 +1,24 @@
+"""How spin enters the orbitals and the density. The three counts differ in general, so each has its own name."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Spin:
+    """Spinors with no magnetisation would be Spin(channels=1, components=1, spinor=2)."""
+
+    channels: int  # independent sets of orbitals: the first axis of eigenvalues and occupations
+    components: int  # of the density and the potential: their first axis
+    spinor: int = 1  # components of one orbital
+
+    @property
+    def electrons_per_band(self) -> float:
+        return 2 / (self.channels * self.spinor)
+
+    def component_of(self, channel: int) -> int:
+        """The component of the density that a channel's orbitals add to, and whose potential they feel."""
+        return channel if self.components > 1 else 0
+
+
+UNPOLARISED = Spin(channels=1, components=1)
+COLLINEAR = Spin(channels=2, components=2)  # up, then down
