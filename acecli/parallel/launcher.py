@@ -1,12 +1,27 @@
-"""What mpirun, mpiexec or srun has told this process, read from the environment before any MPI is loaded."""
+"""What mpirun, mpiexec or srun has told this process, read from the environment before any MPI is loaded.
+
+Launchers nest: an mpiexec may run inside a step of srun, and its ranks inherit that step's variables. So srun's are
+believed only when no other launcher has left its own.
+"""
 
 import os
+from contextlib import suppress
 
 from acecli.errors import AcecliError
 
-# Of Open MPI, MPICH and its relatives, and srun.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+# The variables of Open MPI, of MVAPICH, of MPICH's and Slurm's PMI, of `mpiexec -pmi-port`, of PMIx and of Cray's
+# PALS and ALPS. Each gives this process's rank and, if the launcher has such a variable, the number of ranks.
+_RANK_AND_SIZE = {
+    "OMPI_COMM_WORLD_RANK": "OMPI_COMM_WORLD_SIZE",
+    "MV2_COMM_WORLD_RANK": "MV2_COMM_WORLD_SIZE",
+    "PMI_ID": "",
+    "PMI_RANK": "PMI_SIZE",
+    "PMIX_RANK": "",
+    "PALS_RANKID": "",
+    "ALPS_APP_PE": "",
+}
+_SRUN = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
+_RANKS_ON_THIS_HOST = ("MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
 _OPEN_MPI = "libmpi.so.40"  # Open MPI 3 to 5, and no other MPI
 POLITE_WAITING = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "1"}
 
@@ -15,21 +30,60 @@ class MismatchError(AcecliError):
     """Every process meets this one, and none can tell the others."""
 
 
-def _number(names: tuple[str, ...]) -> int | None:
+def _number(*names: str) -> int | None:
     return next((int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()), None)
 
 
-def size() -> int | None:
-    """How many processes were started, if the launcher says."""
-    return _number(_SIZES)
+def _set_by_srun(rank_variable: str) -> bool:
+    """With --mpi=pmi2 or --mpi=pmix, srun sets the variables of those interfaces as well as its own."""
+    if rank_variable == "PMIX_RANK":
+        return os.environ.get("PMIX_NAMESPACE", "").startswith("slurm.pmix.")
+    if rank_variable == "PMI_RANK":  # MPICH's mpiexec sets it too, and always sets MPI_LOCALNRANKS with it
+        return "PMI_JOBID" in os.environ and _SRUN[1] in os.environ and "MPI_LOCALNRANKS" not in os.environ
+    return False
 
 
-def rank() -> int:
-    return _number(_RANKS) or 0
+def _typed_in_srun_shell() -> bool:
+    """Whether this is a command in the shell of `srun --pty bash`, which no other task of that step is running.
+
+    SLURM_PTY_PORT alone does not settle it. The tasks of `srun --pty acecli run` have it too, and so do those of an
+    srun that is typed in such a shell. Only a step's first task gets the terminal, as the leader of a new session,
+    and an interactive shell puts each command into a process group other than its own.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID"):
+        return False
+    if task := _number("SLURM_TASK_PID"):
+        with suppress(OSError):  # a container may hide the task
+            return os.getsid(task) == task and os.getpgrp() != task
+    return True
+
+
+def _variables() -> tuple[str, str] | None:
+    """The names of the rank and size variables of the launcher that started this process, if one did."""
+    for names in _RANK_AND_SIZE.items():
+        if _number(*names) is not None and not _set_by_srun(names[0]):
+            return names
+    return _SRUN if _number(_SRUN[1]) is not None and not _typed_in_srun_shell() else None
 
 
 def present() -> bool:
-    return size() is not None or "PMIX_RANK" in os.environ or "PALS_RANKID" in os.environ
+    return _variables() is not None
+
+
+def rank() -> int:
+    names = _variables()
+    return (_number(names[0]) or 0) if names else 0
+
+
+def size() -> int | None:
+    """How many processes were started, if the launcher says. If it does not, only the MPI library can tell."""
+    names = _variables()
+    return _number(names[1]) if names else None
+
+
+def fewest_ranks() -> int:
+    """The least that the launcher can have started, from all that it says."""
+    return size() or max(rank() + 1, _number(*_RANKS_ON_THIS_HOST) or 1) if present() else 1
 
 
 def is_open_mpi() -> bool:
@@ -55,7 +109,7 @@ def prefer_its_library() -> None:
 
 def spare_shared_cores() -> None:
     """MPICH's ranks spin as they wait, which starves the others where there are more ranks than cores."""
-    if (_number(("MPI_LOCALNRANKS",)) or 1) > (os.cpu_count() or 1):
+    if (_number(*_RANKS_ON_THIS_HOST) or 1) > (os.cpu_count() or 1):
         for name, value in POLITE_WAITING.items():
             os.environ.setdefault(name, value)
 
@@ -63,11 +117,11 @@ def spare_shared_cores() -> None:
 def mismatch(library: str) -> MismatchError:
     if is_open_mpi():
         fix = f"export MPI4PY_LIBMPI=/path/to/openmpi/lib/{_OPEN_MPI} (`ompi_info --path libdir` prints the folder)"
-    elif "SLURM_STEP_NUM_TASKS" in os.environ and "PMI_SIZE" not in os.environ:
+    elif _variables() == _SRUN:
         fix = "give srun that library's interface: --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI"
     else:
         fix = "export MPI4PY_LIBMPI=/path/to/libmpi.so, naming the launcher's own library"
     return MismatchError(
-        f"The launcher started {size()} processes, but it does not belong to the MPI library in use, {library}, so "
-        f"each would run the whole job alone. Start the job with that library's own mpiexec, or {fix}."
+        f"The launcher started {size() or 'several'} processes, but it does not belong to the MPI library in use, "
+        f"{library}, so each would run the whole job alone. Start the job with that library's own mpiexec, or {fix}."
     )

@@ -1,5 +1,6 @@
 """The only module that imports mpi4py."""
 
+import pickle
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -15,12 +16,19 @@ from acecli.parallel.comm import SERIAL, Communicator, Part
 
 T = TypeVar("T")
 
+PIECE_BYTES = 1 << 30  # the most in one MPI call: well below the 2 GiB at which 32-bit counts overflow
+_COPIED_BYTES = 1 << 20  # a larger array is worth a message of its own, which spares copying it into a pickle
 _PATIENCE = 3.0  # seconds for which a failed rank waits to learn whether the others have failed too
 
 
 class MpiCommunicator(Communicator):
+    """Every method takes messages of any size, though libraries older than MPI 4 count in 32-bit integers."""
+
     def __init__(self, comm: Any) -> None:
+        from mpi4py.util import pkl5
+
         self._comm = comm
+        self._objects = pkl5.Intracomm(comm)  # pickles with no limit of size, and sends arrays from where they lie
         self.rank, self.size = comm.rank, comm.size
         self._splits: dict[tuple[int, ...], Communicator] = {}
         self._sending: list[tuple[Any, Array]] = []
@@ -28,20 +36,24 @@ class MpiCommunicator(Communicator):
     def sum(self, values: Array) -> Array:
         values = np.ascontiguousarray(values)
         result = np.empty_like(values)
-        self._comm.Allreduce(values, result)
+        for own, summed in zip(_pieces(values), _pieces(result), strict=True):
+            self._comm.Allreduce(own, summed)
         return result
 
     def broadcast(self, value: T, root: int = 0) -> T:
-        return self._comm.bcast(value, root)
+        return self._objects.bcast(value, root)
 
     def allgather(self, value: T) -> list[T]:
-        return self._comm.allgather(value)
+        # pkl5's own allgather sends from every rank to every other, which is too slow for the small values that
+        # each iteration gathers. Those go in one collective call, and each large value in a broadcast of its own.
+        pickles = self._comm.allgather(_pickled_within(value, PIECE_BYTES // self.size))
+        return [pickle.loads(data) if data else self.broadcast(value, rank) for rank, data in enumerate(pickles)]
 
     def gather(self, value: T) -> list[T]:
-        return self._comm.gather(value) or []
+        return self._objects.gather(value) or []
 
     def scatter(self, values: Sequence[T]) -> T:
-        return self._comm.scatter(values)
+        return self._objects.scatter(values)
 
     def alltoall(self, send: Array, sent: Sequence[Part], receive: Array, received: Sequence[Part]) -> None:
         messages = _in_place(np.ascontiguousarray(send), sent), _in_place(receive, received)
@@ -52,13 +64,15 @@ class MpiCommunicator(Communicator):
 
     def shift(self, send: Array, distance: int, shape: tuple[int, ...]) -> Callable[[], Array]:
         send, received = np.ascontiguousarray(send), np.empty(shape, send.dtype)
+        source, target = (self.rank - distance) % self.size, (self.rank + distance) % self.size
         tag = int(distance > 0)  # blocks going opposite ways between two ranks must not be confused
-        arrival = self._comm.Irecv(received, (self.rank - distance) % self.size, tag)
+        arrivals = [self._comm.Irecv(piece, source, tag) for piece in _pieces(received)]
         self._sending = [(request, buffer) for request, buffer in self._sending if not request.Test()]
-        self._sending.append((self._comm.Isend(send, (self.rank + distance) % self.size, tag), send))
+        self._sending += [(self._comm.Isend(piece, target, tag), piece) for piece in _pieces(send)]
 
         def wait() -> Array:
-            arrival.Wait()
+            for arrival in arrivals:
+                arrival.Wait()
             return received
 
         return wait
@@ -80,16 +94,40 @@ class MpiCommunicator(Communicator):
         return library_version()
 
 
+def _pieces(array: Array) -> list[Array]:
+    """Consecutive views of a contiguous array, each of at most PIECE_BYTES. An empty array is one empty piece."""
+    flat, length = array.reshape(-1), PIECE_BYTES // array.itemsize
+    return [flat[start : start + length] for start in range(0, max(1, len(flat)), length)]
+
+
+def _pickled_within(value: object, limit: int) -> bytes | None:
+    """The value's pickle, or None if that would exceed `limit` bytes or hold a large array, which is not copied."""
+    large: list[pickle.PickleBuffer] = []
+
+    def include(buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes > min(limit, _COPIED_BYTES):
+            large.append(buffer)
+        return not large
+
+    data = pickle.dumps(value, protocol=5, buffer_callback=include)
+    return None if large or len(data) > limit else data
+
+
 def _in_place(matrix: Array, parts: Sequence[Part]) -> list[Any]:
-    """A message for Alltoallw that describes the parts where they lie, which saves packing a copy of each."""
-    byte, counts, offsets, types = _load().BYTE, [], [], []
+    """A message for Alltoallw that describes the parts where they lie, which saves packing a copy of each.
+
+    Alltoallw's own offsets are 32-bit counts of bytes, so each part's offset goes into its datatype instead.
+    """
+    number, counts, types = _load().Datatype.fromcode(matrix.dtype.char), [], []
     row_bytes = matrix.shape[1] * matrix.itemsize
     for part in parts:
         rows, columns = range(len(matrix))[part[0]], range(matrix.shape[1])[part[1]]
         counts.append(int(bool(rows and columns)))
-        offsets.append(counts[-1] * (rows.start * row_bytes + columns.start * matrix.itemsize))
-        types.append(byte.Create_hvector(len(rows), len(columns) * matrix.itemsize, rows.step * row_bytes).Commit())
-    return [matrix, counts, offsets, types]
+        offset = counts[-1] * (rows.start * row_bytes + columns.start * matrix.itemsize)
+        block = number.Create_hvector(len(rows), len(columns), rows.step * row_bytes)
+        types.append(block.Create_hindexed([1], [offset]).Commit())
+        block.Free()
+    return [matrix, counts, [0] * len(parts), types]
 
 
 class _World(MpiCommunicator):
@@ -137,9 +175,8 @@ def library_version() -> str:
 
 @cache
 def world() -> Communicator:
-    """All ranks of this job."""
-    launched = launcher.size()
-    if launched == 1 or (launched is None and not launcher.present() and "mpi4py.MPI" not in sys.modules):
+    """All ranks of this job. If there are several, an exception that nothing catches will end them all."""
+    if launcher.size() == 1 or not (launcher.present() or "mpi4py.MPI" in sys.modules):
         return SERIAL
     mpi = _load()
     if not mpi.Is_initialized():
@@ -150,7 +187,7 @@ def world() -> Communicator:
         launcher.spare_shared_cores()
         mpi.Init_thread(mpi.THREAD_FUNNELED)
     if mpi.COMM_WORLD.size == 1:
-        if launched:
+        if launcher.fewest_ranks() > 1:
             raise launcher.mismatch(library_version())
         return SERIAL
     ranks, report = _World(mpi.COMM_WORLD), sys.excepthook
