@@ -1,6 +1,7 @@
 """`acecli run`"""
 
 import argparse
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,16 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    catch_signals()  # before the slow imports
+    catch_signals(_acknowledge_interrupt)  # before the slow imports
     from acecli.deck import load
+    from acecli.job.agreement import read_on_every_rank
     from acecli.job.api import execute
     from acecli.parallel import mpi
 
     world = mpi.world()
-    catch_signals()  # again, as an MPI library may have put in handlers of its own
+    catch_signals(_acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own
     screen = Terminal(args.quiet)
     try:
-        deck = world.together(lambda: load(args.deck, args.set))
+        deck = read_on_every_rank(world, lambda: load(args.deck, args.set))
         folder = args.output or Path(f"{deck.stem}.out")
         results = execute(deck, world, folder, args.restart, args.threads, screen, STARTED)
     except BaseException as error:
@@ -40,6 +42,11 @@ def main(args: argparse.Namespace) -> int:
     if world.rank == 0 and not screen.watched:  # a terminal has just shown it
         complain(f"Not converged. {results['message']}")
     return 3
+
+
+def _acknowledge_interrupt() -> None:
+    if os.isatty(2):  # a signal handler may have interrupted a write to sys.stderr, so it cannot use that
+        os.write(2, b"\nStopping after this iteration. Ctrl-C again quits at once, without a new checkpoint.\n")
 
 
 def _fail(world: "Communicator", error: BaseException) -> int:

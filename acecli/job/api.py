@@ -13,6 +13,7 @@ from acecli.errors import InputError
 from acecli.io.checkpoint import Header
 from acecli.job import folder as files
 from acecli.job import memory, report
+from acecli.job.agreement import read_on_every_rank, require_same_deck
 from acecli.job.driver import Job
 from acecli.job.output import Output, Screen
 from acecli.job.resources import use_threads
@@ -34,12 +35,13 @@ def run(
 
     Files are written only into `output`. The keywords are the command line's `--set`, `--restart` and `--threads`.
     Bad input raises `InputError`. A run that does not converge returns with `"converged": False`, and warns.
-    Under an MPI launcher, call it on every rank; each gets the results.
+    Under an MPI launcher, call it on every rank with the same deck; each gets the results.
     """
-    if restart and output is None:
-        raise InputError("restart=True needs `output`, the folder that holds the checkpoint.")
     world = mpi.world()
-    deck = world.together(lambda: load(deck_or_path, [overrides] if isinstance(overrides, str) else overrides))
+    if world.broadcast(restart and output is None):
+        raise InputError("restart=True needs `output`, the folder that holds the checkpoint.")
+    settings = [overrides] if isinstance(overrides, str) else overrides
+    deck = read_on_every_rank(world, lambda: load(deck_or_path, settings))
     results = execute(deck, world, None if output is None else Path(output), restart, threads)
     for text in results["warnings"] if world.rank == 0 else ():
         warnings.warn(text, stacklevel=2)
@@ -58,6 +60,8 @@ def execute(
     started: float | None = None,
 ) -> Results:
     """Collective. Whatever can be refused is refused before the folder is changed."""
+    require_same_deck(world, deck)
+    folder = world.broadcast(folder)  # only the first rank writes, but all take part in a checkpoint
     with use_threads(world, threads) as count, ExitStack() as held:
         deck = replace(deck, warnings=(*deck.warnings, *memory.admit(deck, world, count)))
         output = Output(folder, screen) if world.rank == 0 else Output()

@@ -23,8 +23,13 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 @contextmanager
 def use_threads(world: "Communicator", threads: int | None = None) -> Iterator[int]:
     """Size acecli's pool, and hold BLAS to one thread since the pool calls it. Collective."""
-    if threads is not None and not (isinstance(threads, int) and 1 <= threads <= MOST_THREADS):
-        raise InputError(f"The number of threads must be a whole number from 1 to {MOST_THREADS}, not {threads!r}.")
+    requests = world.allgather(threads)
+    for asked in requests:
+        if asked is not None and not (isinstance(asked, int) and 1 <= asked <= MOST_THREADS):
+            raise InputError(f"The number of threads must be a whole number from 1 to {MOST_THREADS}, not {asked!r}.")
+    if len(set(requests)) > 1:
+        numbers = ", ".join(str(asked or "the default") for asked in dict.fromkeys(requests))
+        raise InputError(f"The ranks were given different numbers of threads ({numbers}). Give them all the same.")
     count, before = threads or default_threads(world), pool.count()
     with ExitStack() as stack:
         if any(os.environ.get(name) != "1" for name in BLAS_VARIABLES):

@@ -1,8 +1,9 @@
 """Signals and the wall time. Both only ask: the job stops between iterations, when all ranks can save it."""
 
-import os
 import signal
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -13,19 +14,20 @@ _STEP_MARGIN = 2.0  # a step may take this much longer than any before it
 _received: dict[str, float] = {}  # when each signal first came
 
 
-def catch_signals() -> None:
+def catch_signals(acknowledge: Callable[[], None] = lambda: None) -> None:
+    """Turn the signals into requests to stop. `acknowledge` is called at the first Ctrl-C; a second one raises."""
     for number in _NAMES:
-        signal.signal(number, _note)
+        signal.signal(number, partial(_note, acknowledge))
 
 
-def _note(number: int, _: object) -> None:
+def _note(acknowledge: Callable[[], None], number: int, _: object) -> None:
     now = time.monotonic()
     first = _received.setdefault(_NAMES[signal.Signals(number)], now)
     if number == signal.SIGINT:
         if now - first > 1:  # sooner than that, it is a launcher's copy of the first
             raise KeyboardInterrupt
-        if os.isatty(2):
-            os.write(2, b"\nStopping after this iteration. Ctrl-C again quits at once, without a new checkpoint.\n")
+        if now == first:
+            acknowledge()
 
 
 class Watch:
