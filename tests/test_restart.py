@@ -10,11 +10,13 @@ import warnings
 import numpy as np
 import pytest
 from helpers import ROOT, changed, run_deck, si2, si8, water, write_deck
+from helpers import acecli as command_line
 from mishaps import meeting, outcome, waiting_rank
 
 import acecli
+from acecli.deck import load
 from acecli.io import checkpoint
-from acecli.job import stopping
+from acecli.job import restart, stopping
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.launcher import POLITE_WAITING
 
@@ -204,9 +206,25 @@ def test_damage_is_noticed(stopped, damage):
         run(DECK, stopped, restart=True)
 
 
+def test_a_checkpoint_cut_short_ends_the_command_with_a_message(stopped):
+    """HDF5's objects must be gone before Python is, or the process crashes as it exits."""
+    os.truncate(stopped / "checkpoint.h5", (stopped / "checkpoint.h5").stat().st_size // 2)
+    done = command_line("run", write_deck(stopped.parent, DECK), "-o", stopped, "--restart")
+    assert done.returncode == 2 and "is damaged" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_key_that_is_newer_than_the_checkpoint_counts_as_its_default(stopped):
+    header = checkpoint.read_header(stopped / "checkpoint.h5")
+    del header.progress["identity"]["structure.charge"]
+    checkpoint.write(stopped / "x.h5", SERIAL, header, {}, {})
+    assert restart.read_fitting(stopped / "x.h5", load(DECK)) == header
+    with pytest.raises(acecli.InputError, match=r"charge was 0\.0, and is now 2\.0"):
+        restart.read_fitting(stopped / "x.h5", load(changed(DECK, structure={"charge": 2})))
+
+
 def test_a_later_format_is_refused(stopped, monkeypatch):
-    monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 0)
-    with pytest.raises(acecli.InputError, match=r"has format 1.*Upgrade"):
+    monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 1)
+    with pytest.raises(acecli.InputError, match=r"has format 2.*Upgrade"):
         run(DECK, stopped, restart=True)
 
 
@@ -227,9 +245,10 @@ def test_restart_with_no_checkpoint_starts_afresh(tmp_path):
     assert not (tmp_path / "checkpoint.h5").exists()
 
 
-def test_files_of_format_1_still_serve(tmp_path):
-    """The checkpoint is from halfway through the run that gave the results. Never write these two again."""
-    shutil.copy(ROOT / "tests/data/format_1/checkpoint.h5", tmp_path)
+@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
+def test_files_of_every_format_still_serve(tmp_path, version):
+    """Each checkpoint is from halfway through the run that gave the results. Never write these files again."""
+    shutil.copy(ROOT / f"tests/data/format_{version}/checkpoint.h5", tmp_path)
     old = json.loads((ROOT / "tests/data/format_1/results.json").read_text())
     new = run(old["deck"], tmp_path, restart=True)
     assert new["restarted_from"]["inner_iterations"] > 0

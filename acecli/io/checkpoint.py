@@ -22,7 +22,7 @@ from acecli.io.atomic import replacing
 from acecli.parallel.comm import Communicator
 from acecli.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SLAB_BYTES = 8 << 20
 
 Key = tuple[int, int]  # (spin, irreducible k)
@@ -30,7 +30,12 @@ Key = tuple[int, int]  # (spin, irreducible k)
 
 @dataclass(frozen=True)
 class Header:
-    """All that is small. `progress` is JSON; `relaxation` is the optimiser's arrays."""
+    """All that is small. `relaxation` is the optimiser's arrays, and `progress` is JSON with these keys:
+
+    identity   the deck's settings that define the problem, by `table.key`
+    scf, job   the counters of the SCF in hand, and of the whole job
+    kept       finished work besides the SCF, under the name of its task
+    """
 
     progress: dict[str, Any]
     relaxation: dict[str, Array]
@@ -131,7 +136,17 @@ def read_header(path: Path) -> Header:
     with _opened(path) as file, _readable(path):
         relaxation = file["relaxation"] if "relaxation" in file else {}  # noqa: SIM401 (get would hide damage)
         arrays = {name: np.asarray(relaxation[name][()]) for name in relaxation}
-        return Header(json.loads(file["progress"][()].tobytes()), arrays)
+        progress = json.loads(file["progress"][()].tobytes())
+        return Header(_upgraded(progress, int(file.attrs["format_version"])), arrays)
+
+
+def _upgraded(progress: dict[str, Any], version: int) -> dict[str, Any]:
+    """What an earlier format's `progress` would be in the present one."""
+    if version < 2:  # it kept only the SCF and the relaxation, whose cell was under no pressure
+        progress["kept"] = {}
+        if progress["identity"].get("relax.cell"):
+            progress["identity"]["relax.pressure"] = "0 GPa"
+    return progress
 
 
 def read(

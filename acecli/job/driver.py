@@ -62,7 +62,7 @@ class Job:
         self.deck, self.world, self.output, self.checkpoint, self.stored = deck, world, output, checkpoint, stored
         self.timers, self.started = Timers(), started or time.perf_counter()
         self.watch = Watch(world, deck.walltime, self.started)
-        self.checkpoints = restart.Checkpoints(checkpoint if deck.output.checkpoint else None, deck)
+        self.checkpoints = restart.Checkpoints(checkpoint if deck.output.checkpoint else None, deck, stored)
         self.records: list[Record] = []  # of the latest SCF
         self.gaps: list[float] = []  # at each of those
         self.warnings: list[str] = []

@@ -9,6 +9,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.deck import Deck
+from acecli.deck.schema import KEYS
 from acecli.errors import InputError
 from acecli.io import checkpoint
 from acecli.io.checkpoint import Header
@@ -44,8 +45,12 @@ def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> Iterator[str]
     if "relax.cell" in stored and "relax.cell" not in asked:
         yield "  It is part of a relaxation, and the deck has no [relax]."
     for key in stored | asked:
-        was, now = stored.get(key), asked.get(key)
-        if _same(was, now) or (key.startswith("relax.") and None in (was, now)):  # a ground state can start one
+        if key.startswith("relax.") and not (key in stored and key in asked):  # a ground state can start one
+            continue
+        # A key that is newer than the checkpoint had its default when that was written.
+        default = KEYS[key].default if key in KEYS else None
+        was, now = stored.get(key, default), asked.get(key, default)
+        if _same(was, now):
             continue
         if key.startswith("pseudopotentials.") or max(len(str(was)), len(str(now))) > 40:
             yield f"  {key} has changed."
@@ -54,7 +59,7 @@ def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> Iterator[str]
 
 
 def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, list) and isinstance(b, list):
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
     if isinstance(a, float) and isinstance(b, float):
         return abs(a - b) <= 1e-10 * max(1, abs(a))  # the same length in another unit differs by rounding
@@ -89,8 +94,9 @@ def stored_state(path: Path, header: Header, system: System) -> State:
 class Checkpoints:
     """Writes them as often as they cost next to nothing. With no path, it writes none."""
 
-    def __init__(self, path: Path | None, deck: Deck) -> None:
+    def __init__(self, path: Path | None, deck: Deck, stored: Header | None = None) -> None:
         self.path, self.deck = path, deck
+        self.kept: dict[str, Any] = dict(stored.progress["kept"]) if stored else {}  # plain JSON, by task
         self.relaxation: dict[str, Array] = {}
         self.written = False
         self.cost = 0.0  # seconds that the last one took
@@ -109,7 +115,7 @@ class Checkpoints:
         scf = {name: np.asarray(getattr(state, name)).item() for name in _STATE}
         if not np.isfinite(state.starting_gap):
             scf["starting_gap"] = None
-        header = Header({"identity": identity(self.deck), "scf": scf, "job": job}, self.relaxation)
+        header = Header({"identity": identity(self.deck), "scf": scf, "job": job, "kept": self.kept}, self.relaxation)
         arrays = _basis(system) | {"density": state.density, "eigenvalues": state.eigenvalues}
         orbitals = {block.key: x for block, x in zip(system.blocks, state.orbitals, strict=True)}
         with system.timers("checkpoint"):
