@@ -175,6 +175,13 @@ def test_all_mistakes_at_once(tmp_path):
         (["output.orbitals=[9]"], "beyond"),
         (["relax.fixed=[3]"], "no atom 3"),
         (["relax.fixed=[1,2]"], "every atom"),
+        (["relax.fixed=[1,[2,'xy'],[2,'z']]"], "every atom"),
+        (["relax.fixed=[[3,'x']]"], "no atom 3"),
+        (["relax.fixed=[[1,'ab']]"], "Cartesian axes"),
+        (["relax.cell=volum"], 'Did you mean "volume"?'),
+        (["relax.cell=true", "relax.pressure=5"], 'write "5 GPa"'),
+        (["relax.pressure=5 GPa"], "the volume is fixed"),
+        (["relax.cell=shape", "relax.pressure=5 GPa"], "the volume is fixed"),
         (["bands.path=GM"], "no point M"),
         (["bands.path=GXWL", "bands.points=3"], "fewer"),
     ],
@@ -237,6 +244,13 @@ def test_units_and_times():
     assert load(tomllib.loads(SILICON + "[scf]\nwalltime = 01:02:03")).walltime == 3723
 
 
+def test_constraints_and_pressure():
+    relax = silicon("relax.cell=C", "relax.pressure=-50 kbar", "relax.fixed=[[2,'Zx'],[1,'xyz']]").relax
+    assert (relax.cell, relax.fixed, relax.fixed_axes) == ("c", (0,), ((1, "xz"),))
+    assert relax.pressure == pytest.approx(-5 / 29421.0157)
+    assert silicon("relax.fixed=[2,'z']").relax.fixed_axes == ((1, "z"),)
+
+
 def test_repeat_orders_atoms_as_ase_does_and_tiles_moments():
     atoms = bulk("SiC", "zincblende", 4.36)
     deck = load(
@@ -256,6 +270,7 @@ def test_repeat_orders_atoms_as_ase_does_and_tiles_moments():
         ["structure.cell=12"],
         [*ISOLATED, "structure.charge=1", "electrons.magnetization=-1", "relax.fixed=[1]", "scf.walltime=1h"],
         ["structure.vacuum=4", "electrons.functional=LDA", "pseudopotentials.family=gth-lda", "bands={}"],
+        ["structure.cell=12", "relax.cell=ab", "relax.pressure=5 GPa", "relax.fixed=[3,[1,'zx']]"],
         ["structure.cell=12", "exchange.fraction=0", "bands.path=g-x|m-r", 'title=a"b\\c\nd'],
         ["structure.cell=12", "electrons.functional=hse", "exchange.screening=0", "exchange.divergence=spherical"],
         ["structure.cell=12", *SMEAR, "electrons.initial_moments=[1,0,0]", "bands.path=[['G',0,0,0],['X',0.5,0,0]]"],

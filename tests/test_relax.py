@@ -1,5 +1,6 @@
 """Relaxation, and the handover of a solution from one geometry to the next."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from dataclasses import replace
 import ase.io
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import FCC, MPIEXEC, ROOT, changed, crystal, ground_state, molecule, run_deck, si2, si8
 
 import acecli
@@ -21,7 +23,7 @@ from acecli.scf.system import System
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState
 from acecli.tasks.handover import Handover
-from acecli.tasks.relax import at_geometry
+from acecli.tasks.relax import Optimiser, Step, at_geometry
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
 
 MESH = {"kpoints": [2, 2, 2], "kshift": [0.5, 0.5, 0.5]}
@@ -198,3 +200,101 @@ def test_real_orbitals_and_the_density_follow_a_strain():
     np.testing.assert_allclose(after[:4], before[:4] / 1.06**2, rtol=1e-10)
     far = replace(problem, structure=replace(old, positions=old.positions + 1.0))
     assert Handover(ground)(System(far, SERIAL)).cold
+
+
+SKEWED = np.array([[7.0, 0.5, 0.3], [2.0, 6.5, -0.4], [1.0, 1.5, 8.0]])
+AT_REST = SKEWED @ np.array([[1.04, 0.02, 0.0], [0.02, 0.97, -0.03], [0.0, -0.03, 1.05]])
+BOND = np.array([0.3, 0.2, 0.25])
+
+
+def spring_energy(cell, fractions):
+    """A solid whose cell wants the metric of AT_REST, and whose two atoms want to be BOND apart."""
+    offset = (fractions[1] - fractions[0] - BOND) @ cell
+    return 5e-4 * np.sum((cell @ cell.T - AT_REST @ AT_REST.T) ** 2) + 0.1 * offset @ offset
+
+
+def slopes(function, x):
+    shifts = 1e-5 * np.eye(x.size).reshape(-1, *x.shape)
+    return np.reshape([(function(x + shift) - function(x - shift)) / 2e-5 for shift in shifts], x.shape)
+
+
+def spring_step(structure):
+    cell, x = structure.cell, structure.fractional
+    forces = -slopes(lambda r: spring_energy(cell, r @ np.linalg.inv(cell)), structure.positions)
+    virial = slopes(lambda deformation: spring_energy(cell @ deformation, x), np.eye(3))
+    return Step(structure, spring_energy(cell, x), forces, virial / structure.volume)
+
+
+def relaxed_springs(**keys):
+    deck = load(changed(crystal(SKEWED, [["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.2]], 2.0, "LDA"), relax=keys))
+    steps, optimiser = [spring_step(deck.problem.structure)], Optimiser(deck.problem.structure, deck.relax)
+    while steps[-1].residual(deck.relax) > 1e-6:
+        assert len(steps) < 60
+        cell, sites = optimiser.propose(steps)
+        steps.append(spring_step(replace(deck.problem.structure, cell=cell, positions=sites)))
+    return steps[0], steps[-1]
+
+
+def with_volume(cell):
+    return cell * np.cbrt(np.linalg.det(SKEWED) / np.linalg.det(cell))
+
+
+@pytest.mark.parametrize(
+    ("freedom", "gigapascals", "start", "cell_of"),
+    [
+        (True, 20, SKEWED, lambda x: x.reshape(3, 3)),
+        ("ab", 20, np.eye(2), lambda x: np.vstack([x.reshape(2, 2) @ SKEWED[:2], SKEWED[2]])),
+        ("c", -10, np.ones(1), lambda x: SKEWED * [[1], [1], x]),
+        ("volume", 20, np.ones(1), lambda x: x * SKEWED),
+        ("shape", 0, SKEWED, lambda x: with_volume(x.reshape(3, 3))),
+    ],
+)
+def test_a_constrained_cell_ends_at_the_lowest_enthalpy_that_it_can_reach(freedom, gigapascals, start, cell_of):
+    """Against a search that knows only the enthalpy, and the cells that are allowed."""
+
+    def enthalpy(x):
+        return spring_energy(cell_of(x), [0, BOND]) + gigapascals / GPA_PER_AU * np.linalg.det(cell_of(x))
+
+    best = cell_of(scipy.optimize.minimize(enthalpy, start.ravel(), tol=1e-9).x)
+    cell = relaxed_springs(cell=freedom, pressure=f"{gigapascals} GPa")[1].structure.cell
+    np.testing.assert_allclose(cell @ cell.T, best @ best.T, atol=1e-3)
+    assert abs(cell - SKEWED).max() > 0.05
+    if isinstance(freedom, str) and freedom != "shape":  # the others leave the cell free to turn
+        np.testing.assert_allclose(cell, best, atol=1e-4)
+
+
+@pytest.mark.parametrize("cell", [False, True])
+def test_an_atom_moves_only_along_its_free_axes(cell):
+    first, last = relaxed_springs(cell=cell, fixed=[1, [2, "xz"]])
+    moved = (last.structure.fractional - first.structure.fractional) @ SKEWED
+    assert abs(moved[0]).max() < 1e-12 and abs(moved[1, [0, 2]]).max() < 1e-12 and abs(moved[1, 1]) > 0.1
+    assert abs(last.forces[1, 1]) < 1e-6 and abs(last.forces[1, [0, 2]]).min() > 1e-2
+
+
+@pytest.fixture(scope="module")
+def squeezed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("squeezed")
+    relax = {"cell": "volume", "pressure": "5 GPa", "fixed": [1, [2, "xy"]], "fmax": 1e-3}
+    with pytest.warns(UserWarning, match="cell has shrunk"):
+        return folder, run(displaced("LDA", 5.0, 9.9, basis=MESH, relax=relax), folder)
+
+
+def test_a_relaxation_reaches_its_pressure_and_reports_its_steps(squeezed):
+    folder, results = squeezed
+    outcome, cell = results["relaxation"], np.array(results["relaxation"]["structure"]["cell"])
+    assert -np.trace(results["stress_ha_per_bohr3"]) / 3 * GPA_PER_AU == pytest.approx(5, abs=0.5)
+    np.testing.assert_allclose(cell / cell[0, 1], 2 * np.array(FCC), atol=1e-12)
+    np.testing.assert_allclose(positions(results)[1, :2] / cell[0, 1], 0.54, atol=1e-12)
+    work = 5 / GPA_PER_AU * np.linalg.det(cell)
+    assert outcome["enthalpy_ha"] == pytest.approx(results["energies_ha"]["total"] + work, abs=1e-10)
+
+    rows = list(csv.DictReader((folder / "relaxation.csv").read_text().splitlines()))
+    assert [int(row["step"]) for row in rows] == list(range(outcome["steps"] + 1))
+    assert float(rows[-1]["enthalpy_ha"]) == pytest.approx(outcome["enthalpy_ha"], abs=1e-9)
+    reached = max(float(rows[-1][name]) for name in ("force_ha_per_bohr", "cell_force_ha_per_bohr"))
+    assert reached < 0.99e-3 and f"Relaxed to {reached:.2e} Ha/bohr" in (folder / "run.log").read_text()
+
+
+def test_ase_reads_the_held_axes_back(squeezed):
+    atoms = ase.io.read(squeezed[0] / "relaxed.xyz")
+    assert (atoms.get_forces() != 0).tolist() == [[False] * 3, [False, False, True]]

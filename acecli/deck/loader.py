@@ -99,7 +99,7 @@ def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict
         "output": asdict(deck.output),
     }
     if deck.relax:
-        tables["relax"] = asdict(deck.relax) | {"fixed": [atom + 1 for atom in deck.relax.fixed]}
+        tables["relax"] = requests.relax_table(deck.relax)
     if deck.bands:
         tables["bands"] = asdict(deck.bands)
     unused = set(settings.PERIODIC_ONLY) if structure.isolated else set()

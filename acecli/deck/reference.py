@@ -36,6 +36,7 @@ A number with no unit is in Hartree atomic units. The exception is a length in `
 |---|---|---|
 | Energy | Ha | `"40 Ry"`, `"500 eV"`, `"25 meV"` |
 | Force | Ha/bohr | Any energy over `bohr` or `angstrom`, as in `"0.01 eV/angstrom"` |
+| Pressure | A unit is required | `"5 GPa"`, `"50 kbar"`, and `MPa`, `bar` or `atm` |
 | Inverse length | 1/bohr | `"0.2 /angstrom"` |
 
 Letter case does not matter in tables, keys, names or units. One number may stand for three equal ones, as in

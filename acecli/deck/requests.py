@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import fields, replace
+from typing import Any
 
 from acecli.deck import geometry
 from acecli.deck.draft import Draft
 from acecli.deck.geometry import Listing
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
 from acecli.model.structure import Structure
-from acecli.units import ANGSTROM_PER_BOHR
+from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
 
 
 def build_output(draft: Draft, bands: int) -> OutputSettings:
@@ -21,8 +22,31 @@ def build_output(draft: Draft, bands: int) -> OutputSettings:
 
 
 def build_relax(draft: Draft, listing: Listing) -> RelaxSettings:
+    held = _held_axes(draft, listing)
+    count, cell = len(listing.symbols) * geometry.copies(draft, listing), draft["relax.cell"]
+    fixed = tuple(atom for atom, axes in held.items() if axes == "xyz")
+    if max(held, default=0) >= count:
+        draft.refuse("relax.fixed", f"there is no atom {max(held) + 1}; the structure has {count}")
+    elif len(fixed) == count and not cell:
+        draft.refuse("relax.fixed", "every atom is fixed, so nothing can move; free some, or remove [relax]")
+    pressure = float(draft["relax.pressure"])
+    if pressure and cell in (False, "shape"):
+        draft.refuse("relax.pressure", "has no effect while the volume is fixed; set relax.cell = true, or remove it")
+    fixed_axes = tuple((atom, axes) for atom, axes in held.items() if axes != "xyz")
+    return RelaxSettings(draft["relax.fmax"], draft["relax.max_steps"], cell, fixed, fixed_axes, pressure)
+
+
+def relax_table(relax: RelaxSettings) -> dict[str, Any]:
+    """The settings as a deck writes them."""
+    fixed = [*(atom + 1 for atom in relax.fixed), *([atom + 1, axes] for atom, axes in relax.fixed_axes)]
+    pressure = f"{relax.pressure * GPA_PER_AU:.12g} GPa" if relax.cell else None
+    return {"fmax": relax.fmax, "max_steps": relax.max_steps, "cell": relax.cell, "pressure": pressure, "fixed": fixed}
+
+
+def _held_axes(draft: Draft, listing: Listing) -> dict[int, str]:
+    """The axes that each held atom is held along, from the deck or else from the structure file. Atoms count from 0."""
     listed, copies = len(listing.symbols), geometry.copies(draft, listing)
-    fixed = {number - 1 for number in draft["relax.fixed"]}
+    entries = [(number - 1, axes) for number, axes in draft["relax.fixed"]]
     file = listing.file
     if file and (file.fixed or file.other_constraints):
         if "relax.fixed" in draft:
@@ -31,22 +55,21 @@ def build_relax(draft: Draft, listing: Listing) -> RelaxSettings:
             raise draft.refuse(
                 "relax.fixed",
                 f"missing; the structure file has constraints ({', '.join(file.other_constraints)}), but only whole "
-                "atoms can be fixed. List the atoms to hold, or write fixed = [] to free them all",
+                'atoms are taken from a file. List what to hold, as in fixed = [1, [2, "xy"]], or write fixed = []',
             )
         else:
             draft.warnings.append(
                 f"The structure file fixes {len(file.fixed)} of its atoms; they serve as relax.fixed."
             )
-            fixed = {atom + copy * listed for atom in file.fixed for copy in range(copies)}
-    elif fixed and copies > 1 and max(fixed) < listed:
+            entries = [(atom + copy * listed, "xyz") for atom in file.fixed for copy in range(copies)]
+    elif entries and copies > 1 and max(entries)[0] < listed:
         draft.warnings.append(
             "relax.fixed counts atoms after structure.repeat, so it holds them in the first copy only."
         )
-    if max(fixed, default=0) >= listed * copies:
-        draft.refuse("relax.fixed", f"there is no atom {max(fixed) + 1}; the structure has {listed * copies}")
-    elif len(fixed) == listed * copies and not draft["relax.cell"]:
-        draft.refuse("relax.fixed", "every atom is fixed, so nothing can move; free some, or remove [relax]")
-    return RelaxSettings(draft["relax.fmax"], draft["relax.max_steps"], draft["relax.cell"], tuple(sorted(fixed)))
+    held: dict[int, str] = {}
+    for atom, axes in sorted(entries):
+        held[atom] = "".join(sorted({*held.get(atom, ""), *axes}))
+    return held
 
 
 def build_bands(draft: Draft, structure: Structure) -> BandSettings:

@@ -210,10 +210,17 @@ TABLES: dict[str, dict[str, Key]] = {
             RelaxSettings.fmax,
         ),
         "max_steps": Key(_STEPS, "The most geometry steps.", RelaxSettings.max_steps),
-        "cell": Key(v.BOOLEAN, "Relaxes the cell too.", RelaxSettings.cell),
+        "cell": Key(
+            v.boolean_or_word("ab", "c", "volume", "shape"),
+            "`true` relaxes the whole cell too. `ab` frees the first two lattice vectors within their plane, and `c` "
+            "the length of the third. `volume` scales the cell evenly, and `shape` keeps its volume.",
+            RelaxSettings.cell,
+        ),
+        "pressure": Key(v.PRESSURE, 'The pressure on the cell, with its unit, as in `"5 GPa"`.', 0),
         "fixed": Key(
-            v.list_of(v.integer(limits.ATOMS), "list of integers"),
-            "The atoms to hold, counted from 1. With `cell`, they keep their fractional positions and move with it.",
+            v.HELD_ATOMS,
+            'The atoms to hold, counted from 1. An entry such as `[3, "xy"]` holds an atom along those Cartesian axes '
+            "only. With `cell`, held atoms keep their fractional positions, and so move with the cell.",
             (),
         ),
     },
@@ -241,6 +248,7 @@ SYNONYMS = {
     "electrons.smearing_width": ("degauss", "sigma", "width"),
     "electrons.magnetization": ("spin", "nspin", "tot_magnetization"),
     "electrons.initial_moments": ("magmom", "magmoms", "starting_magnetization"),
+    "relax.pressure": ("press", "pstress"),
     "scf.tolerance": ("conv_thr", "ediff"),
     "structure.atoms": ("positions",),
     "structure.cell": ("lattice",),

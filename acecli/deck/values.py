@@ -12,7 +12,7 @@ from unicodedata import normalize
 
 from acecli.deck import limits
 from acecli.model.elements import SYMBOLS
-from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
+from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
 
 
 class BadValue(Exception):
@@ -29,6 +29,7 @@ ENERGY = {"Ha": 1.0, "hartree": 1.0, "Ry": 0.5, "rydberg": 0.5, "eV": 1 / EV_PER
 _BOHRS = {"bohr": 1.0} | dict.fromkeys(("angstrom", "ang", "Å", "A"), 1 / ANGSTROM_PER_BOHR)
 FORCE = {f"{e}/{l}": energy / length for e, energy in ENERGY.items() for l, length in _BOHRS.items()}
 INVERSE_LENGTH = {f"/{name}": 1 / length for name, length in _BOHRS.items()}
+_GIGAPASCALS = {"GPa": 1.0, "MPa": 1e-3, "kbar": 0.1, "bar": 1e-4, "atm": 1.01325e-4}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?)\s*(.*)", re.IGNORECASE | re.DOTALL)
 
@@ -161,6 +162,40 @@ def _boolean(value: Any) -> bool:
     return word == "true"
 
 
+def boolean_or_word(*names: str) -> Kind:
+    words = choice("true", "false", *names)
+
+    def parse(value: Any) -> bool | str:
+        word = words.parse(show(value) if isinstance(value, bool) else value)
+        return {"true": True, "false": False}.get(word, word)
+
+    return Kind(f"`true`, `false`, {choice(*names).description}", parse)
+
+
+def _pressure(value: Any) -> float:
+    """In Ha/bohr³. That unit is 29,421 GPa, so a number with no unit is surely meant in another."""
+    gigapascals = to_float(value, _GIGAPASCALS)
+    if gigapascals and not unit_in(value):
+        raise BadValue(f'{show(value)} has no unit; write "{gigapascals:g} GPa" or "{gigapascals:g} kbar"')
+    if abs(gigapascals) > limits.PRESSURE:
+        raise BadValue(f"{show(value)} is out of range; it must be within ±{limits.PRESSURE:g} GPa")
+    return gigapascals / GPA_PER_AU
+
+
+def _held_atoms(value: Any) -> tuple[tuple[int, str], ...]:
+    """Each atom's number, with the axes that it is held along."""
+    entries = value if isinstance(value, list) else [value]
+    if len(entries) == 2 and isinstance(entries[1], str) and entries[1].strip().isalpha():
+        entries = [entries]  # one entry, without the outer brackets
+    held = []
+    for entry in entries:
+        atom, axes = to_list(entry, 'an atom, or [atom, "xy"]', 2) if isinstance(entry, list) else (entry, "xyz")
+        if not isinstance(axes, str) or not re.fullmatch("[xyz]{1,3}", axes.strip().lower()):
+            raise BadValue(f'{show(axes)} does not name Cartesian axes; write some of x, y and z, as in [3, "xy"]')
+        held.append((integer(limits.ATOMS).parse(atom), axes.strip().lower()))
+    return tuple(held)
+
+
 def _text(value: Any) -> str:
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise BadValue(f"{show(value)} is not a name; write one in quotes")
@@ -248,6 +283,8 @@ NAME = Kind("name", _text)
 PATH = Kind("path", _text)
 TITLE = Kind("text", one_line)
 SHIFT = triple(Kind("0 or 0.5", _shift), "three of 0 or 0.5")
+PRESSURE = Kind("pressure", _pressure)
+HELD_ATOMS = Kind('list of integers or `[atom, "xy"]`', _held_atoms)
 DURATION = Kind("time", _duration)
 CELL = Kind("`a`, `[a, b, c]`, or three rows", _cell)
 ATOMS = Kind(

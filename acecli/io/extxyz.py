@@ -18,17 +18,21 @@ def frame(
     energy: float,
     forces: Array,
     stress: Array | None,
-    fixed: Sequence[int] = (),
+    free: Array | None = None,
     moments: Sequence[float] | None = None,
 ) -> str:
-    """One frame, from atomic units. With its constraints and moments it can serve as a deck's `structure.file`."""
+    """One frame, from atomic units. With its constraints and moments it can serve as a deck's `structure.file`.
+
+    `free` says whether each atom may move along x, y and z.
+    """
     columns = {
         "species:S:1": [f"{symbol:<2}" for symbol in structure.symbols],
         "pos:R:3": [_numbers(row, 18) for row in structure.positions * ANGSTROM_PER_BOHR],
         "forces:R:3": [_numbers(row, 18) for row in forces * EV_PER_HA / ANGSTROM_PER_BOHR],
     }
-    if fixed:
-        columns["move_mask:L:1"] = np.where(np.isin(range(len(forces)), fixed), "F", "T").tolist()
+    if free is not None and not free.all():
+        mask = free[:, :1] if (free == free[:, :1]).all() else free  # one column holds whole atoms
+        columns[f"move_mask:L:{mask.shape[1]}"] = [" ".join(row) for row in np.where(mask, "T", "F")]
     if moments is not None:
         columns["initial_magmoms:R:1"] = [repr(float(moment)) for moment in moments]
     keys = {

@@ -214,7 +214,7 @@ class Job:
 
         resume = self.stored.relaxation or None if self.stored else None
         ground, found = mechanics.relax(
-            self.deck, problem, self.solve, self.output.folder, self.output.log, self.world, resume, start, remember
+            self.deck, problem, self.solve, self.output, self.world, resume, start, remember
         )
         if ground.state.converged:
             self._save(ground.system, ground.state)

@@ -13,12 +13,15 @@ from acecli.io.atomic import draft_of
 from acecli.job.properties import PROPERTIES
 
 LOG, TABLE, RESULTS, CHECKPOINT, LOCK = "run.log", "scf.csv", "results.json", "checkpoint.h5", ".acecli.lock"
+TRAJECTORY, RELAXED, STEPS = "trajectory.xyz", "relaxed.xyz", "relaxation.csv"
 
 # What stands near the start of each file that every run writes.
 _MARKS = {LOG: b"acecli ", TABLE: b"outer,inner,", RESULTS: b'"acecli_version"', CHECKPOINT: b"acecli_version"}
-_CONTINUED = (LOG, TABLE, CHECKPOINT, "trajectory.xyz")  # a restart adds to these
-_PRODUCTS = re.compile("|".join([r"(trajectory|relaxed)\.xyz", *(entry.files for entry in PROPERTIES if entry.files)]))
-_PICTURES = re.compile(r"(convergence|bands|dos)\.(png|pdf)")  # of `acecli plot`
+_CONTINUED = (LOG, TABLE, CHECKPOINT, TRAJECTORY, STEPS)  # a restart adds to these
+_PRODUCTS = re.compile(
+    "|".join([*map(re.escape, (TRAJECTORY, RELAXED, STEPS)), *(entry.files for entry in PROPERTIES if entry.files)])
+)
+_PICTURES = re.compile(r"(convergence|relaxation|bands|dos)\.(png|pdf)")  # of `acecli plot`
 
 
 @contextmanager

@@ -1,16 +1,17 @@
 """Forces, stress and relaxation, as a job reports them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.deck import Deck
 from acecli.io import extxyz
-from acecli.io.atomic import replacing
+from acecli.io.tables import csv_text
 from acecli.job import report
+from acecli.job.folder import RELAXED, STEPS, TRAJECTORY
+from acecli.job.output import Output
 from acecli.job.results import Results
 from acecli.model.problem import Problem
 from acecli.model.requests import RelaxSettings
@@ -18,10 +19,18 @@ from acecli.parallel.comm import Communicator
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState, Solver, Start
 from acecli.tasks.handover import Handover
-from acecli.tasks.relax import Optimiser, Step, at_geometry, progress, resumed_problem, resumed_steps, tight_enough
+from acecli.tasks.relax import (
+    Optimiser,
+    Step,
+    at_geometry,
+    free_axes,
+    progress,
+    resumed_problem,
+    resumed_steps,
+    tight_enough,
+)
 from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
 
-TRAJECTORY, RELAXED = "trajectory.xyz", "relaxed.xyz"
 _NOTABLE_PULAY = 0.3 / GPA_PER_AU  # shortens the edges by 0.1% at a bulk modulus of 100 GPa
 
 
@@ -37,14 +46,13 @@ def relax(
     deck: Deck,
     problem: Problem,
     solver: Solver,
-    folder: Path | None,
-    log: Callable[[Iterable[str]], None],
+    output: Output,
     world: Communicator,
     resume: dict[str, Array] | None,
     start: Start | None,
     remember: Callable[[dict[str, Array]], None],
 ) -> tuple[GroundState, Results]:
-    """Move the atoms until they are relaxed, the steps run out, or an SCF fails. Every rank must call this.
+    """Collective. Move the atoms until they are relaxed, the steps run out, or an SCF fails.
 
     `remember` gets, before each SCF, what `resume` needs to go on from there. `start` serves the first SCF.
     """
@@ -53,74 +61,89 @@ def relax(
     steps = [] if resume is None else resumed_steps(problem, resume)
     problem = tight_enough(problem if resume is None else resumed_problem(problem, resume), settings)
     optimiser = Optimiser(steps[0].structure if steps else problem.structure, settings)
-    stress = settings.cell or deck.output.stress
+    stress = bool(settings.cell) or deck.output.stress
     # Written anew, since a killed run may have got further than its checkpoint.
-    _store(folder, TRAJECTORY, (_frame(deck, *item) for item in enumerate(steps)))
+    output.store(TRAJECTORY, (_frame(deck, *item) for item in enumerate(steps)))
+    output.store(STEPS, [_table(steps, settings)])
     while True:
         remember(progress(steps, problem))
-        ground = solver(problem, start)
+        ground, number = solver(problem, start), len(steps)
         if not ground.state.converged:
-            reason = f"The SCF of relaxation step {len(steps)} did not finish."
-            return ground, {"relaxation": _outcome(problem, len(steps), False, reason)}
+            reason = f"The SCF of relaxation step {number} did not finish."
+            return ground, {"relaxation": _outcome(problem, number, False, reason)}
         found = Derivatives(ground)
         step = Step(problem.structure, ground.state.energies["total"], found.forces, found.stress if stress else None)
-        _store(folder, TRAJECTORY, [_frame(deck, len(steps), step)], append=True)
-        log(["", f"Relaxation step {len(steps)}: energy {step.energy:.8f} Ha, {_residuals(step, settings)}"])
-        relaxed = world.broadcast(step.relaxed(settings))
-        if relaxed or len(steps) >= settings.max_steps:
-            if relaxed:
-                _store(folder, RELAXED, [_frame(deck, len(steps), step)])
-            pulay = found.pulay_stress if settings.cell else None
-            outcome = _outcome(problem, len(steps), relaxed, _verdict(step, len(steps), relaxed, settings), pulay)
-            return ground, {"relaxation": outcome} | derivatives(found, True, stress)
         steps.append(step)
+        output.append(TRAJECTORY, _frame(deck, number, step))
+        output.store(STEPS, [_table(steps, settings)])
+        output.log(_step_summary(number, step, settings))
+        relaxed = world.broadcast(step.residual(settings) < settings.fmax)
+        if relaxed or number >= settings.max_steps:
+            if relaxed:
+                output.store(RELAXED, [_frame(deck, number, step)])
+            outcome = _outcome(problem, number, relaxed, _verdict(step, number, relaxed, settings))
+            if settings.cell:
+                outcome |= {"enthalpy_ha": step.enthalpy(settings), "pulay_stress_ha_per_bohr3": found.pulay_stress}
+            return ground, {"relaxation": outcome} | derivatives(found, True, stress)
         grid, start = problem.basis.fft_grid, Handover(ground)
         del ground, found  # two systems need not fit in memory
         problem = at_geometry(problem, *world.on_root(partial(optimiser.propose, steps)))
         if problem.basis.fft_grid != grid:
-            log([f"The cell has outgrown its grid, which is now {' x '.join(map(str, problem.basis.fft_grid))}."])
+            shape = " x ".join(map(str, problem.basis.fft_grid))
+            output.log([f"The cell has outgrown its grid, which is now {shape}."])
 
 
 def _frame(deck: Deck, number: int, step: Step) -> str:
     assert deck.relax is not None
-    marks = deck.relax.fixed, deck.problem.electrons.initial_moments
+    marks = free_axes(len(step.forces), deck.relax), deck.problem.electrons.initial_moments
     return extxyz.frame(step.structure, deck.title, number, step.energy, step.forces, step.stress, *marks)
 
 
-def _store(folder: Path | None, name: str, frames: Iterable[str], append: bool = False) -> None:
-    if folder is not None:
-        with open(folder / name, "ab") if append else replacing(folder / name) as file:
-            file.write("".join(frames).encode())
+def _table(steps: Sequence[Step], settings: RelaxSettings) -> str:
+    forces = ["force_ha_per_bohr", "cell_force_ha_per_bohr", "fmax_ha_per_bohr"]
+    rows = (
+        [
+            *(number, step.energy, step.enthalpy(settings)),
+            *(step.largest_force(settings), step.cell_force(settings) if settings.cell else None, settings.fmax),
+            *(step.structure.volume, None if step.stress is None else -np.trace(step.stress) / 3 * GPA_PER_AU),
+        ]
+        for number, step in enumerate(steps)
+    )
+    return csv_text(["step", "total_ha", "enthalpy_ha", *forces, "volume_bohr3", "pressure_gpa"], rows, digits=10)
+
+
+def _step_summary(number: int, step: Step, settings: RelaxSettings) -> Iterator[str]:
+    yield from ("", f"Relaxation step {number}: energy {step.energy:.8f} Ha")
+    yield f"  {_residuals(step, settings)}"
+    if settings.cell:
+        yield f"  volume {step.structure.volume:.3f} bohr^3, enthalpy {step.enthalpy(settings):.8f} Ha"
 
 
 def _residuals(step: Step, settings: RelaxSettings) -> str:
-    text = f"largest force {step.largest_force(settings):.2e}"
-    if not settings.cell:
-        return f"{text} Ha/bohr"
-    return f"{text} and cell force {step.cell_force():.2e} Ha/bohr, volume {step.structure.volume:.3f} bohr^3"
+    cell = f" and cell force {step.cell_force(settings):.2e}" if settings.cell else ""
+    return f"largest force {step.largest_force(settings):.2e}{cell} Ha/bohr"
 
 
 def _verdict(step: Step, steps: int, relaxed: bool, settings: RelaxSettings) -> str:
     if relaxed:
-        largest = max(step.largest_force(settings), step.cell_force() if settings.cell else 0.0)
-        return f"Relaxed to {largest:.2e} Ha/bohr at step {steps}."
+        return f"Relaxed to {step.residual(settings):.2e} Ha/bohr at step {steps}."
     return (
         f"Not relaxed at step {steps}: {_residuals(step, settings)}, against a relax.fmax of {settings.fmax:g}. "
         f"Raise relax.max_steps and continue with --restart, or start from the last frame of {TRAJECTORY}."
     )
 
 
-def _outcome(problem: Problem, steps: int, converged: bool, message: str, pulay: float | None = None) -> Results:
+def _outcome(problem: Problem, steps: int, converged: bool, message: str) -> Results:
     """`structure` is the geometry that all other results belong to, as the keys of a deck's [structure]."""
     structure = problem.structure
     atoms = [[symbol, *xyz] for symbol, xyz in zip(structure.symbols, structure.positions.tolist(), strict=True)]
-    table = {"units": "bohr", "cell": structure.cell.tolist(), "atoms": atoms}
     return {
         "converged": converged,
         "steps": steps,
         "message": message,
-        "structure": table,
-        "pulay_stress_ha_per_bohr3": pulay,
+        "structure": {"units": "bohr", "cell": structure.cell.tolist(), "atoms": atoms},
+        "enthalpy_ha": None,
+        "pulay_stress_ha_per_bohr3": None,
     }
 
 

@@ -44,11 +44,11 @@ class Output:
             with replacing(path) if lines else path.open("wb") as file:
                 file.write(f"{_COLUMNS}\n".encode() + b"".join(x for x in lines[1 : rows + 1] if x.endswith(b"\n")))
 
-    def _append(self, name: str, line: str) -> None:
+    def append(self, name: str, text: str) -> None:
         if self.folder is not None:
             try:
                 with open(self.folder / name, "a", encoding="utf-8", errors="backslashreplace") as file:
-                    file.write(line + "\n")
+                    file.write(text)
             except OSError as error:
                 raise OSError(error.errno, error.strerror, str(self.folder / name)) from error
 
@@ -57,20 +57,20 @@ class Output:
             text = "\n".join(lines)
             if self.screen:
                 self.screen.show(text)
-            self._append(LOG, text)
+            self.append(LOG, text + "\n")
 
     def note(self, lines: Iterable[str]) -> None:
         for line in lines:
             if self.screen:
                 self.screen.note(line)
-            self._append(LOG, line)
+            self.append(LOG, line + "\n")
 
     def iteration(self, record: Record, seconds: float, tolerance: float) -> None:
         self.log([report.iteration(record, seconds)])
         exchange = "" if record.exact_exchange is None else f"{record.exact_exchange:.12f}"
         gap = "" if record.gap is None else f"{record.gap * EV_PER_HA:.6f}"
         row = f"{record.outer},{record.inner},{record.total:.12f},{exchange},{gap},{record.error:.3e},{seconds:.3f}"
-        self._append(TABLE, row)
+        self.append(TABLE, row + "\n")
         if self.screen:
             self.screen.progress(record, tolerance)
 
@@ -108,4 +108,4 @@ class Output:
         with suppress(OSError):
             self.results(results)
         with suppress(OSError):
-            self._append(LOG, f"\nFAILED. {results['message']}")
+            self.append(LOG, f"\nFAILED. {results['message']}\n")

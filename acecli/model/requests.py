@@ -19,8 +19,10 @@ class OutputSettings:
 class RelaxSettings:
     fmax: float = 2e-4  # Ha/bohr, about 0.01 eV/Å
     max_steps: int = 100
-    cell: bool = False
-    fixed: tuple[int, ...] = ()  # atoms, counted from 0
+    cell: bool | str = False  # True frees the whole cell; "ab", "c", "volume" and "shape" free a part of it
+    fixed: tuple[int, ...] = ()  # atoms that are held along every axis, counted from 0
+    fixed_axes: tuple[tuple[int, str], ...] = ()  # other atoms, held along some Cartesian axes, as (2, "xy")
+    pressure: float = 0.0  # Ha/bohr³
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,18 +24,52 @@ class Step:
     forces: Array
     stress: Array | None
 
+    def enthalpy(self, settings: RelaxSettings) -> float:
+        """E + PΩ, which a relaxation minimises."""
+        return self.energy + settings.pressure * self.structure.volume
+
     def largest_force(self, settings: RelaxSettings) -> float:
-        """On any atom that is free to move."""
-        return float(np.linalg.norm(np.delete(self.forces, settings.fixed, axis=0), axis=1).max(initial=0))
+        """On any atom, along the axes that it is free to move along."""
+        return float(np.linalg.norm(self.forces * free_axes(len(self.forces), settings), axis=1).max())
 
-    def cell_force(self) -> float:
-        """The stress on the scale of `fmax`, as in ASE's cell filters: Ωσ per atom, over one ångström."""
+    def net_stress(self, settings: RelaxSettings) -> Array:
+        """σ + P, the derivative of the enthalpy with strain, over Ω."""
         assert self.stress is not None
-        virial = self.structure.volume / len(self.forces) * self.stress
-        return float(np.linalg.norm(virial, axis=1).max() * ANGSTROM_PER_BOHR)
+        return self.stress + settings.pressure * np.eye(3)
 
-    def relaxed(self, settings: RelaxSettings) -> bool:
-        return max(self.largest_force(settings), self.cell_force() if settings.cell else 0.0) < settings.fmax
+    def cell_force(self, settings: RelaxSettings) -> float:
+        """The free part of the stress on the scale of `fmax`, as in ASE: Ω(σ + P) per atom, over one ångström."""
+        if not settings.cell:
+            return 0.0
+        virial = self.structure.volume / len(self.forces) * self.net_stress(settings)
+        free = free_strains(self.structure.cell, settings.cell) @ virial.ravel()
+        return float(np.linalg.norm(free.reshape(3, 3), axis=1).max() * ANGSTROM_PER_BOHR)
+
+    def residual(self, settings: RelaxSettings) -> float:
+        """What `fmax` bounds."""
+        return max(self.largest_force(settings), self.cell_force(settings))
+
+
+def free_axes(atoms: int, settings: RelaxSettings) -> Array:
+    """Whether each atom may move along x, y and z."""
+    free = np.ones((atoms, 3), bool)
+    free[list(settings.fixed)] = False
+    for atom, axes in settings.fixed_axes:
+        free[atom] = [axis not in axes for axis in "xyz"]
+    return free
+
+
+def free_strains(cell: Array, freedom: bool | str) -> Array:
+    """The 9 × 9 projector onto the matrices U for which `relax.cell` allows the deformation r → exp(U) r.
+
+    With b_j the dual vectors, a_i b_jᵀ moves the lattice vector a_j along a_i and leaves the other two as they are.
+    """
+    trace = np.outer(np.eye(3), np.eye(3)) / 3
+    if freedom in ("ab", "c"):
+        free, duals = (0, 1) if freedom == "ab" else (2,), np.linalg.inv(cell).T
+        basis = np.linalg.qr(np.transpose([np.outer(cell[i], duals[j]).ravel() for i in free for j in free]))[0]
+        return basis @ basis.T
+    return {True: np.eye(9), "volume": trace, "shape": np.eye(9) - trace}[freedom]
 
 
 def at_geometry(problem: Problem, cell: Array, positions: Array) -> Problem:
@@ -54,42 +89,56 @@ def tight_enough(problem: Problem, settings: RelaxSettings) -> Problem:
 
 
 class Optimiser:
-    """All its state follows from the steps so far, so a restart needs only those, whatever the version of ASE."""
+    """All its state follows from the steps so far, so a restart needs only those, whatever the version of ASE.
+
+    BFGS starts from a multiple of the identity, so it never moves along a direction in which it has seen no force.
+    A constraint is therefore a projection of the forces.
+    """
 
     def __init__(self, first: Structure, settings: RelaxSettings) -> None:
         from ase import Atoms
-        from ase.constraints import FixAtoms
         from ase.filters import FrechetCellFilter
         from ase.optimize import BFGS
         from ase.parallel import DummyMPI
 
+        self._settings, self._seen = settings, 0
+        self._free = free = free_axes(len(first.symbols), settings)
+
+        class ConstrainedCell(FrechetCellFilter):
+            """Its coordinates are the atoms' in the first cell, and three more rows that hold U."""
+
+            def get_forces(self, **kwargs: Any) -> Array:
+                forces = super().get_forces(**kwargs)
+                on_cell = free_strains(first.cell, settings.cell) @ forces[-3:].ravel()
+                return np.vstack([forces[:-3] * free, on_cell.reshape(3, 3)])
+
         self._atoms = Atoms(first.symbols, cell=first.cell * ANGSTROM_PER_BOHR, pbc=True)
-        self._atoms.set_constraint(FixAtoms(list(settings.fixed)))
         # With this scale a strain is about as stiff as a bond in a cell of any size.
         scale = np.sqrt(2 * len(first.symbols))
-        moving = FrechetCellFilter(self._atoms, exp_cell_factor=scale) if settings.cell else self._atoms
+        moving = ConstrainedCell(self._atoms, exp_cell_factor=scale) if settings.cell else self._atoms
         self._bfgs = BFGS(moving, logfile=None, comm=DummyMPI())  # type: ignore[arg-type]
-        self._settings, self._seen = settings, 0
 
     def propose(self, steps: Sequence[Step]) -> tuple[Array, Array]:
         """The cell and the positions that follow `steps`, which extend those of the last call."""
         from ase.calculators.singlepoint import SinglePointCalculator
 
-        atoms = self._atoms
+        atoms, settings = self._atoms, self._settings
         for step in steps[self._seen :]:
             atoms.cell[:] = step.structure.cell * ANGSTROM_PER_BOHR
             atoms.positions[:] = step.structure.positions * ANGSTROM_PER_BOHR
-            known = {"forces": step.forces * EV_PER_HA / ANGSTROM_PER_BOHR}
-            if step.stress is not None:
-                known["stress"] = step.stress * EV_PER_HA / ANGSTROM_PER_BOHR**3
-            atoms.calc = SinglePointCalculator(atoms, energy=step.energy * EV_PER_HA, **known)
+            known = {"forces": step.forces * self._free * EV_PER_HA / ANGSTROM_PER_BOHR}
+            if settings.cell:
+                known["stress"] = step.net_stress(settings) * EV_PER_HA / ANGSTROM_PER_BOHR**3
+            atoms.calc = SinglePointCalculator(atoms, energy=step.enthalpy(settings) * EV_PER_HA, **known)
             self._bfgs.step()
         self._seen, last = len(steps), steps[-1].structure
         cell, positions = atoms.cell.array / ANGSTROM_PER_BOHR, atoms.positions / ANGSTROM_PER_BOHR
-        if self._settings.cell:
-            return cell, positions
-        positions[list(self._settings.fixed)] = last.positions[list(self._settings.fixed)]  # to the last bit
-        return last.cell, positions
+        # What is held is copied, so that it stays to the last bit.
+        if not settings.cell:
+            return last.cell, np.where(self._free, positions, last.positions)
+        held = {"ab": [2], "c": [0, 1]}.get(str(settings.cell), [])
+        cell[held] = last.cell[held]
+        return cell, positions
 
 
 def progress(steps: Sequence[Step], problem: Problem) -> dict[str, Array]:
