@@ -19,7 +19,7 @@ COLUMN = 3.4  # inches
 BLUE, RED, YELLOW, GREY = "#0072B2", "#D55E00", "#F0E442", "0.6"
 COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SPINS = (("Spin up", BLUE, "-"), ("Spin down", RED, "--"))
-_STYLE: dict[str, Any] = {
+STYLE: dict[str, Any] = {
     "font.size": 8,
     "axes.linewidth": 0.7,
     "lines.linewidth": 1.1,
@@ -36,7 +36,7 @@ _STYLE: dict[str, Any] = {
 @contextmanager
 def journal() -> Iterator[list[warnings.WarningMessage]]:
     """Figures are made and saved inside this, whatever the user's own style is. It holds back Matplotlib's warnings."""
-    with style.context(["default", _STYLE]), warnings.catch_warnings(record=True) as caught:
+    with style.context(["default", STYLE]), warnings.catch_warnings(record=True) as caught:
         yield caught
 
 
