@@ -22,11 +22,15 @@ from acecli.tasks.ground_state import GroundState
 
 _ROUGH = ScfSettings(tolerance=1e-5)  # for the semilocal orbitals that a hybrid starts from
 
+# What is wanted of one point's orbitals besides their levels: n real numbers for each, as (band, n).
+Observe = Callable[[Block, Array], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     levels: Array  # (spin, k, band), in Ha; NaN at points that were not reached or did not converge
     stopped: bool
+    observed: Array  # (spin, k, band, n); zero where the level is NaN
 
     @property
     def complete(self) -> bool:
@@ -59,9 +63,17 @@ class BandSolver:
         return min(self.problem.electrons.bands, *(len(lattice.points_within(reciprocal, radius, k)) for k in kpoints))
 
     def solve(
-        self, kpoints: Array, bands: int, stop: Callable[[], bool], progress: Callable[[float], None] | None = None
+        self,
+        kpoints: Array,
+        bands: int,
+        stop: Callable[[], bool],
+        progress: Callable[[float], None] | None = None,
+        observe: Observe | None = None,
     ) -> Spectrum:
-        """Collective. `stop` is asked before each round of points, and `progress` is told the share that is done."""
+        """Collective. `stop` is asked before each round of points, and `progress` is told the share that is done.
+
+        `observe` must give the same at k and −k, as only one of the two is solved.
+        """
         system, layout = self.system, self.system.layout
         distinct, place = _distinct(kpoints)
         # Consecutive shares, spin first: with a single k-point, a group holds the orbitals of its own spin only.
@@ -72,19 +84,26 @@ class BandSolver:
         rounds = round(system.world.largest(math.ceil(len(own) / width)))
         table = np.zeros((system.spins, len(distinct), bands))
         table[tuple(np.array(own, int).reshape(-1, 2).T)] = np.nan
-        stopped = False
+        stopped, seen = False, {}
         for number in range(rounds):
             if stopped := stop():
                 break
             batch = own[number * width : (number + 1) * width]
-            found = layout.each(lambda item: self._levels(item[0], distinct[item[1]], bands), batch)
-            for key, levels in zip(batch, found, strict=True):
-                table[key] = levels
+            found = layout.each(lambda item: self._levels(item[0], distinct[item[1]], bands, observe), batch)
+            for key, point in zip(batch, found, strict=True):
+                if point:
+                    table[key], seen[key] = point
             if progress:
                 progress((number + 1) / rounds)
-        return Spectrum(system.world.broadcast(layout.across.sum(table))[:, place], stopped)
+        size = round(system.world.largest(max((values.shape[1] for values in seen.values()), default=0)))
+        tables = np.concatenate([table[..., None], np.zeros((*table.shape, size))], axis=-1)
+        for key, values in seen.items():
+            tables[key][:, 1:] = values
+        tables = system.world.broadcast(layout.across.sum(tables))[:, place]
+        return Spectrum(tables[..., 0], stopped, tables[..., 1:])
 
-    def _levels(self, spin: int, kpoint: Array, bands: int) -> Array:
+    def _levels(self, spin: int, kpoint: Array, bands: int, observe: Observe | None) -> tuple[Array, Array] | None:
+        """One point's levels and what is observed of its orbitals, or None if they do not converge."""
         problem = self.problem
         basis = PlaneWaves(problem.structure, problem.basis.ecut, kpoint, False, self.system.layout.bands)
         block = Block(spin, -1, 0.0, basis, self.system.operators(basis))
@@ -99,7 +118,9 @@ class BandSolver:
             resolutions = Poisson.cheap(self.kernel, False, single), Poisson.exact(self.kernel, False, single)
         x = orthonormalise(with_precision(x, single=False), basis.comm)
         levels = solve_levels(problem, block, self.potential, self.fock, x, 0, bands, resolutions)
-        return levels.values[:bands] if levels.converged else np.full(bands, np.nan)
+        if not levels.converged:
+            return None
+        return levels.values[:bands], observe(block, levels.x[:bands]) if observe else np.zeros((bands, 0))
 
 
 def _distinct(kpoints: Array) -> tuple[Array, Array]:
