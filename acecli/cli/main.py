@@ -20,7 +20,7 @@ COMMANDS = {
     "init": "write a starter deck for a structure file",
     "pseudos": "list the families of pseudopotentials, or install one",
     "convert": "print the deck that matches a pw.x input",
-    "plot": "draw convergence, bands and DOS from an output folder",
+    "plot": "draw convergence, bands, DOS, projections and potential from an output folder",
     "info": "print versions, and which LibXC, BLAS, MPI and kernel are in use",
 }
 _STATUSES = "Exit status: 0 converged, 2 bad input or usage, 3 not converged or stopped early, 1 anything else."

@@ -1,4 +1,4 @@
-"""`acecli plot`: draw a run's convergence, and its bands and density of states where it has them."""
+"""`acecli plot`: draw a run's convergence, and whatever else it has computed that makes a picture."""
 
 import argparse
 import math
@@ -34,7 +34,7 @@ def main(args: argparse.Namespace) -> int:
     run = read_run(results, FORMAT_VERSION) if results else Run()
     iterations = read_iterations(table) if table else None
 
-    from acecli.io import plot_style, plots
+    from acecli.io import plot_potential, plot_projections, plot_style, plots
 
     with plot_style.journal() as caught:
         figures = {}
@@ -42,8 +42,16 @@ def main(args: argparse.Namespace) -> int:
             figures["convergence"] = plots.convergence(run, iterations)
         if run.bands and np.isfinite(run.bands.levels[..., -1]).any():
             figures["bands"] = plots.band_structure(run, run.bands, window)
+            if run.bands.characters:
+                figures["characters"] = plot_projections.band_characters(run, run.bands, window)
         if run.dos:
             figures["dos"] = plots.density_of_states(run, run.dos, window)
+            if run.dos.projected:
+                figures["pdos"] = plot_projections.projected_dos(run, run.dos, window)
+        if run.localisation and run.localisation.atoms > 1:
+            figures["localisation"] = plot_projections.localisation(run, run.localisation, window)
+        if run.potential:
+            figures["potential"] = plot_potential.planar_averages(run, run.potential)
         if not figures:
             raise InputError(f"{args.folder} has no iterations, bands or density of states to draw yet.")
         for name, figure in figures.items():

@@ -195,7 +195,19 @@ TABLES: dict[str, dict[str, Key]] = {
         "forces": Key(v.BOOLEAN, "Computes the forces on the atoms.", OutputSettings.forces),
         "stress": Key(v.BOOLEAN, "Computes the stress tensor.", OutputSettings.stress),
         "dos": Key(v.BOOLEAN, "Writes the density of states.", OutputSettings.dos),
+        "projections": Key(
+            v.BOOLEAN,
+            "Computes [Löwdin populations](projections.md) and how localised each level is. With `dos` it adds the "
+            "projected DOS, and with `[bands]` the character of each band.",
+            OutputSettings.projections,
+        ),
         "density": Key(v.BOOLEAN, "Writes the density as a cube file.", OutputSettings.density),
+        "potential": Key(
+            v.BOOLEAN,
+            "Computes the [electrostatic potential](potential.md): a cube file, planar averages, its value at each "
+            "atom, and the work function where there is vacuum.",
+            OutputSettings.potential,
+        ),
         "orbitals": Key(
             v.list_of(v.integer(limits.BANDS), "list of integers"),
             "The bands to write as cube files, counted from 1.",

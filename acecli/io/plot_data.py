@@ -1,8 +1,7 @@
 """What the figures need from an output folder, checked so that a damaged file is named and never drawn."""
 
 import csv
-import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,10 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import InputError
+from acecli.io.results_file import MAX_BYTES, final_structure, naming_damage, number, read_results
 from acecli.io.text import read_text
+from acecli.model.structure import Structure
 
-_MAX_BYTES = 1 << 30
 _COLUMNS = ("outer", "inner", "total_ha", "gap_ev", "residual")
 
 
@@ -23,6 +23,7 @@ class Bands:
     levels: Array  # (spin, k, band) in eV; NaN where a stopped run left a point out
     edges: list[tuple[float, float]]  # (distance, energy) of the valence maximum and conduction minimum, if any
     direct: bool
+    characters: dict[str, Array] = field(default_factory=dict)  # shaped like `levels`, under names such as "O p"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,25 @@ class Dos:
     energies: Array
     states: Array  # (spin, energy)
     complete_below: float
+    projected: dict[str, Array] = field(default_factory=dict)  # shaped like `states`
+
+
+@dataclass(frozen=True, eq=False)
+class Localisation:
+    """Arrays of (spin, k, band)."""
+
+    levels: Array
+    full: Array
+    participation: Array  # the number of atoms that a level is spread over; NaN if it is not on the atoms
+    atoms: int
+
+
+@dataclass(frozen=True, eq=False)
+class Potential:
+    averages: list[Array]  # along each lattice vector, in eV, at even steps from the cell's origin
+    structure: Structure
+    vacuum: tuple[float, ...]  # no level, one, or one for each face of a polar slab
+    work_functions: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +60,13 @@ class Run:
     fermi: tuple[float, ...] = ()
     bands: Bands | None = None
     dos: Dos | None = None
+    localisation: Localisation | None = None
+    potential: Potential | None = None
 
 
 def read_iterations(path: Path) -> dict[str, Array]:
     """The columns of scf.csv, with NaN for an empty cell."""
-    lines = read_text(path, _MAX_BYTES).split("\n")
+    lines = read_text(path, MAX_BYTES).split("\n")
     delimiter = max(",;\t", key=lines[0].count)  # a spreadsheet may have saved it again
     try:
         header, *rows = [row for row in csv.reader(lines, delimiter=delimiter) if "".join(row).strip()] or [[]]
@@ -56,47 +78,42 @@ def read_iterations(path: Path) -> dict[str, Array]:
     if lines[-1] and rows and len(rows[-1]) < len(header):
         rows.pop()  # a run that is going on, or was killed, may be part of the way through a row
     table = np.empty((len(rows), len(_COLUMNS)))
-    for number, row in enumerate(rows):
+    for index, row in enumerate(rows):
         try:
             cells = dict(zip(header, row, strict=True))
-            table[number] = [float(cells[name].strip() or ("nan" if name == "gap_ev" else "")) for name in _COLUMNS]
+            table[index] = [float(cells[name].strip() or ("nan" if name == "gap_ev" else "")) for name in _COLUMNS]
         except ValueError:
             raise InputError(
-                f"{path} is damaged: row {number + 1} does not have a number such as -7.5 in each column."
+                f"{path} is damaged: row {index + 1} does not have a number such as -7.5 in each column."
             ) from None
     return dict(zip(_COLUMNS, table.T, strict=True))
 
 
 def read_run(path: Path, newest_format: int) -> Run:
-    try:
-        results = json.loads(read_text(path, _MAX_BYTES))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is damaged: it is not valid JSON ({error}). Run the deck again.") from None
-    version = results.get("format_version") if isinstance(results, dict) else None
-    if not isinstance(version, int):
-        raise InputError(f"{path} has no format_version, so acecli did not write it. Name the folder of a run.")
-    if version > newest_format:
-        raise InputError(f"{path} has format {version}, and this acecli reads up to {newest_format}. Upgrade acecli.")
-    try:
-        fermi = results.get("fermi_by_spin_ev") or [results.get("fermi_ev")]
+    results = read_results(path, newest_format)
+    with naming_damage(path):
         return Run(
             title=str(results["deck"].get("title", "")),
             converged=bool(results["converged"]),
-            homo=None if results.get("homo_ev") is None else _number(results["homo_ev"]),
-            fermi=tuple(_number(level) for level in fermi if level is not None),
+            homo=None if results.get("homo_ev") is None else number(results["homo_ev"]),
+            fermi=_numbers(results.get("fermi_by_spin_ev") or results.get("fermi_ev")),
             bands=None if results.get("bands") is None else _bands(results["bands"]),
-            dos=None if results.get("dos") is None else _dos(results["dos"]),
+            dos=None if results.get("dos") is None else _dos(results["dos"], results.get("projected_dos", {})),
+            localisation=_localisation(results) if "participation_atoms" in results else None,
+            potential=_potential(results) if "planar_averages" in results else None,
         )
-    except KeyError as error:
-        raise InputError(f"{path} is damaged: the key {error} is missing. Run the deck again.") from None
-    except (AttributeError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{path} is damaged: {error}. Run the deck again.") from None
 
 
-def _number(value: Any) -> float:
-    if not np.isfinite(number := float(value)):
-        raise ValueError(f"{value} stands where a finite number belongs")
-    return number
+def _numbers(value: Any) -> tuple[float, ...]:
+    """Of a key that holds null, a number, or a list of them."""
+    return () if value is None else tuple(map(number, value if isinstance(value, list) else [value]))
+
+
+def _shaped_like(whole: Array, parts: dict[str, Any], key: str) -> dict[str, Array]:
+    found = {str(name): np.array(values, float) for name, values in parts.items()}
+    if any(values.shape != whole.shape or np.isinf(values).any() for values in found.values()):
+        raise ValueError(f"`{key}` does not fit the levels")
+    return found
 
 
 def _bands(bands: dict[str, Any]) -> Bands:
@@ -108,13 +125,34 @@ def _bands(bands: dict[str, Any]) -> Bands:
     if not all(0 <= index < len(distances) for index in labels):
         raise ValueError("a label in `bands` is off the path")
     found = [] if bands["gap_ev"] is None else [bands["valence_maximum"], bands["conduction_minimum"]]
-    edges = [(_number(edge["distance_per_bohr"]), _number(edge["energy_ev"])) for edge in found]
-    return Bands(distances, labels, levels, edges, bool(bands["direct"]))
+    edges = [(number(edge["distance_per_bohr"]), number(edge["energy_ev"])) for edge in found]
+    characters = _shaped_like(levels, bands.get("characters", {}), "characters")
+    return Bands(distances, labels, levels, edges, bool(bands["direct"]), characters)
 
 
-def _dos(dos: dict[str, Any]) -> Dos:
+def _dos(dos: dict[str, Any], projected: dict[str, Any]) -> Dos:
     energies, states = np.array(dos["energies_ev"], float), np.array(dos["states_per_ev"], float)
     shaped = states.ndim == 2 and states.size and len(states) <= 2 and energies.shape == states.shape[1:]
     if not shaped or not np.isfinite(states + energies).all():
         raise ValueError("the states in `dos` do not fit its energies")
-    return Dos(energies, states, _number(dos["complete_below_ev"]))
+    return Dos(energies, states, number(dos["complete_below_ev"]), _shaped_like(states, projected, "projected_dos"))
+
+
+def _localisation(results: dict[str, Any]) -> Localisation:
+    levels = np.array(results["eigenvalues_ev"], float)
+    if levels.ndim != 3 or not levels.size or len(levels) > 2 or not np.isfinite(levels).all():
+        raise ValueError("`eigenvalues_ev` is not a table of numbers by spin, k-point and band")
+    filling, spread = (
+        _shaped_like(levels, {key: results[key]}, key)[key] for key in ("occupations", "participation_atoms")
+    )
+    if (spread <= 0).any():
+        raise ValueError("`participation_atoms` is not positive")
+    return Localisation(levels, filling > 1 / len(levels), spread, len(final_structure(results).symbols))
+
+
+def _potential(results: dict[str, Any]) -> Potential:
+    averages = [np.array(axis["potential_ev"], float) for axis in results["planar_averages"]]
+    if len(averages) != 3 or not all(a.ndim == 1 and a.size and np.isfinite(a).all() for a in averages):
+        raise ValueError("`planar_averages` does not hold three curves")
+    levels = _numbers(results["vacuum_level_ev"]), _numbers(results["work_function_ev"])
+    return Potential(averages, final_structure(results), *levels)

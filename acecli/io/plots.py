@@ -1,4 +1,4 @@
-"""The figures of `acecli plot`, sized for a journal's column."""
+"""The figures of a run's convergence, bands and density of states, sized for a journal's column."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +11,7 @@ from acecli.io.plot_data import Bands, Dos, Run
 from acecli.io.plot_style import BLUE, COLUMN, GREY, RED, SPINS, YELLOW, Window, plain, titled
 
 _DEEPEST = -20.0  # eV; semicore levels further down would squeeze the rest
-_DOS_LABEL = "States / eV / cell"
+DOS_LABEL = "States / eV / cell"
 
 
 def convergence(run: Run, iterations: dict[str, Array]) -> Figure:
@@ -40,22 +40,20 @@ def convergence(run: Run, iterations: dict[str, Array]) -> Figure:
 
 def band_structure(run: Run, bands: Bands, window: Window | None) -> Figure:
     """With the density of states at its side, where there is one."""
-    zero, name = _zero(run)
+    zero, name = energy_zero(run)
     levels, x = bands.levels - zero, bands.distances
-    complete = float(np.nanmin(levels[..., -1]))
-    window = window or _window(levels[np.isfinite(levels)], complete, [energy - zero for _, energy in bands.edges])
+    complete, window = float(np.nanmin(levels[..., -1])), window or bands_window(bands, zero)
     figure = titled(run.title, 4.8 if run.dos else COLUMN, 3.6)
     axes, *side = figure.subplots(
         1, 1 + bool(run.dos), sharey=True, squeeze=False, width_ratios=[3.5, 1][: 1 + bool(run.dos)]
     )[0]
-    pieces = np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) == 0) + 1)  # no line across a jump
     for spin, (label, colour, dashes) in zip(levels, SPINS, strict=False):
-        lines = [axes.plot(x[piece], spin[piece], dashes, color=colour) for piece in pieces]
+        lines = [axes.plot(x[piece], spin[piece], dashes, color=colour) for piece in unbroken(bands)]
         lines[0][0].set_label(label)
     if len(levels) == 2:
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
-    _special_points(axes, bands)
+    special_points(axes, bands)
     axes.set_ylabel(name)
     if bands.edges:
         places, energies = np.array(bands.edges).T
@@ -63,14 +61,19 @@ def band_structure(run: Run, bands: Bands, window: Window | None) -> Figure:
         axes.axhspan(*(energies - zero), color=YELLOW, alpha=0.25, linewidth=0)
         kind = "Direct" if bands.direct else "Indirect"
         axes.set_title(f"{kind} gap {max(energies[1] - energies[0], 0):.2f} eV", loc="right", fontsize="medium", pad=3)
-    _mark(axes, run, window, complete, upright=True)
+    mark_energies(axes, run, window, complete, upright=True)
     if run.dos:
         _states(side[0], run, run.dos, window, upright=True)
     plot_labels.separate(figure, [axes])
     return figure
 
 
-def _special_points(axes: Axes, bands: Bands) -> None:
+def unbroken(bands: Bands) -> list[Array]:
+    """The indices of each piece of the path, so that no line is drawn across a jump."""
+    return np.split(np.arange(len(bands.distances)), np.flatnonzero(np.diff(bands.distances) == 0) + 1)
+
+
+def special_points(axes: Axes, bands: Bands) -> None:
     """A line and a label at each. The two ends of a jump share theirs."""
     ticks: dict[float, dict[str, None]] = {}
     for index, label in sorted(bands.labels.items()):
@@ -83,11 +86,10 @@ def _special_points(axes: Axes, bands: Bands) -> None:
 
 
 def density_of_states(run: Run, dos: Dos, window: Window | None) -> Figure:
-    zero, name = _zero(run)
+    zero, name = energy_zero(run)
     figure = titled(run.title, COLUMN, 2.6)
     axes = figure.subplots()
-    with_states = dos.energies[dos.states.sum(axis=0) > 0] - zero
-    _states(axes, run, dos, window or _window(with_states, dos.complete_below - zero, []), upright=False)
+    _states(axes, run, dos, window or dos_window(dos, zero), upright=False)
     axes.set_xlabel(name)
     if len(dos.states) == 2:
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
@@ -96,7 +98,7 @@ def density_of_states(run: Run, dos: Dos, window: Window | None) -> Figure:
 
 def _states(axes: Axes, run: Run, dos: Dos, window: Window, upright: bool) -> None:
     """Energy runs upwards if `upright`. Spin down is drawn negative."""
-    zero, _ = _zero(run)
+    zero, _ = energy_zero(run)
     energies = dos.energies - zero
     for states, sign, (label, colour, _) in zip(dos.states, (1, -1), SPINS, strict=False):
         (axes.fill_betweenx if upright else axes.fill_between)(
@@ -110,23 +112,23 @@ def _states(axes: Axes, run: Run, dos: Dos, window: Window, upright: bool) -> No
         )
     most = 1.08 * dos.states[:, (energies >= window[0]) & (energies <= window[1])].max(initial=1e-3)
     limits = (-most if len(dos.states) == 2 else 0.0, most)
-    axes.set(**({"xlim": limits, "xlabel": _DOS_LABEL} if upright else {"ylim": limits, "ylabel": _DOS_LABEL}))
-    _mark(axes, run, window, dos.complete_below - zero, upright)
+    axes.set(**({"xlim": limits, "xlabel": DOS_LABEL} if upright else {"ylim": limits, "ylabel": DOS_LABEL}))
+    mark_energies(axes, run, window, dos.complete_below - zero, upright)
 
 
-def _mark(axes: Axes, run: Run, window: Window, complete: float, upright: bool) -> None:
+def mark_energies(axes: Axes, run: Run, window: Window, complete: float, upright: bool) -> None:
     """The zero or the Fermi levels, and in grey the energies at which bands that were not computed may lie."""
     line, span, limit = (
         (axes.axhline, axes.axhspan, axes.set_ylim) if upright else (axes.axvline, axes.axvspan, axes.set_xlim)
     )
-    for level in [0.0] if run.homo is not None else np.array(run.fermi) - _zero(run)[0]:
+    for level in [0.0] if run.homo is not None else np.array(run.fermi) - energy_zero(run)[0]:
         line(level, color="black", linewidth=0.5, linestyle=":")
     if complete < window[1]:
         span(complete, window[1], color=GREY, alpha=0.25, linewidth=0)
     limit(*window)
 
 
-def _zero(run: Run) -> tuple[float, str]:
+def energy_zero(run: Run) -> tuple[float, str]:
     """The energy that the axis is measured from, and the axis's label."""
     if run.homo is not None:
         on_path = [energy for _, energy in run.bands.edges[:1]] if run.bands else []
@@ -134,6 +136,15 @@ def _zero(run: Run) -> tuple[float, str]:
     return (max(run.fermi), r"$E-E_\mathrm{F}$ (eV)") if run.fermi else (0.0, "$E$ (eV)")
 
 
-def _window(energies: Array, complete: float, edges: list[float]) -> Window:
+def bands_window(bands: Bands, zero: float) -> Window:
+    levels, edges = bands.levels - zero, [energy - zero for _, energy in bands.edges]
+    return default_window(levels[np.isfinite(levels)], float(np.nanmin(levels[..., -1])), edges)
+
+
+def dos_window(dos: Dos, zero: float) -> Window:
+    return default_window(dos.energies[dos.states.sum(axis=0) > 0] - zero, dos.complete_below - zero, [])
+
+
+def default_window(energies: Array, complete: float, edges: list[float]) -> Window:
     """From the bottom of the valence bands to where the set of bands stops being complete."""
     return float(energies[energies > _DEEPEST].min(initial=0)) - 1, max(complete, max([0.0, *edges]) + 1)

@@ -7,12 +7,14 @@ import numpy as np
 
 from acecli.errors import InputError
 from acecli.io.tables import csv_text
+from acecli.job import projections
 from acecli.job.context import Context, File, Log
 from acecli.job.results import Results
 from acecli.scf.occupations import band_edges
 from acecli.tasks.bands import BandSolver
 from acecli.tasks.edges import Edge, Gap, find_gap
 from acecli.tasks.path import BandPath, build_path, lattice_name
+from acecli.tasks.projections import Lowdin
 from acecli.units import EV_PER_HA
 
 _QUIET_SECONDS = 20  # between lines of progress
@@ -30,7 +32,8 @@ def compute(context: Context) -> Results:
     log(["", f"Solving for the bands at {len(path.kpoints)} points"])
     solver = BandSolver(ground, deck.problem.scf.tolerance)  # the tighter one that forces need would only cost time
     count = solver.most_bands(path.kpoints)
-    spectrum = solver.solve(path.kpoints, count, stop, _progress(log))
+    lowdin = Lowdin(problem) if deck.output.projections else None
+    spectrum = solver.solve(path.kpoints, count, stop, _progress(log), lowdin.weights if lowdin else None)
     notes = []
     if deck.relax and deck.relax.cell and not isinstance(deck.bands.path, tuple):
         before, after = lattice_name(deck.problem.structure), lattice_name(problem.structure)
@@ -61,6 +64,8 @@ def compute(context: Context) -> Results:
         "conduction_minimum": gap and _edge(path, gap.conduction),
         "notes": notes,
     }
+    if lowdin and not missing.all():
+        bands["characters"] = projections.band_characters(lowdin, spectrum.observed, spectrum.levels)
     if spectrum.complete:
         return {"bands": bands}
     share = f"{missing.any(axis=(0, 2)).sum()} of the {len(path.kpoints)} points of the band structure"

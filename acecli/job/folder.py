@@ -21,7 +21,9 @@ _CONTINUED = (LOG, TABLE, CHECKPOINT, TRAJECTORY, STEPS)  # a restart adds to th
 _PRODUCTS = re.compile(
     "|".join([*map(re.escape, (TRAJECTORY, RELAXED, STEPS)), *(entry.files for entry in PROPERTIES if entry.files)])
 )
-_PICTURES = re.compile(r"(convergence|relaxation|bands|dos)\.(png|pdf)")  # of `acecli plot`
+_PICTURES = re.compile(
+    r"(convergence|relaxation|bands|p?dos|characters|localisation|potential)\.(png|pdf)"
+)  # of `acecli plot`
 
 
 @contextmanager

@@ -37,6 +37,8 @@ PROPERTIES = (
         lambda deck: deck.output.density or deck.output.orbitals,
         files=r"(density|spin_density|orbital_[\w-]+)\.cube",
     ),
+    Property("electrostatics", lambda deck: deck.output.potential, files=r"potential\.(csv|cube)", first_order=True),
+    Property("projections", lambda deck: deck.output.projections, files=r"(pdos|characters)\.csv"),
     Property("band_structure", lambda deck: deck.bands, files=r"bands\.csv", timer="bands"),
 )
 

@@ -10,7 +10,9 @@ class OutputSettings:
     forces: bool = False
     stress: bool = False
     dos: bool = False
+    projections: bool = False
     density: bool = False
+    potential: bool = False
     orbitals: tuple[int, ...] = ()  # bands, counted from 1
     checkpoint: bool = True
 
