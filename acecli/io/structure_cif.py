@@ -16,6 +16,13 @@ from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.model import space_groups
 
+# The letter that the double glide plane e had before 1992, by Hall number: Cmce was Cmca.
+_OLD_GLIDES = {
+    first + offset: letter
+    for first, letters in ((191, "bacbac"), (203, "bacbac"), (304, "abbcca"), (316, "abbcca"), (322, "aabbbbccccaa"))
+    for offset, letter in enumerate(letters)
+}
+
 
 def read_cif(text: str, most_atoms: int) -> Atoms:
     text = re.sub(r"(?im)^ *(data_|loop_)", lambda m: m[1].lower(), text)
@@ -110,19 +117,16 @@ def _operations(block: CIFBlock, cell: Array) -> tuple[Array, Array]:
     if not (name or number or hall):
         return np.eye(3)[None], np.zeros((1, 3))
 
-    def bare(text: object) -> str:
-        return re.sub(r"[\s_()]", "", str(text).lower())
-
-    symbol, _, code = bare(name or "").partition(":")
-    code = code or bare(_first(block, "it_coordinate_system_code", "setting") or "")
+    symbol, _, code = _bare(name or "").partition(":")
+    if suffix := re.fullmatch(r"(r.+)([hr])|(.+)([sz])", symbol):  # the ICSD's way to name the axes or the origin
+        symbol, code = suffix[1] or suffix[3], suffix[2] or {"s": "1", "z": "2"}[suffix[4]]
+    code = code or _bare(_first(block, "it_coordinate_system_code", "setting") or "")
     matches = []
     for group in space_groups.settings():
-        names = [*group.international.split("="), group.international_full]
-        names += [" ".join(word for word in names[-1].split() if word != "1")] * (2 < group.number < 16)
         if (
-            bare(hall) == bare(group.hall_symbol)
+            _bare(hall) == _bare(group.hall_symbol)
             if hall
-            else symbol in map(bare, names)
+            else symbol in _symbols(group)
             if symbol
             else int(number) == group.number
         ):
@@ -139,6 +143,22 @@ def _operations(block: CIFBlock, cell: Array) -> tuple[Array, Array]:
             "list its operations, or end its Hermann-Mauguin symbol with :1 or :2."
         )
     return matches[0][1:]
+
+
+def _bare(text: object) -> str:
+    return re.sub(r"[\s_()\\]", "", str(text).lower())
+
+
+def _symbols(group: Any) -> set[str]:
+    """A setting's Hermann-Mauguin symbols, short and full, present and past."""
+    names = [*group.international.split("="), group.international_full]
+    if 2 < group.number < 16:
+        names.append(" ".join(word for word in names[-1].split() if word != "1"))
+    if group.number >= 200:  # before 1983 the cubic groups had no bar over the 3
+        names += [name.replace("-3", "3") for name in names]
+    if glide := _OLD_GLIDES.get(group.hall_number):
+        names += [name.replace("e", glide) for name in names]
+    return set(map(_bare, names))
 
 
 def _fits(rotations: Array, cell: Array) -> bool:
