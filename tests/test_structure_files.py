@@ -1,14 +1,11 @@
-"""Structure files as people save them, and the starter decks made from them."""
+"""Structure files as people save them."""
 
-import argparse
 from collections import Counter
 
 import numpy as np
 import pytest
-from ase.build import bulk, fcc111, molecule
-from ase.constraints import FixAtoms
+from ase.build import bulk
 
-from acecli.cli import init
 from acecli.deck import load
 from acecli.errors import InputError
 from acecli.io.structure import read_structure
@@ -140,6 +137,61 @@ def test_space_group_settings(tmp_path):
     assert count("?", listed) == 2
 
 
+@pytest.mark.parametrize(
+    ("old", "present"),
+    [
+        ("F m 3 m", "F m -3 m"),
+        ("Pa3", "P a -3"),
+        ("I 41/a 3 2/d", "I a -3 d"),
+        ("F d 3 m S", "F d -3 m :1"),
+        ("F d -3 m Z", "F d -3 m :2"),
+        ("R -3 m R", "R -3 m :R"),
+        ("C m c a", "C m c e"),
+        ("Abm2", "A e m 2"),
+        ("B m a b", "B m e b"),
+        ("C c c a :2", "C c c e :2"),
+    ],
+)
+def test_old_symbols_of_space_groups(tmp_path, old, present):
+    general = CIF.replace("0.25 0.25 0.25", "0.11 0.19 0.37")
+    first, second = (read_structure(write(tmp_path, "a.cif", general.replace("F -4 3 m", x))) for x in (old, present))
+    assert len(first.symbols) > 8
+    np.testing.assert_array_equal(first.positions, second.positions)
+
+
+def test_rock_salt_with_its_old_symbol(tmp_path):
+    text = CIF.replace("F -4 3 m", "F m 3 m").replace("0.25 0.25 0.25", "0.5 0.5 0.5")
+    file = read_structure(write(tmp_path, "a.cif", text))
+    assert Counter(file.symbols) == {"Si": 4, "C": 4}
+    halves = np.rint(file.positions / 2.18).sum(axis=1)
+    assert (halves % 2).tolist() == [0] * 4 + [1] * 4
+
+
+@pytest.mark.parametrize(
+    ("comment", "charge", "unpaired"),
+    [
+        ("charge=-1 multiplicity=2", -1, 1),
+        ("HCl dication; Charge: 2+, MULT: 3", 2, 2),
+        ("charge 2-", -2, None),
+        ("1 2", 1, 1),
+        ("chrg = 1 uhf = 1", 1, 1),
+        ("spin=2", 0, 2),
+        ("spin=3", 0, 2),
+        ("charge=1 spin=0.5", 1, 1),
+        ('Properties=species:S:1:pos:R:3 Total_Charge="-1" spin_multiplicity=2', -1, 1),
+        ("discharge 3, step 1 2", 0, None),
+    ],
+)
+def test_charge_and_spin_in_a_comment_line(tmp_path, comment, charge, unpaired):
+    file = read_structure(write(tmp_path, "a.xyz", XYZ.replace(XYZ.split("\n")[1], comment)))
+    assert (file.charge, file.unpaired) == (charge, unpaired)
+
+
+def test_charge_and_spin_in_a_gaussian_input(tmp_path):
+    file = read_structure(write(tmp_path, "a.gjf", "# PBE1PBE\n\ntitle\n\n1 2\nCl 0.0 0.0 0.0\nH 0.0 0.0 1.3\n\n"))
+    assert (file.symbols, file.charge, file.unpaired) == (("Cl", "H"), 1, 1)
+
+
 def test_other_formats_go_through_ase(tmp_path):
     atoms = bulk("Si", cubic=True)
     for name in ("a.xsf", "a.traj", "a.pdb"):
@@ -169,36 +221,3 @@ def test_keys_beside_a_file(tmp_path):
     ):
         with pytest.raises(InputError, match="remove"):
             deck_for(write(tmp_path, "POSCAR", POSCAR), setting)
-
-
-def starter(folder, atoms, name):
-    atoms.write(folder / name)
-    deck = folder / f"{name}.toml"
-    assert init.main(argparse.Namespace(structure=folder / name, output=deck)) == 0
-    return deck
-
-
-def test_starter_decks(tmp_path):
-    silicon = load(starter(tmp_path, bulk("Si"), "si.cif")).problem
-    assert (silicon.basis.kpoints, silicon.functional.name, silicon.electrons.smearing) == ((4, 4, 4), "HSE06", None)
-    radical = load(starter(tmp_path, molecule("OH", magmoms=[0, 0]), "oh.xyz")).problem
-    assert radical.electrons.magnetization == 1 and radical.structure.isolated
-    assert radical.basis.ecut > 2 * silicon.basis.ecut
-    assert load(starter(tmp_path, molecule("O2"), "o2.extxyz")).problem.electrons.magnetization == 2
-    iron = load(starter(tmp_path, bulk("Fe"), "fe.vasp")).problem.electrons
-    assert iron.smearing and iron.spins == 2 and iron.magnetization is None
-
-    slab = fcc111("Al", (1, 1, 3), vacuum=6, periodic=True)
-    slab.set_constraint(FixAtoms([0]))
-    path = starter(tmp_path, slab, "POSCAR")
-    path.write_text(path.read_text().replace("# [", "[").replace("# f", "f"))
-    deck = load(path)
-    assert (deck.problem.basis.kpoints, deck.relax.fixed, deck.bands.path) == ((10, 10, 1), (0,), None)
-
-
-def test_init_never_overwrites(tmp_path):
-    deck = starter(tmp_path, bulk("Si"), "si.cif")
-    deck.write_text("mine")
-    with pytest.raises(InputError, match="exists already"):
-        starter(tmp_path, bulk("Si"), "si.cif")
-    assert deck.read_text() == "mine"

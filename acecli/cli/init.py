@@ -12,13 +12,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="DECK", help="the deck to write (default: <stem>.toml here; - prints it)"
     )
+    parser.add_argument("--primitive", action="store_true", help="reduce a crystal to its smallest cell")
 
 
 def main(args: argparse.Namespace) -> int:
-    from acecli.deck.starter import starter_deck
+    from acecli.deck.starter import DOJO_ADVICE, starter_deck
+    from acecli.io.pseudo import dojo
 
     structure = Path(args.structure)
-    text, warnings = starter_deck(structure)
+    text, warnings = starter_deck(structure, args.primitive)
     for warning in warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     if args.output == "-":
@@ -33,6 +35,8 @@ def main(args: argparse.Namespace) -> int:
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror}.") from None
     print(f"Wrote {target}. Look it over, then start it with `acecli run`.")
+    if not dojo.is_installed():
+        print(DOJO_ADVICE)
     return 0
 
 

@@ -1,5 +1,7 @@
 """Decks as text, laid out as a person would: one atom to a line."""
 
+import re
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +9,8 @@ from acecli.deck.values import one_line
 
 if TYPE_CHECKING:
     from ase import Atoms
+
+WIDTH = 100  # A comment that would run past this column goes above its key.
 
 
 def dumps(deck: Mapping[str, Any], comments: Mapping[str, str] | None = None) -> str:
@@ -18,12 +22,22 @@ def dumps(deck: Mapping[str, Any], comments: Mapping[str, str] | None = None) ->
             if value is not None and not isinstance(value, Mapping):
                 first, newline, rest = toml_value(value).partition("\n")
                 comment = one_line((comments or {}).get(prefix + key, ""))
-                lines.append(f"{key} = {first}{'  # ' * bool(comment)}{comment}{newline}{rest}")
+                line = f"{key} = {first}"
+                if comment and len(beside := f"{line}  # {comment}") <= WIDTH:
+                    line, comment = beside, ""
+                lines += [*comment_lines(comment), line + newline + rest]
         return lines
 
     blocks = [assignments(deck, "")]
     blocks += [[f"[{name}]", *assignments(x, f"{name}.")] for name, x in deck.items() if isinstance(x, Mapping)]
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+
+
+def comment_lines(text: str) -> list[str]:
+    """The text as comments. Its hyphens, and the commands that it quotes in backticks, are not broken."""
+    whole = re.sub("`[^`]*`", lambda command: command[0].replace(" ", "\0"), one_line(text))
+    lines = textwrap.wrap(whole, WIDTH - 2, break_long_words=False, break_on_hyphens=False)
+    return ["# " + line.replace("\0", " ") for line in lines]
 
 
 def structure_table(atoms: "Atoms") -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import InputError
+from acecli.io.structure_charge import charge_and_spin, stated_in
 from acecli.io.text import decode, read_bytes
 
 if TYPE_CHECKING:
@@ -28,9 +29,11 @@ class StructureFile:
     cell: Array | None  # None unless the file gives all three vectors
     periodic: bool
     moments: tuple[float, ...]  # empty when the file has none
+    charge: float
+    unpaired: int | None  # the multiplicity less one, if the file gives it
     fixed: tuple[int, ...]
     other_constraints: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
 
 def read_structure(path: Path) -> StructureFile:
@@ -43,12 +46,11 @@ def read_structure(path: Path) -> StructureFile:
         warnings.simplefilter("always", UserWarning)
         try:
             atoms = formats.parse(path, text, MAX_ATOMS)
+            atoms.info.update(stated_in(text, path.suffix.lower()))
             file = _describe(atoms)
         except Exception as error:  # ASE's readers fail on a bad file in every way there is
             raise InputError(_explain(path, text, error)) from None
-    notes = dict.fromkeys(
-        f"{path.name}: {_printable(str(note))}" for note in (*(w.message for w in caught), *file.warnings)
-    )
+    notes = dict.fromkeys(f"{path.name}: {_printable(str(warning.message))}" for warning in caught)
     return replace(file, warnings=tuple(notes)[:10])
 
 
@@ -79,7 +81,6 @@ def _describe(atoms: "Atoms") -> StructureFile:
     if not (np.abs(np.vstack([atoms.positions, atoms.cell.array])) < 1e9).all():
         raise InputError("a position or a lattice vector is NaN, infinite or absurdly large.")
     _refuse_partial_occupancy(atoms)
-    notes = []
     moments = atoms.get_initial_magnetic_moments()
     results = getattr(atoms.calc, "results", {})
     for computed in (results.get("magmoms"), atoms.arrays.get("magmoms"), atoms.arrays.get("magmom")):
@@ -91,9 +92,7 @@ def _describe(atoms: "Atoms") -> StructureFile:
         moments = moments[:, 2]
     if not np.isfinite(moments).all():
         raise InputError("a magnetic moment is not a finite number.")
-    charge = atoms.info.get("charge", atoms.get_initial_charges().sum())
-    if isinstance(charge, int | float | np.number) and abs(float(charge)) > 1e-3:
-        notes.append(f"it gives a net charge of {charge:g}, but only the deck's structure.charge sets the charge.")
+    charge, unpaired = charge_and_spin(atoms)
     fixed: set[int] = set()
     others = set()
     for constraint in atoms.constraints:
@@ -108,9 +107,10 @@ def _describe(atoms: "Atoms") -> StructureFile:
         cell=atoms.cell.array.copy() if atoms.cell.array.any(axis=1).all() else None,
         periodic=bool(atoms.pbc.any()),
         moments=tuple(moments.tolist()) if moments.any() else (),
+        charge=charge,
+        unpaired=unpaired,
         fixed=tuple(sorted(fixed)),
         other_constraints=tuple(sorted(others)),
-        warnings=tuple(notes),
     )
 
 

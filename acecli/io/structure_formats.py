@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 
 from acecli.errors import InputError
+from acecli.io.structure_charge import stated_in_comment
 from acecli.io.structure_cif import read_cif
 
 _XYZ_KEYS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
@@ -89,6 +90,7 @@ def _read_xyz(text: str, most_atoms: int) -> Atoms:
         frames += 1
     if frames > 1:
         warn(f"it holds {frames} structures; the last is used.", stacklevel=1)
+    stated = stated_in_comment(comment)
     if re.search(r"(?i)\b(lattice|properties) *=", comment):
         comment = re.sub(r"(?i)\b(lattice|properties|pbc) *= *", lambda m: _XYZ_KEYS[m[1].lower()] + "=", comment)
         comment = re.sub(r"(?<=Properties=)\S+", _column_names, comment)
@@ -100,7 +102,9 @@ def _read_xyz(text: str, most_atoms: int) -> Atoms:
         rows = [_plain_xyz_row(row) for row in rows]
     elif ":L:" in comment:
         rows = [re.sub(r"(?<= )[tf](?= |$)", lambda m: m[0].upper(), row) for row in rows]
-    return _read_text([str(count), comment, *rows], "extxyz")
+    atoms = _read_text([str(count), comment, *rows], "extxyz")
+    atoms.info = stated | atoms.info
+    return atoms
 
 
 def _column_names(match: re.Match[str]) -> str:

@@ -1,9 +1,11 @@
 """spglib, and its table of the 530 settings of the space groups."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 from acecli.arrays import Array
 
@@ -40,3 +42,15 @@ def operations(hall_number: int) -> tuple[Array, Array]:
     with raising_spglib() as spglib:
         found = spglib.get_symmetry_from_database(hall_number)
     return found["rotations"], found["translations"]
+
+
+def primitive_cell(cell: Array, positions: Array, kinds: Sequence[Hashable], precision: float) -> tuple[Array, Array]:
+    """The lattice vectors of the crystal's smallest cell, unrotated, and the indices of one copy of each atom."""
+    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds))}
+    crystal = (cell, positions @ np.linalg.inv(cell), [numbers[kind] for kind in kinds])
+    with raising_spglib() as spglib:
+        found = spglib.get_symmetry_dataset(crystal, symprec=precision)
+        atoms = np.sort(np.unique(found.mapping_to_primitive, return_index=True)[1])
+        if len(atoms) == len(kinds):
+            return cell, atoms
+        return spglib.standardize_cell(crystal, to_primitive=True, no_idealize=True, symprec=precision)[0], atoms

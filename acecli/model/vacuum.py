@@ -35,3 +35,13 @@ def upright_cell(cell: Array, vacuum: tuple[bool, bool, bool]) -> Array:
             length *= 1.5
             upright[axis] = length * direction * np.sign(direction @ cell[axis])
     return upright
+
+
+def in_one_piece(cell: Array, positions: Array, axis: int) -> Array:
+    """The positions, moved by whole lattice vectors along `axis` so that no vacuum lies between the atoms."""
+    fractions = positions @ np.linalg.inv(cell)[:, axis]
+    ordered = np.sort(fractions % 1.0)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 1)
+    middle_of_vacuum = ordered[np.argmax(gaps)] - gaps.max() / 2
+    copies = np.floor(fractions - middle_of_vacuum)
+    return positions - np.outer(copies - copies[0], cell[axis])

@@ -1,97 +1,92 @@
-"""A first deck for a structure file, with the choices explained."""
+"""A first deck for a structure file. Nothing is computed: each choice is a guess, and a comment gives its reason."""
 
-import math
+import textwrap
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from acecli.arrays import Array
 from acecli.deck.loader import load
+from acecli.deck.starter import cell, electrons, mesh
+from acecli.deck.starter.choice import Choice, Choices, tables
 from acecli.deck.values import one_line
-from acecli.deck.writer import dumps
+from acecli.deck.writer import comment_lines, dumps
 from acecli.errors import InputError
-from acecli.io.pseudo import load_pseudopotential
+from acecli.io.pseudo import dojo, hinted_cutoff
 from acecli.io.structure import StructureFile, read_structure
+from acecli.model.problem import Problem
 from acecli.model.pseudopotential import starting_cutoff
 
-_NONMETALS = {"H", "He", "B", "C", "N", "O", "F", "Ne", "Si", "P", "S", "Cl", "Ar", "Ge", "As", "Se", "Br", "Kr"}
-_NONMETALS |= {"Sb", "Te", "I", "Xe", "At", "Rn"}
-_FERROMAGNETS = {"Fe": 2.5, "Co": 2.0, "Ni": 1.0, "Gd": 7.0}  # starting moments
-_K_SPACING = {False: 0.45, True: 0.25}  # 1/Å, for insulators and for metals
-_VACUUM_GAP = 7.0  # Å of empty space across which bands are flat
-
-_COMMENTS = {
-    "structure.vacuum": "padding on each side; the cell follows from it",
-    "structure.boundary": "no interaction between images; levels count from the vacuum",
-    "basis.ecut": "a start for these elements; raise it until your result stops changing",
-    "basis.kpoints": "a start; refine it likewise",
-    "electrons.functional": "LDA, PBE, PBEsol, BLYP, HF, PBE0, HSE06 or B3LYP",
-    "electrons.smearing": "partly filled bands are likely; remove it and its width for an insulator",
-    "electrons.magnetization": "spin up minus spin down",
-    "electrons.initial_moments": "one per atom",
-    "output.forces": "also: stress, dos, density",
-}
+DOJO_ADVICE = (
+    f"The built-in GTH potentials often need twice the cutoff of PseudoDojo's. Run {dojo.INSTALL}, "
+    "and `acecli init` takes those."
+)
 
 
-def starter_deck(path: Path) -> tuple[str, list[str]]:
+def starter_deck(path: Path, primitive: bool = False) -> tuple[str, list[str]]:
     """The deck's text, and warnings about the structure. The atoms are written out, so the deck stands alone."""
     file = read_structure(path)
-    if file.periodic and file.cell is None:
-        raise InputError(f"{path} is periodic but lacks a lattice vector; give all three, with vacuum where needed.")
-    pseudos = {s: load_pseudopotential(s, None, "gth-pbe", None, path.parent) for s in dict.fromkeys(file.symbols)}
-    count = round(sum(pseudos[symbol].valence for symbol in file.symbols))
-    metal = file.periodic and not _NONMETALS.intersection(pseudos)
-    deck: dict[str, Any] = {
-        "title": one_line(path.stem),
-        "structure": _structure(file),
-        "basis": {"ecut": f"{max(map(starting_cutoff, pseudos.values()))} Ha"},
-        "electrons": _electrons(file, count, metal),
-        "output": {"forces": True},
-    }
     try:
+        file = cell.primitive_file(file) if primitive else file
+        choices = _choose(file)
+        deck = {"title": one_line(path.stem), **tables(choices)}
         warnings = [*file.warnings, *load(deck).warnings]
     except InputError as error:
         raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None
-    if file.periodic and file.cell is not None:
-        deck["basis"]["kpoints"] = _mesh(file.cell, file.positions, _K_SPACING[metal])
     if file.other_constraints:
         warnings.append(f"{path.name}: its constraints ({', '.join(file.other_constraints)}) cannot go into a deck.")
-    extras = ["To relax the atoms, uncomment:", "[relax]", 'fmax = "0.01 eV/angstrom"']
-    if file.fixed:
-        extras.append(f"fixed = {[atom + 1 for atom in file.fixed]}  # as in the structure file")
+    head = ["Check this deck with `acecli check DECK`, and run it with `acecli run DECK`.", *warnings]
+    reasons = {name: choice.reason for name, choice in choices.items()}
+    blocks = ["".join(f"{line}\n" for text in head for line in comment_lines(text)), dumps(deck, reasons)]
+    return "\n".join([*blocks, *_optional_tables(file, "basis.kpoints" in choices)]), warnings
+
+
+def _choose(file: StructureFile) -> Choices:
+    family = {"pseudopotentials.family": _family(file)}
+    structure = cell.as_given(file)
     if file.periodic:
-        extras += ["", "For a band structure on the standard path, uncomment:", "[bands]"]
-    head = ["Check this deck with `acecli check DECK`, and run it with `acecli run DECK`.", *map(one_line, warnings)]
-    return "\n".join([_commented(head), dumps(deck, _COMMENTS), _commented(extras)]), warnings
+        structure |= cell.fitted_to_vacuum(_problem(structure | family).structure)
+    problem = _problem(structure | family)
+    metal, filling = electrons.guess(problem, file)
+    cutoff, output = _cutoff_and_output(problem)
+    structure["structure.atoms"] = structure.pop("structure.atoms")  # the long list comes last
+    return structure | family | cutoff | mesh.kpoints(problem.structure, metal) | filling | output
 
 
-def _commented(lines: list[str]) -> str:
-    return "".join(f"# {line}\n" if line else "\n" for line in lines)
+def _problem(choices: Choices) -> Problem:
+    """What the choices so far describe, checked by the deck's loader. The other keys are any that it accepts."""
+    smeared = {"functional": "PBE", "smearing": "gaussian", "smearing_width": 0.01}
+    return load(tables(choices) | {"basis": {"ecut": 30.0}, "electrons": smeared}).problem
 
 
-def _structure(file: StructureFile) -> dict[str, Any]:
-    rows = [[symbol, *xyz] for symbol, xyz in zip(file.symbols, (file.positions.round(10) + 0.0).tolist(), strict=True)]
-    if file.periodic and file.cell is not None:
-        return {"units": "angstrom", "cell": (file.cell.round(10) + 0.0).tolist(), "atoms": rows}
-    return {"units": "angstrom", "vacuum": 4.0, "boundary": "isolated", "atoms": rows}
+def _family(file: StructureFile) -> Choice:
+    if lacking := sorted(set(file.symbols) - set(dojo.members())):
+        return Choice("gth-pbe", f"The built-in potentials, since PseudoDojo's table lacks {', '.join(lacking)}.")
+    if not dojo.is_installed():
+        return Choice("gth-pbe", DOJO_ADVICE)
+    return Choice(dojo.FAMILY, "PseudoDojo's standard table.")
 
 
-def _electrons(file: StructureFile, count: int, metal: bool) -> dict[str, Any]:
-    table: dict[str, Any] = {"functional": "PBE" if metal else "HSE06" if file.periodic else "PBE0"}
-    moments = list(file.moments) or [_FERROMAGNETS.get(symbol, 0.0) * metal for symbol in file.symbols]
-    if metal or (file.periodic and any(moments)):
-        table |= {"smearing": "cold" if metal else "gaussian", "smearing_width": "0.2 eV" if metal else "0.05 eV"}
-    elif count % 2 or any(moments):  # the whole number of the right parity that is nearest to the file's total
-        table["magnetization"] = count % 2 + 2 * math.floor((sum(moments) - count % 2) / 2 + 0.5)
-    return table | ({"initial_moments": moments} if any(moments) else {})
+def _cutoff_and_output(problem: Problem) -> tuple[Choices, Choices]:
+    """A stress needs a well converged cutoff, so it is asked for only where the potentials' authors give one."""
+    pseudos = list(problem.pseudopotentials.values())
+    forces = {"output.forces": Choice(True, "Others are stress, dos and density.")}
+    if not all(pseudo.cutoff_hints for pseudo in pseudos):
+        hardest = max(pseudos, key=starting_cutoff)
+        reason = (
+            f"From the orbitals of the free {hardest.symbol} atom. It is a start for levels and forces; a stress "
+            "needs more. Raise it until your result stops changing."
+        )
+        return {"basis.ecut": Choice(f"{starting_cutoff(hardest)} Ha", reason)}, forces
+    normal, high = (hinted_cutoff(pseudos, level) for level in ("normal", "high"))
+    reason = f'{normal:g} Ha, as PseudoDojo\'s authors advise for these elements. Check it against "high", {high:g} Ha.'
+    if any(cell.vacuum(problem.structure)):
+        return {"basis.ecut": Choice("normal", reason)}, forces
+    return {"basis.ecut": Choice("normal", reason)}, {"output.forces": Choice(True), "output.stress": Choice(True)}
 
 
-def _mesh(cell: Array, positions: Array, spacing: float) -> list[int]:
-    inverse = np.linalg.inv(cell)
-    heights = 1 / np.linalg.norm(inverse, axis=0)
-    ordered = np.sort(positions @ inverse % 1.0, axis=0)
-    gaps = np.diff(ordered, axis=0, prepend=ordered[-1:] - 1).max(axis=0) * heights
-    return [
-        1 if gap > _VACUUM_GAP else max(1, round(2 * np.pi / h / spacing)) for h, gap in zip(heights, gaps, strict=True)
-    ]
+def _optional_tables(file: StructureFile, has_bands: bool) -> Iterator[str]:
+    relax = 'To relax the atoms, uncomment:\n[relax]\nfmax = "0.01 eV/angstrom"\n'
+    if file.fixed:
+        relax += f"fixed = {[atom + 1 for atom in file.fixed]}  # as in the structure file\n"
+    yield textwrap.indent(relax, "# ")
+    if has_bands:
+        yield "# For a band structure, and band edges between the points of the mesh, uncomment:\n# [bands]\n"

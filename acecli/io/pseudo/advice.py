@@ -5,7 +5,7 @@ from acecli.model.pseudopotential import Pseudopotential
 
 # What a potential may have been made with, beside the functional itself. Few are made with exact exchange.
 _PARENTS = {"PBE0": ("PBE",), "HSE06": ("PBE", "PBE0"), "HF": ("PBE",), "B3LYP": ("BLYP",)}
-_PARENTS |= {"DD-PBE0": ("PBE",), "RS-DDH": ("PBE",), "RS-PBE0": ("PBE",), "CAM-B3LYP": ("BLYP", "PBE")}
+_PARENTS |= {"DD-PBE0": ("PBE",), "RS-DDH": ("PBE",), "RS-PBE": ("PBE",), "CAM-B3LYP": ("BLYP", "PBE")}
 _SHORT_NAMES = {
     "LDA_C_PW+LDA_X": "LDA",
     "LDA_C_PW_MOD+LDA_X": "LDA",
