@@ -13,7 +13,9 @@ import scipy.optimize
 from helpers import FCC, MPIEXEC, ROOT, changed, crystal, ground_state, molecule, run_deck, si2, si8
 
 import acecli
+from acecli.cli.main import main
 from acecli.deck import load
+from acecli.io import plot_relaxation
 from acecli.io.extxyz import frame
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
@@ -298,3 +300,16 @@ def test_a_relaxation_reaches_its_pressure_and_reports_its_steps(squeezed):
 def test_ase_reads_the_held_axes_back(squeezed):
     atoms = ase.io.read(squeezed[0] / "relaxed.xyz")
     assert (atoms.get_forces() != 0).tolist() == [[False] * 3, [False, False, True]]
+
+
+def test_the_picture_shows_the_steps(squeezed):
+    folder, results = squeezed
+    enthalpy, forces, volume = plot_relaxation.progress("", folder / "relaxation.csv").axes
+    assert (
+        enthalpy.get_ylabel().startswith("$H")
+        and len(enthalpy.lines[0].get_xdata()) == results["relaxation"]["steps"] + 1
+    )
+    atoms, cell, threshold = (line.get_ydata()[-1] for line in forces.lines)
+    assert threshold == pytest.approx(0.0514, abs=1e-4) and np.nanmax([atoms, cell]) < threshold
+    assert volume.lines[0].get_ydata()[-1] == pytest.approx(ase.io.read(folder / "relaxed.xyz").get_volume())
+    assert main(["plot", str(folder)]) == 0 and (folder / "relaxation.png").stat().st_size

@@ -34,12 +34,14 @@ def main(args: argparse.Namespace) -> int:
     run = read_run(results, FORMAT_VERSION) if results else Run()
     iterations = read_iterations(table) if table else None
 
-    from acecli.io import plot_potential, plot_projections, plot_style, plots
+    from acecli.io import plot_potential, plot_projections, plot_relaxation, plot_style, plots
 
     with plot_style.journal() as caught:
         figures = {}
         if iterations and len(iterations["total_ha"]):
             figures["convergence"] = plots.convergence(run, iterations)
+        if (steps := args.folder / "relaxation.csv").exists() and (drawn := plot_relaxation.progress(run.title, steps)):
+            figures["relaxation"] = drawn
         if run.bands and np.isfinite(run.bands.levels[..., -1]).any():
             figures["bands"] = plots.band_structure(run, run.bands, window)
             if run.bands.characters:

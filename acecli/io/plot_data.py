@@ -65,7 +65,12 @@ class Run:
 
 
 def read_iterations(path: Path) -> dict[str, Array]:
-    """The columns of scf.csv, with NaN for an empty cell."""
+    """The columns of scf.csv."""
+    return read_table(path, _COLUMNS, optional=("gap_ev",))
+
+
+def read_table(path: Path, columns: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Array]:
+    """These columns of a CSV file. Those that are `optional` may have empty cells, which become NaN."""
     lines = read_text(path, MAX_BYTES).split("\n")
     delimiter = max(",;\t", key=lines[0].count)  # a spreadsheet may have saved it again
     try:
@@ -73,20 +78,20 @@ def read_iterations(path: Path) -> dict[str, Array]:
     except csv.Error as error:
         raise InputError(f"{path} is damaged: {error}.") from None
     header = [name.strip().lower() for name in header]
-    if missing := [name for name in _COLUMNS if name not in header]:
+    if missing := [name for name in columns if name not in header]:
         raise InputError(f"{path} is damaged: its first line lacks the columns {', '.join(missing)}.")
     if lines[-1] and rows and len(rows[-1]) < len(header):
         rows.pop()  # a run that is going on, or was killed, may be part of the way through a row
-    table = np.empty((len(rows), len(_COLUMNS)))
+    table = np.empty((len(rows), len(columns)))
     for index, row in enumerate(rows):
         try:
             cells = dict(zip(header, row, strict=True))
-            table[index] = [float(cells[name].strip() or ("nan" if name == "gap_ev" else "")) for name in _COLUMNS]
+            table[index] = [float(cells[name].strip() or ("nan" if name in optional else "")) for name in columns]
         except ValueError:
             raise InputError(
                 f"{path} is damaged: row {index + 1} does not have a number such as -7.5 in each column."
             ) from None
-    return dict(zip(_COLUMNS, table.T, strict=True))
+    return dict(zip(columns, table.T, strict=True))
 
 
 def read_run(path: Path, newest_format: int) -> Run:
