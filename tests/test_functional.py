@@ -18,7 +18,7 @@ from acecli.model.pbe_correlation import BETA, pbe_correlation
 from acecli.model.tabulated import Tabulated
 from acecli.numerics import libxc
 
-SEMILOCAL_PARTS = ["LDA", "PBE", "PBEsol", "BLYP", "PBE0", "HSE06", "B3LYP"]
+SEMILOCAL_PARTS = ["LDA", "PBE", "PBEsol", "BLYP", "PBE0", "HSE06", "B3LYP", "CAM-B3LYP"]
 
 
 def sample(spins, points=40):
@@ -70,7 +70,10 @@ def test_names_resolve_and_resolve_again(typed, name, fraction, screening):
         ("LDA_K_TF", None, None, "kinetic"),
         ("LDA_X_2D", None, None, "two dimensions"),
         ("GGA_X_LB", None, None, "no energy"),
-        ("CAM-B3LYP", None, None, "long-range"),
+        ("CAMY-B3LYP", None, None, "Yukawa"),
+        ("wB97X-V", None, None, "VV10"),
+        ("CAM-B3LYP", 0.25, None, "goes with 0.19"),
+        ("CAM-B3LYP+GGA_C_LYP", None, None, "cannot be joined"),
         ("HYB_GGA_XC_CAMY_B3LYP", None, None, "Yukawa"),
         ("HYB_GGA_XC_HSE06+HYB_GGA_XC_PBEH", None, None, "more than one exchange kernel"),
         ("LDA_X+lda_x", None, None, "twice"),

@@ -141,6 +141,7 @@ def _keys_without_effect(draft: Draft, problem: Problem) -> Iterator[str]:
     idle = [name for name in ("scf.max_outer", *draft.names_in("exchange")) if draft[name] != schema.KEYS[name].default]
     at_default = {
         "exchange.fraction": True,
+        "exchange.long_range_fraction": True,
         "exchange.screening": draft["exchange.screening"] in (0.0, own.screening),
         "exchange.ecut": math.isclose(problem.exchange.ecut, 4 * problem.basis.ecut),
         "exchange.qpoints": problem.exchange.qpoints == problem.basis.kpoints,

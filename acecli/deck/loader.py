@@ -11,6 +11,7 @@ from acecli.deck.draft import Draft
 from acecli.deck.source import read_source
 from acecli.deck.values import one_line
 from acecli.errors import InputError
+from acecli.model.dielectric_hybrid import with_screening
 from acecli.model.functional import resolve_functional
 from acecli.model.problem import Problem
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
@@ -44,6 +45,7 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
     functional = draft.attempt(settings.build_functional)
     filling = draft.attempt(electrons.fill, listing, species)
     band_count = draft.attempt(electrons.fit_bands, filling, structure, basis)
+    draft.attempt(settings.check_dielectric_dependence, functional, structure)
     exchange = draft.attempt(settings.build_exchange, ecut)
     scf = draft.attempt(settings.build_scf)
     output = draft.attempt(requests.build_output, band_count)
@@ -55,6 +57,7 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
     assert structure and basis and species and functional and filling and band_count and exchange and scf and output
 
     filled = replace(filling.settings, bands=band_count)
+    functional = with_screening(functional, structure)
     problem = Problem(structure, species.pseudopotentials, functional, basis, filled, exchange, scf)
     draft.warnings.extend(advice.warnings(draft, problem))
     stem = draft.source.stem
@@ -98,6 +101,12 @@ def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict
         "scf": asdict(problem.scf) | {"walltime": deck.walltime},
         "output": asdict(deck.output),
     }
+    if functional.long_range_fraction or "exchange.long_range_fraction" in draft:
+        given = draft["exchange.long_range_fraction"]
+        tables["exchange"]["long_range_fraction"] = functional.long_range_fraction if given is None else given
+    if functional.dielectric_dependent:  # the shares follow from ε∞, which the run may compute
+        for key in ("fraction", "screening", "long_range_fraction", "epsilon"):
+            tables["exchange"][key] = draft[f"exchange.{key}"]
     if deck.relax:
         tables["relax"] = requests.relax_table(deck.relax)
     if deck.bands:

@@ -14,6 +14,11 @@ from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
 
 def build_output(draft: Draft, bands: int) -> OutputSettings:
     output = OutputSettings(**{field.name: draft[f"output.{field.name}"] for field in fields(OutputSettings)})
+    if output.dielectric and draft["electrons.smearing"] != "none":
+        draft.refuse(
+            "output.dielectric",
+            "needs whole occupations, as a metal has no ε∞; remove this key, or for an insulator electrons.smearing",
+        )
     if max(output.orbitals, default=0) > bands:
         draft.refuse(
             "output.orbitals", f"band {max(output.orbitals)} is beyond the {bands} computed; raise electrons.bands"

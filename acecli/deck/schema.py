@@ -78,6 +78,11 @@ TABLES: dict[str, dict[str, Key]] = {
             BasisSettings.kpoints,
         ),
         "kshift": Key(v.SHIFT, "The shift of the mesh, in steps of the mesh.", BasisSettings.kshift),
+        "dielectric_kpoints": Key(
+            _mesh(limits.KPOINTS),
+            "The mesh of the [dielectric tensor](dielectric.md) alone. It is shifted by half a step.",
+            otherwise="`kpoints` and `kshift`; found by the run for `DD-PBE0` and `RS-DDH`",
+        ),
         "symmetry": Key(
             v.BOOLEAN,
             "Whether to use the crystal's space group. `false` takes the mesh as given, and pairs only k with −k.",
@@ -96,7 +101,8 @@ TABLES: dict[str, dict[str, Key]] = {
     "electrons": {
         "functional": Key(
             v.NAME,
-            "`LDA`, `PBE`, `PBEsol`, `BLYP`, `HF`, `PBE0`, `HSE06`, `B3LYP`, or LibXC names joined by `+`.",
+            "`LDA`, `PBE`, `PBEsol`, `BLYP`, `HF`, `PBE0`, `HSE06`, `B3LYP`, `CAM-B3LYP`, `DD-PBE0`, `RS-DDH`, or "
+            "LibXC names joined by `+`. [Functionals](functionals.md) defines them.",
             example='"HSE06"',
         ),
         "bands": Key(
@@ -135,13 +141,25 @@ TABLES: dict[str, dict[str, Key]] = {
         ),
         "fraction": Key(
             v.number(0, 1),
-            "The share of exact exchange. PBE0, HSE06 and B3LYP take another than their own.",
+            "The share of exact exchange, at short range if there is `screening`. You can change it for PBE0, HSE06 "
+            "and B3LYP.",
             otherwise="the functional's",
+        ),
+        "long_range_fraction": Key(
+            v.number(0, 1),
+            "The share of exact exchange at long range, where the interaction is erf(ωr)/r. You can change it for "
+            "HSE06, and for PBE0 with `screening`.",
+            otherwise="the functional's; 0 for PBE0 with `screening`",
         ),
         "screening": Key(
             v.number(0, 100, "inverse length", v.INVERSE_LENGTH),
             "The ω of the short-range interaction erfc(ωr)/r. PBE0 and HSE06 take another than their own.",
             otherwise="the functional's",
+        ),
+        "epsilon": Key(
+            v.number(1, 1e4),
+            "The electronic dielectric constant ε∞ that sets the exact exchange of `DD-PBE0` and `RS-DDH`.",
+            otherwise="computed",
         ),
         "divergence": Key(
             v.choice("gygi-baldereschi", "spherical", "none"),
@@ -194,6 +212,11 @@ TABLES: dict[str, dict[str, Key]] = {
     "output": {
         "forces": Key(v.BOOLEAN, "Computes the forces on the atoms.", OutputSettings.forces),
         "stress": Key(v.BOOLEAN, "Computes the stress tensor.", OutputSettings.stress),
+        "dielectric": Key(
+            v.BOOLEAN,
+            "Computes the electronic [dielectric tensor](dielectric.md) ε∞ of a periodic insulator.",
+            OutputSettings.dielectric,
+        ),
         "dos": Key(v.BOOLEAN, "Writes the density of states.", OutputSettings.dos),
         "projections": Key(
             v.BOOLEAN,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import fields
+from functools import partial
 
 from acecli.deck import lattice, limits
 from acecli.deck.draft import Draft, Undecidable
@@ -19,6 +20,7 @@ PERIODIC_ONLY = {
     "exchange.qpoints": (1, 1, 1),
     "exchange.divergence": None,
     "exchange.gamma_extrapolation": False,
+    "output.dielectric": False,
     "output.stress": False,
     "relax.cell": False,
 }
@@ -36,8 +38,9 @@ def check_boundary(draft: Draft) -> None:
 
 def check_mesh(draft: Draft) -> None:
     kpoints, qpoints = draft["basis.kpoints"], draft["exchange.qpoints"]
-    if math.prod(kpoints) > limits.KPOINTS:
-        raise draft.refuse("basis.kpoints", f"makes {math.prod(kpoints)} k-points; the limit is {limits.KPOINTS}")
+    for name in ("basis.kpoints", "basis.dielectric_kpoints"):
+        if (count := math.prod(draft[name] or ())) > limits.KPOINTS:
+            raise draft.refuse(name, f"makes {count} k-points; the limit is {limits.KPOINTS}")
     if qpoints and any(k % q for k, q in zip(kpoints, qpoints, strict=True)):
         draft.refuse("exchange.qpoints", f"{list(qpoints)} does not divide basis.kpoints, {list(kpoints)}")
 
@@ -69,13 +72,14 @@ def build_basis(draft: Draft, structure: Structure, ecut: float) -> BasisSetting
         least = lattice.least_grid(structure.cell, 4 * ecut)
         if any(n < bound for n, bound in zip(grid, least, strict=True)):
             draft.refuse("basis.fft_grid", f"{list(grid)} cannot hold the density, which needs at least {list(least)}")
-    return BasisSettings(ecut, grid, draft["basis.kpoints"], draft["basis.kshift"], draft["basis.symmetry"])
+    keys = ("kpoints", "kshift", "symmetry", "dielectric_kpoints")
+    return BasisSettings(ecut, grid, **{key: draft[f"basis.{key}"] for key in keys})
 
 
 def build_functional(draft: Draft) -> Functional:
     name = draft["electrons.functional"]
     plain = draft.blame("electrons.functional", resolve_functional, name)
-    fraction, screening = draft["exchange.fraction"], draft["exchange.screening"]
+    changes = {key: draft[f"exchange.{key}"] for key in ("fraction", "screening", "long_range_fraction", "epsilon")}
     if not plain.hybrid:
         if unused := draft.names_in("exchange"):
             keys = ", ".join(key.partition(".")[2] for key in unused)
@@ -85,10 +89,29 @@ def build_functional(draft: Draft) -> Functional:
                 "or empty it from the command line with --set 'exchange={}'",
             )
         return plain
-    if fraction is None and screening is None:
+    given = {key: value for key, value in changes.items() if value is not None}
+    if not given:
         return plain
-    culprit = "exchange.fraction" if screening is None else "exchange.screening"
-    return draft.blame(culprit, resolve_functional, name, fraction, screening)
+    return draft.blame(f"exchange.{list(given)[-1]}", partial(resolve_functional, name, **given))
+
+
+def check_dielectric_dependence(draft: Draft, functional: Functional, structure: Structure) -> None:
+    """ε∞ and the valence density can be computed only for an insulator that fills its cell."""
+    name = functional.name
+    if draft["basis.dielectric_kpoints"] and not (draft["output.dielectric"] or functional.awaits_epsilon):
+        draft.refuse("basis.dielectric_kpoints", "has no effect, as ε∞ is not computed; remove it")
+    if draft["output.dielectric"] and not structure.isolated and not all(structure.boundary.periodic):
+        draft.refuse("output.dielectric", 'needs structure.boundary = "periodic"; remove one of the two')
+    if not functional.dielectric_dependent:
+        return
+    from acecli.model.vacuum import vacuum_axes
+
+    if draft["structure.boundary"] != "periodic" or any(vacuum_axes(structure.cell, structure.positions)):
+        for key in ("epsilon", "screening") if name == "RS-DDH" else ("epsilon",):
+            if f"exchange.{key}" not in draft:
+                draft.refuse(f"exchange.{key}", f"missing; {name} cannot compute it in a cell with vacuum, so give it")
+    elif draft["electrons.smearing"] != "none" and "exchange.epsilon" not in draft:
+        draft.refuse("exchange.epsilon", f"missing; {name} cannot compute ε∞ with smearing. Give it, or do not smear")
 
 
 def build_exchange(draft: Draft, orbital: float) -> ExchangeSettings:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -152,7 +153,10 @@ class Job:
             self.warn(f"A checkpoint could not be written ({failure.strerror}). Any earlier one is intact.")
 
     def _compute(self) -> None:
-        deck, problem = self.deck, problem_of(self.deck)
+        deck, problem = self.deck, self.settle(problem_of(self.deck))
+        if problem.functional.pending:
+            self.found |= self._failed(f"Stopped by {self.watch.reason} while ε∞ was being computed.")
+            return
         start = partial(restart.stored_state, self.checkpoint, self.stored) if self.checkpoint and self.stored else None
         ground, relaxed = self._relax(problem, start) if deck.relax else (self.solve(problem, start), {})
         if not ground.state.converged:
@@ -173,6 +177,22 @@ class Job:
             self.found |= self._failed(f"Stopped by {self.watch.reason}. {self.found['message']}")
         if properties.have_files(deck) and self.world.broadcast(self.output.folder is not None):
             self._write_files(context)
+
+    def settle(self, problem: Problem) -> Problem:
+        """Give a dielectric-dependent hybrid its shares, once for the whole job. If stopped, they stay pending."""
+        if not problem.functional.dielectric_dependent:
+            return problem
+        from acecli.job import dielectric
+
+        kept = self.checkpoints.kept
+        with self.timers("dielectric"), suppress(dielectric.Stopped):
+            problem, found = dielectric.settle(
+                problem, self.world, self.output.log, self.warn, self._stop, kept.get("dielectric")
+            )
+            # The tensor belongs to the first geometry, and the results of a relaxation to the last.
+            kept["dielectric"] = {"dielectric_hybrid": found["dielectric_hybrid"]} if self.deck.relax else found
+            self.found |= kept["dielectric"]
+        return problem
 
     def describe(self, ground: GroundState) -> None:
         """Report the energies and levels of a converged SCF, and what is doubtful about them."""

@@ -9,7 +9,7 @@ A property is a module of this package, imported only when a deck asks for it. I
 A property that cannot finish returns `"converged": False` and a `"message"` among its keys.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -26,6 +26,7 @@ class Property:
     files: str | None = None  # a regular expression for the names of its files, which a later run sets aside
     first_order: bool = False  # in the SCF's error, like the forces, so that it needs their tighter tolerance
     timer: str | None = None  # its name in `timings_s`, if that is not the module's
+    key: str | None = None  # a key of the results which, if the job has found it already, makes this needless
 
 
 # They are computed in this order.
@@ -39,20 +40,23 @@ PROPERTIES = (
     ),
     Property("electrostatics", lambda deck: deck.output.potential, files=r"potential\.(csv|cube)", first_order=True),
     Property("projections", lambda deck: deck.output.projections, files=r"(pdos|characters)\.csv"),
+    Property("dielectric", lambda deck: deck.output.dielectric, key="dielectric_tensor"),
     Property("band_structure", lambda deck: deck.bands, files=r"bands\.csv", timer="bands"),
 )
 
 
-def _wanted(context: Context, function: str) -> Iterator[tuple[Any, Any]]:
+def _wanted(context: Context, function: str, found: Container[str] = ()) -> Iterator[tuple[Any, Any]]:
     """The module and the timer of each property that the deck asks for, and that has this function."""
     for entry in PROPERTIES:
-        if entry.wanted(context.deck) and hasattr(module := import_module(f"acecli.job.{entry.module}"), function):
+        if not entry.wanted(context.deck) or entry.key in found:
+            continue
+        if hasattr(module := import_module(f"acecli.job.{entry.module}"), function):
             yield module, context.ground.system.timers(entry.timer or entry.module)
 
 
 def compute(context: Context, results: Results) -> None:
     """Collective. Each property is added to `results` as it ends, so a crash in a later one does not lose it."""
-    for module, timer in _wanted(context, "compute"):
+    for module, timer in _wanted(context, "compute", results):
         with timer:
             found = module.compute(context)
         if "message" in found and "message" in results:

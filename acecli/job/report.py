@@ -41,6 +41,7 @@ def setup(system: System) -> Iterator[str]:
     rows += [(f"  {symbol}", pseudo.description) for symbol, pseudo in problem.pseudopotentials.items()]
     rows += [
         ("Functional", f"{functional.name}, by {libxc.describe()}"),
+        *([("Dispersion", problem.dispersion)] if problem.dispersion else []),
         ("Electrons", f"{problem.electron_count:g}, {'with' if system.spins == 2 else 'no'} spin, {filling}"),
         ("Bands", f"{electrons.bands} reported, {system.carried} carried"),
         ("Basis", f"{problem.basis.ecut:g} Ha, {system.bases[0].count} plane waves, grid {_mesh(system.grid.shape)}"),
@@ -48,13 +49,9 @@ def setup(system: System) -> Iterator[str]:
         ("k-points", "Gamma only, real orbitals" if system.bases[0].real else kpoints),
     ]
     if exchange := system.exchange:
-        kernel = f"screening {functional.screening:g} /bohr" if functional.screening else "bare kernel"
         treatment = exchange.kernel.treatment + ", extrapolated" * problem.exchange.gamma_extrapolation
         rows += [
-            (
-                "Exchange",
-                f"fraction {functional.fraction:g}, {kernel}, {treatment}, q {_mesh(problem.exchange.qpoints)}",
-            ),
+            ("Exchange", f"{functional.describe_exchange()}, {treatment}, q {_mesh(problem.exchange.qpoints)}"),
             ("  operator", "ACE" if problem.exchange.ace else "full at every step, in the two loops of Algorithm 1"),
             ("  pair grid", _mesh(exchange.exact.shape)),
         ]

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from acecli.deck import Deck
-from acecli.errors import InputError
+from acecli.errors import InputError, NotConvergedError
 from acecli.job import diagnosis, mechanics, memory, report, restart
 from acecli.job import folder as files
 from acecli.job.driver import Job, with_force_tolerance
 from acecli.job.output import Output
 from acecli.job.resources import use_threads
 from acecli.job.results import Results
+from acecli.model.dielectric_hybrid import same_solid
+from acecli.model.problem import Problem
+from acecli.model.structure import Structure
 from acecli.parallel import mpi
 from acecli.parallel.comm import Communicator
 from acecli.tasks.forces import Derivatives
@@ -39,6 +42,7 @@ class Series:
         self._folder: Path | None = None
         self._rest: dict[str, Any] = {}  # all but the geometry, of the last calculation
         self._last: _Solved | None = None
+        self._hybrid: tuple[Structure, Results] | None = None  # a dielectric-dependent one, and the solid it is for
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves the orbitals behind: they are large, spread over the ranks, and tied to FFT plans."""
@@ -55,17 +59,18 @@ class Series:
 
     def forget(self) -> None:
         """The next calculation starts from the free atoms. This needs no other rank."""
-        self._last = None
+        self._last = self._hybrid = None
 
     def solve(self, deck: Deck, folder: Path | None) -> Results:
         """The ground state, its forces and the deck's properties, as in results.json. It may come back unconverged."""
         rest = {key: value for key, value in restart.identity(deck).items() if key not in _GEOMETRY}
         with use_threads(self.world, self.threads) as count, self._output(folder, report.title(deck)) as output:
             start = Handover(self._last.ground) if self._last and rest == self._rest else None
+            self._hybrid = self._hybrid if rest == self._rest else None
             self._rest, self._last = rest, None
             job = Job(deck, self.world, output)
             job.warn(*deck.warnings, *memory.admit(deck, self.world, count))
-            ground = job.solve(with_force_tolerance(deck.problem), start)
+            ground = job.solve(self._settle(job, with_force_tolerance(deck.problem)), start)
             if ground.state.converged:
                 derivatives = Derivatives(ground)
                 job.describe(ground)
@@ -78,6 +83,18 @@ class Series:
             if not found["converged"]:
                 output.log(["", f"NOT CONVERGED. {found['message']}"])
             return found
+
+    def _settle(self, job: Job, problem: Problem) -> Problem:
+        """A dielectric-dependent hybrid stays as it is while the same solid moves, so that its forces are true."""
+        if self._hybrid and same_solid(self._hybrid[0], problem.structure):
+            job.checkpoints.kept["dielectric"] = self._hybrid[1]
+            return job.settle(problem)
+        problem = job.settle(problem)
+        if problem.functional.pending:
+            raise NotConvergedError(f"Stopped by {job.watch.reason} while ε∞ was being computed.")
+        hybrid = job.found.get("dielectric_hybrid")
+        self._hybrid = (problem.structure, {"dielectric_hybrid": hybrid}) if hybrid else None
+        return problem
 
     def stress(self) -> Results:
         """The results of the last calculation, now with its stress."""

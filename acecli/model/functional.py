@@ -1,7 +1,7 @@
 """Exchange-correlation functionals: LibXC components plus a fraction of exact exchange."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,10 @@ DENSITY_THRESHOLD = 1e-12
 # Floor of σ/ρ^(8/3). Several functionals lose ∂e/∂σ to rounding as the gradient vanishes.
 _SMALLEST_REDUCED_SIGMA = 1e-12
 _BLOCK = 8192  # points per call, so that the temporaries stay in cache
+_VACUUM = 1e-8  # a density below which a functional that overflows may be dropped without a word
+
+DIELECTRIC_DEPENDENT = ("DD-PBE0", "RS-DDH")
+_STAND_IN_EPSILON, _STAND_IN_SCREENING = 3.0, 0.63  # about those of MgO
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,18 @@ class Functional:
     fraction: float = 0.0
     screening: float = 0.0
     long_range_fraction: float = 0.0
+    epsilon: float | None = None  # the ε∞ that gave a dielectric-dependent hybrid its shares
+    # What such a hybrid has yet to learn from the solid: "epsilon", "screening" or both. Until then its numbers are
+    # stand-ins, good for estimating costs, and it refuses to be evaluated.
+    pending: tuple[str, ...] = ()
+
+    @property
+    def dielectric_dependent(self) -> bool:
+        return self.name in DIELECTRIC_DEPENDENT
+
+    @property
+    def awaits_epsilon(self) -> bool:
+        return "epsilon" in self.pending
 
     @property
     def interaction(self) -> tuple[tuple[float, float], ...]:
@@ -57,11 +73,21 @@ class Functional:
     def needs_gradient(self) -> bool:
         return any(component.needs_gradient for component in self.components)
 
+    def describe_exchange(self) -> str:
+        """The shares of exact exchange and their range, for the log."""
+        unknown = "1/ε∞" if self.awaits_epsilon else None
+        if not self.screening:
+            return f"fraction {unknown or format(self.fraction, 'g')}, bare kernel"
+        far = f" ({unknown or format(self.long_range_fraction, 'g')} at long range)" if self.long_range_fraction else ""
+        return f"fraction {self.fraction:g}{far}, screening {self.screening:g} /bohr"
+
     def evaluate(self, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
         """The semilocal energy per volume e, with ∂e/∂ρ and ∂e/∂σ.
 
         `rho` is [spin][point]. `sigma` holds |∇ρ|², or (∇ρ↑·∇ρ↑, ∇ρ↑·∇ρ↓, ∇ρ↓·∇ρ↓). ∂e/∂σ is None when it is.
         """
+        if self.pending:
+            raise ValueError(f"{self.name} cannot be evaluated before its {' and '.join(self.pending)} is known")
         if sigma is None and self.needs_gradient:
             raise ValueError(f"{self.name} needs the gradient of the density")
         e, vrho = np.zeros(rho.shape[1]), np.zeros(rho.shape)
@@ -99,7 +125,7 @@ class Functional:
         vsigma[~present.T] = 0.0
         if not math.isfinite(epsilon.sum() + vrho.sum() + vsigma.sum()):
             broken = ~np.isfinite(epsilon + vrho.sum(axis=1) + vsigma.sum(axis=1))
-            if not (total[broken] < 1e-8).all():  # only in vacuum can an overflow be dropped
+            if not (total[broken] < _VACUUM).all():
                 raise AcecliError(
                     f"{self.name} is not finite at a density of {total[broken].max():.3g} per bohr³ in "
                     f"{libxc.describe()}. Choose another functional."
@@ -115,14 +141,29 @@ def _parts(*names: str) -> tuple[Component, ...]:
 _PBE = Functional("PBE", _parts("GGA_X_PBE", "GGA_C_PBE"))
 
 
-def _pbe_hybrid(fraction: float, screening: float) -> Functional:
-    """PBE, PBE0 and HSE06 are one family; the name follows the parameters."""
-    if fraction == 0.0:
-        return _PBE
-    if screening == 0.0:
-        return Functional("PBE0", (Component("GGA_X_PBE", 1 - fraction), Component("GGA_C_PBE")), fraction)
-    short_range = Component("GGA_X_WPBEH", -fraction, (("_omega", screening),))
-    return Functional("HSE06", (*_PBE.components, short_range), fraction, screening)
+def _pbe_hybrid(fraction: float, screening: float, long_range: float = 0.0) -> Functional:
+    """PBE with exact exchange in place of its own, range by range: PBE − a_l E_x − (a_s − a_l) E_x^short(ω).
+
+    PBE, PBE0 and HSE06 are all of this family, so the name follows the parameters.
+    """
+    if screening == 0.0 or long_range == fraction:
+        exchange = Component("GGA_X_PBE", 1 - fraction)
+        return Functional("PBE0", (exchange, Component("GGA_C_PBE")), fraction) if fraction else _PBE
+    short_range = Component("GGA_X_WPBEH", long_range - fraction, (("_omega", screening),))
+    components = (Component("GGA_X_PBE", 1 - long_range), Component("GGA_C_PBE"), short_range)
+    return Functional("RS-PBE0" if long_range else "HSE06", components, fraction, screening, long_range)
+
+
+def _dielectric_hybrid(name: str, fraction: float | None, screening: float | None, epsilon: float | None) -> Functional:
+    """The hybrids of Skone, Govoni and Galli, in which the solid screens exchange at long range by 1/ε∞."""
+    pending: tuple[str, ...] = ("epsilon",) if epsilon is None else ()
+    long_range = 1 / (epsilon or _STAND_IN_EPSILON)
+    if name == "DD-PBE0":
+        return replace(_pbe_hybrid(long_range, 0.0), name=name, epsilon=epsilon, pending=pending)
+    pending += ("screening",) if screening is None else ()
+    fraction, screening = 0.25 if fraction is None else fraction, screening or _STAND_IN_SCREENING
+    components = _pbe_hybrid(fraction, screening, long_range).components
+    return Functional(name, components, fraction, screening, long_range, epsilon, pending)
 
 
 def _b3lyp(fraction: float) -> Functional:
@@ -131,8 +172,13 @@ def _b3lyp(fraction: float) -> Functional:
     return Functional("B3LYP", (Component("HYB_GGA_XC_B3LYP"), *slater), fraction)
 
 
+def _bare(name: str) -> str:
+    """A name without its case and punctuation. Greek ω is spelled w, as in LibXC."""
+    return "".join(letter for letter in name.upper() if letter not in "-_" and not letter.isspace()).replace("Ω", "W")
+
+
 _NAMED = {
-    functional.name.upper(): functional
+    _bare(functional.name): functional
     for functional in (
         Functional("LDA", _parts("LDA_X", "LDA_C_PZ")),
         _PBE,
@@ -142,46 +188,105 @@ _NAMED = {
         _pbe_hybrid(0.25, 0.0),
         _pbe_hybrid(0.25, 0.106),
         _b3lyp(0.2),
+        *(_dielectric_hybrid(name, None, None, None) for name in DIELECTRIC_DEPENDENT),
     )
 }
 _ALIASES = {"HSE": "HSE06", "PBEH": "PBE0", "PBE1PBE": "PBE0", "HARTREEFOCK": "HF", "PZ": "LDA", "PZ81": "LDA"}
 _ALIASES |= {"LSDA": "LDA", "GGAPBE": "PBE"}
-_CHOICES = ", ".join(functional.name for functional in _NAMED.values())
+_CHOICES = ", ".join([*(functional.name for functional in _NAMED.values()), "CAM-B3LYP"])
 
 
-def resolve_functional(name: str, fraction: float | None = None, screening: float | None = None) -> Functional:
-    """The functional of a deck: one of the short names, or LibXC names joined by "+"."""
-    key = "".join(letter for letter in name.upper() if letter not in "-_" and not letter.isspace())
-    own = _NAMED.get(_ALIASES.get(key, key)) or _from_libxc(name)
-    if fraction is None or math.isclose(fraction, own.fraction, rel_tol=1e-12):
-        fraction = own.fraction
-    if screening is None or math.isclose(screening, own.screening, rel_tol=1e-12):
-        screening = own.screening
-    if (fraction, screening) == (own.fraction, own.screening):
+def resolve_functional(
+    name: str,
+    fraction: float | None = None,
+    screening: float | None = None,
+    long_range_fraction: float | None = None,
+    epsilon: float | None = None,
+) -> Functional:
+    """The functional of a deck: a short name or LibXC names joined by "+", with the keys of [exchange] that are set."""
+    key = _bare(name)
+    own = _NAMED.get(_ALIASES.get(key, key)) or _long_range_hybrid(key) or _from_libxc(name)
+    if own.dielectric_dependent:
+        _check_ranges(fraction, screening, long_range_fraction, epsilon)
+        _check_dielectric_keys(own.name, fraction, screening, long_range_fraction)
+        return _dielectric_hybrid(own.name, fraction, screening, epsilon)
+    if epsilon is not None:
+        raise InputError(f"exchange.epsilon cannot be used with {own.name}. Remove it, or use DD-PBE0 or RS-DDH.")
+
+    def changed(value: float | None, default: float) -> float | None:
+        return None if value is None or math.isclose(value, default, rel_tol=1e-12) else value
+
+    fraction, screening = changed(fraction, own.fraction), changed(screening, own.screening)
+    a_s, omega = own.fraction if fraction is None else fraction, own.screening if screening is None else screening
+    a_l = changed(long_range_fraction, own.long_range_fraction if omega else a_s)
+    if (fraction, screening, a_l) == (None, None, None):
         return own
-    if not 0.0 <= fraction <= 1.0:
-        raise InputError(f"exchange.fraction is {fraction}; it must lie between 0 and 1.")
-    if not 0.0 <= screening < math.inf:
-        raise InputError(f"exchange.screening is {screening}; it must be zero or positive, in 1/bohr.")
+    _check_ranges(fraction, screening, a_l)
     if own.name in ("PBE0", "HSE06"):
-        return _pbe_hybrid(fraction, screening)
-    if own.name == "B3LYP" and screening == 0.0 and fraction > 0.0:
-        return _b3lyp(fraction)
-    setting, value = ("screening", screening) if screening != own.screening else ("fraction", fraction)
-    reason = f"its semilocal part goes with {getattr(own, setting):g}"
+        if a_l is not None and not omega:
+            raise InputError(
+                f"exchange.long_range_fraction = {a_l:g} differs from the fraction, {a_s:g}, so it needs a range at "
+                "which one gives way to the other. Set exchange.screening above 0."
+            )
+        return _pbe_hybrid(a_s, omega, a_l or 0.0)
+    if own.name == "B3LYP" and a_s > 0.0 and not omega and a_l is None:
+        return _b3lyp(a_s)
+    raise InputError(_unchangeable(own, screening=screening, long_range_fraction=a_l, fraction=fraction))
+
+
+def _check_ranges(
+    fraction: float | None, screening: float | None, long_range_fraction: float | None, epsilon: float | None = None
+) -> None:
+    for key, share in (("fraction", fraction), ("long_range_fraction", long_range_fraction)):
+        if share is not None and not 0.0 <= share <= 1.0:
+            raise InputError(f"exchange.{key} is {share}; it must lie between 0 and 1.")
+    if screening is not None and not 0.0 <= screening < math.inf:
+        raise InputError(f"exchange.screening is {screening}; it must be zero or positive, in 1/bohr.")
+    if epsilon is not None and not 1.0 <= epsilon < math.inf:
+        raise InputError(f"exchange.epsilon is {epsilon}; it must be 1 or more.")
+
+
+def _check_dielectric_keys(
+    name: str, fraction: float | None, screening: float | None, long_range_fraction: float | None
+) -> None:
+    if long_range_fraction is not None or (name == "DD-PBE0" and fraction is not None):
+        key = "fraction" if long_range_fraction is None else "long_range_fraction"
+        raise InputError(f"exchange.{key} cannot be used with {name}, where it is 1/ε∞. Set exchange.epsilon instead.")
+    if name == "DD-PBE0" and screening:
+        raise InputError(
+            "exchange.screening cannot be used with DD-PBE0, which has one share at every range: use RS-DDH."
+        )
+    if name == "RS-DDH" and screening == 0.0:
+        raise InputError("exchange.screening = 0 would leave RS-DDH no long range. Remove the key, or use PBE0.")
+
+
+def _unchangeable(own: Functional, **changes: float | None) -> str:
+    """The message for the first of these changes, which the functional cannot follow."""
+    key, value = next((key, value) for key, value in changes.items() if value is not None)
+    default = own.fraction if key == "long_range_fraction" and not own.screening else getattr(own, key)
+    reason = f"its semilocal part goes with {default:g}"
     if not own.hybrid:
         reason = "it has no exact exchange"
     elif not own.components:
         reason = "it has no semilocal part to make up the difference"
-    raise InputError(
-        f"exchange.{setting} = {value:g} cannot be used with {own.name}: {reason}. "
-        "Remove the key, or use PBE0 or HSE06, which take any fraction and screening."
+    return (
+        f"exchange.{key} = {value:g} cannot be used with {own.name}: {reason}. "
+        "Remove the key, or use PBE0 or HSE06, which take any fractions and screening."
     )
 
 
 def starting_functional(functional: Functional) -> Functional:
     """The semilocal functional whose ground state starts a hybrid's SCF."""
     return _PBE if functional.hybrid else functional
+
+
+def _long_range_hybrid(key: str) -> Functional | None:
+    """LibXC's range-separated hybrids with a share at long range also go by short names, such as CAM-B3LYP."""
+    for name in libxc.names():
+        short = name.removeprefix("HYB_GGA_XC_")
+        if short != name and _bare(short) == key and (part := libxc.info(name)) and part.alpha and part.beta:
+            return replace(_from_libxc(name), name=short.replace("_", "-"))
+    return None
 
 
 def _from_libxc(text: str) -> Functional:
@@ -193,7 +298,9 @@ def _from_libxc(text: str) -> Functional:
     if len(kernels) > 1:
         raise InputError(f"The functional {name} needs more than one exchange kernel. Keep one hybrid component.")
     fraction = sum(part.alpha + part.beta for part in parts)
-    return Functional(name, _parts(*(part.name for part in parts)), fraction, max(kernels, default=0.0))
+    screening = max(kernels, default=0.0)
+    long_range = sum(part.alpha for part in parts) if screening else 0.0
+    return Functional(name, _parts(*(part.name for part in parts)), fraction, screening, long_range)
 
 
 def _supported(word: str) -> libxc.Info:
@@ -219,8 +326,6 @@ def _obstacle(part: libxc.Info) -> str | None:
         return "it is a model potential with no energy"
     if part.beta and part.flags & libxc.YUKAWA:
         return "its range separation uses a Yukawa kernel, not erfc"
-    if part.beta and part.alpha:
-        return "it is range-separated with long-range exact exchange, which one erfc kernel cannot represent"
     return None
 
 
@@ -228,13 +333,10 @@ def _unknown(word: str) -> str:
     """The message for a name that LibXC does not have, with the reason if it is a short form of one it has."""
     import difflib
 
-    def bare(name: str) -> str:
-        return "".join(filter(str.isalnum, name.upper()))
-
-    key, known = bare(word[:80]), libxc.names()
-    if key in _NAMED or key in _ALIASES:
+    key, known = _bare(word[:80]), libxc.names()
+    if key in _NAMED or key in _ALIASES or _long_range_hybrid(key):
         return f'The functional {word!r} cannot be joined with "+". Use it alone, or name LibXC components only.'
-    spelled_out = [name for name in known if key and "_K_" not in name and bare(_without_prefix(name)) == key]
+    spelled_out = [name for name in known if key and "_K_" not in name and _bare(_without_prefix(name)) == key]
     spelled_out.sort(key=lambda name: "_X" not in name)
     for part in filter(None, map(libxc.info, spelled_out)):
         if reason := _obstacle(part):

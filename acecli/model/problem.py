@@ -18,6 +18,7 @@ class BasisSettings:
     kpoints: Shape = (1, 1, 1)
     kshift: tuple[float, float, float] = (0.0, 0.0, 0.0)
     symmetry: bool = True
+    dielectric_kpoints: Shape | None = None  # a mesh for ε∞ alone
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Problem:
     electrons: ElectronSettings
     exchange: ExchangeSettings
     scf: ScfSettings
+    dispersion: str | None = None  # Grimme's correction as the deck names it, such as "d3bj"
 
     @property
     def valences(self) -> list[float]:

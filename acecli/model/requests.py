@@ -9,6 +9,7 @@ PathPoint = tuple[str, float, float, float]  # a label and reciprocal-lattice co
 class OutputSettings:
     forces: bool = False
     stress: bool = False
+    dielectric: bool = False
     dos: bool = False
     projections: bool = False
     density: bool = False

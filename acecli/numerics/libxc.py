@@ -121,12 +121,13 @@ def name_of(number: int) -> str:
     return str(name.decode().upper()) if name else f"LibXC {number}"
 
 
-def names() -> list[str]:
+@cache
+def names() -> tuple[str, ...]:
     """Every functional that the library has."""
     calls = _library().calls
     numbers = (c_int * calls.xc_number_of_functionals())()
     calls.xc_available_functional_numbers(numbers)
-    return sorted({name_of(number) for number in numbers})
+    return tuple(sorted({name_of(number) for number in numbers}))
 
 
 @cache
