@@ -20,6 +20,7 @@ from ase.calculators.calculator import (
     all_changes,
 )
 from ase.dft.kpoints import monkhorst_pack
+from ase.outputs import Properties, all_outputs
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from acecli.arrays import Array
@@ -41,6 +42,18 @@ _TO_ZERO_WIDTH = {"fermi-dirac": 1 / 2, "gaussian": 1 / 2, "methfessel-paxton": 
 
 class SCFNotConvergedError(NotConvergedError, SCFError):
     """Caught by those who expect acecli's error and by those who expect ASE's."""
+
+
+class _Results(dict[str, Any]):
+    """ASE's writers and `SinglePointCalculator` go through every item of `results`, and fail on those of the band
+    structure. So `levels` are not items, though they can be looked up as if they were."""
+
+    def __init__(self, items: dict[str, Any], levels: dict[str, Any]) -> None:
+        super().__init__(items)
+        self.levels = levels
+
+    def __missing__(self, name: str) -> Any:
+        return self.levels[name]
 
 
 class ACE(GetOutputsMixin, Calculator):
@@ -67,7 +80,6 @@ class ACE(GetOutputsMixin, Calculator):
     ) -> None:
         self._series, self._logs = Series(threads), directory is not None
         self._warned: set[tuple[str, str]] = set()
-        self._mesh: dict[str, Array] = {}  # the whole k-mesh, for which ASE's `results` have no names
         self.report: Results = {}
         super().__init__(atoms=atoms, directory=directory or ".")
         self.set(**({} if deck is None else atoms_deck.from_file(deck)))
@@ -137,8 +149,8 @@ class ACE(GetOutputsMixin, Calculator):
                 warnings.warn(text, stacklevel=6)  # the caller of atoms.get_forces()
         if not found["converged"]:
             raise SCFNotConvergedError(found["message"])
-        self.atoms, self.results = atoms.copy(), _in_ase_terms(found)
-        self._mesh = _whole_mesh(self._ground().system.mesh)
+        self.atoms = atoms.copy()
+        self.results = _Results(_properties(found), _levels(found) | _whole_mesh(self._ground().system.mesh))
 
     def _ground(self) -> GroundState:
         if self._series.ground is None and self.results:  # a copy has the results, but not the orbitals
@@ -149,7 +161,11 @@ class ACE(GetOutputsMixin, Calculator):
         return self._series.ground
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
-        return self.results and self.results | self._mesh
+        return self.results
+
+    def export_properties(self) -> Properties:
+        levels = getattr(self.results, "levels", {})
+        return Properties(self.results | {name: levels[name] for name in levels if name in all_outputs})
 
     def get_bz_k_points(self) -> Array:
         """The whole mesh, in the order of ASE's `monkhorst_pack`."""
@@ -182,29 +198,34 @@ def _refuse_undefined(asked: Sequence[str], boundary: str) -> None:
         raise PropertyNotImplementedError("A periodic cell has no dipole. Set atoms.pbc = False for a molecule.")
 
 
-def _in_ase_terms(found: Results) -> dict[str, Any]:
+def _properties(found: Results) -> dict[str, Any]:
     energies, smearing = found["energies_ha"], found["deck"]["electrons"].get("smearing")
     forces = np.array(found["forces_ha_per_bohr"])
-    # With no single Fermi level, the middle of the two spins' levels or of the gap stands in.
-    levels = [found["fermi_ev"]] if found["fermi_ev"] is not None else found["fermi_by_spin_ev"]
-    levels = levels or [found["homo_ev"], found["lumo_ev"]]
     results = {
         "energy": (energies["total"] - _TO_ZERO_WIDTH.get(smearing, 0.0) * energies["entropy"]) * EV_PER_HA,
         "free_energy": energies["total"] * EV_PER_HA,
         "forces": forces * EV_PER_HA / ANGSTROM_PER_BOHR,
         "magmom": found["magnetization"] or 0.0,
         "magmoms": np.array(found.get("moments", np.zeros(len(forces)))),
-        "fermi_level": float(np.mean([level for level in levels if level is not None])),
-        "eigenvalues": np.array(found["eigenvalues_ev"]),
-        "occupations": np.array(found["occupations"]),
-        "ibz_kpoints": np.array(found["kpoints"]),
-        "kpoint_weights": np.array(found["weights"]),
     }
     if stress := found.get("stress_ha_per_bohr3"):
         results["stress"] = full_3x3_to_voigt_6_stress(np.array(stress) * EV_PER_HA / ANGSTROM_PER_BOHR**3)
     if dipole := found.get("dipole_e_bohr"):
         results["dipole"] = np.array(dipole) * ANGSTROM_PER_BOHR
     return results
+
+
+def _levels(found: Results) -> dict[str, Any]:
+    # With no single Fermi level, the middle of the two spins' levels or of the gap stands in.
+    fermi = [found["fermi_ev"]] if found["fermi_ev"] is not None else found["fermi_by_spin_ev"]
+    fermi = fermi or [found["homo_ev"], found["lumo_ev"]]
+    return {
+        "fermi_level": float(np.mean([level for level in fermi if level is not None and np.isfinite(level)])),
+        "eigenvalues": np.array(found["eigenvalues_ev"]),
+        "occupations": np.array(found["occupations"]),
+        "ibz_kpoints": np.array(found["kpoints"]),
+        "kpoint_weights": np.array(found["weights"]),
+    }
 
 
 def _whole_mesh(mesh: KMesh) -> dict[str, Array]:

@@ -1,6 +1,8 @@
 """The ASE calculator."""
 
+import copy
 import json
+import pickle
 import subprocess
 import sys
 
@@ -10,8 +12,15 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError, SCFError
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms
+from ase.dft import DOS
 from ase.dft.bandgap import bandgap
+from ase.geometry import find_mic
+from ase.mep import NEB
 from ase.optimize import BFGS
+from ase.units import _amu, _e
+from ase.vibrations import Vibrations
 from helpers import MPIEXEC, changed, si2, write_deck
 from pseudo_files import upf_text
 
@@ -21,7 +30,7 @@ from acecli.deck import structure_table
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 TABLES = {"basis": {"ecut": 4.0, "kpoints": [2, 2, 2]}, "electrons": {"functional": "PBE"}}
-pytestmark = pytest.mark.filterwarnings("ignore:.*larger cell")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(larger cell|half the cell|too low)")
 
 
 def calculator(**tables):
@@ -150,6 +159,94 @@ def test_a_failed_scf_raises_every_time():
         with pytest.raises(error, match=r"scf\.max_inner"):
             atoms.get_forces()
     assert not atoms.calc.results
+
+
+def test_a_copy_has_the_results_and_goes_its_own_way():
+    atoms = silicon(basis={"ecut": 2.0, "kpoints": None}, electrons={"functional": "PBE0"})
+    energy = atoms.get_potential_energy()
+    twins = copy.deepcopy(atoms), pickle.loads(pickle.dumps(atoms))
+    for twin in twins:
+        assert twin.calc.get_property("energy", twin, allow_calculation=False) == energy
+        assert np.array_equal(twin.calc.get_eigenvalues(), atoms.calc.get_eigenvalues())
+    np.testing.assert_allclose(twins[0].get_stress(), atoms.get_stress(), atol=1e-5)
+    twins[1].calc.set(electrons={"functional": "PBE"})
+    assert abs(twins[1].get_potential_energy() - energy) > 0.1
+    copy.copy(atoms.calc).set(electrons={"functional": "PBE"})
+    assert atoms.calc.parameters["electrons"] == {"functional": "PBE0"} and atoms.calc.results["energy"] == energy
+
+
+def test_ase_stores_the_results(tmp_path):
+    atoms = hydrogen()
+    atoms.pbc = True
+    energy = atoms.get_potential_energy()
+    for name in ("a.xyz", "a.traj", "a.json"):
+        atoms.write(tmp_path / name)
+        stored = ase.io.read(tmp_path / name)
+        assert stored.get_potential_energy() == energy and stored.get_magnetic_moments() == pytest.approx([1], abs=1e-3)
+    assert SinglePointCalculator(atoms, **atoms.calc.results).get_potential_energy() == energy
+    assert atoms.calc.results["eigenvalues"].shape == atoms.calc.export_properties()["occupations"].shape
+
+
+@pytest.mark.parametrize("mesh", [{"kpoints": [3, 3, 2]}, {"kpoints": [2, 2, 3], "kshift": [0.5, 0.5, 0.5]}])
+@pytest.mark.filterwarnings("ignore:.*less symmetry")
+def test_ases_density_of_states(mesh):
+    atoms = bulk("Si", a=5.43)
+    atoms.calc = calc = calculator(basis=mesh | {"ecut": 2.5})
+    atoms.get_potential_energy()
+    for width in (0.2, 0.0):  # Gaussians, then tetrahedra
+        dos = DOS(calc, width=width, npts=2001)
+        below = dos.get_energies() < 0
+        assert dos.get_dos()[below].sum() * np.diff(dos.get_energies())[0] == pytest.approx(8, abs=0.05)
+    # A rotation keeps the length of k, so each point of the mesh is as far from Γ as the one that stands for it.
+    whole, reduced = calc.get_bz_k_points(), calc.get_ibz_k_points()[calc.get_bz_to_ibz_map()]
+    lengths = [find_mic(k @ atoms.cell.reciprocal(), atoms.cell.reciprocal())[1] for k in (whole, reduced)]
+    np.testing.assert_allclose(*lengths, atol=1e-10)
+    assert calc.get_pseudo_density().mean() * atoms.get_volume() == pytest.approx(calc.get_number_of_electrons()) == 8
+
+
+def test_vibrations_and_phonopy_find_the_curvature_of_the_energy(tmp_path):
+    """Silicon's optical mode at Γ: ω² = 2k/M, where k is the stiffness of one atom's site."""
+    atoms = bulk("Si", a=5.43)
+    atoms.calc = calculator(basis={"ecut": 2.5, "kpoints": None, "fft_grid": 15})
+
+    def moved(positions):
+        other = Atoms(atoms, calculator=atoms.calc)
+        other.positions = positions
+        return other
+
+    low, middle, high = (
+        moved(atoms.positions + np.diag([0, x, 0])[:2]).get_potential_energy() for x in (-0.02, 0, 0.02)
+    )
+    stiffness = (low - 2 * middle + high) / 0.02**2 * _e * 1e20
+    terahertz = np.sqrt(2 * stiffness / (atoms.get_masses()[0] * _amu)) / (2e12 * np.pi)
+
+    vibrations = Vibrations(atoms, indices=[1], name=tmp_path / "vibrations")  # the other atom is infinitely heavy
+    vibrations.run()
+    np.testing.assert_allclose(np.sqrt(2) * vibrations.get_frequencies() * 0.0299792458, terahertz, rtol=5e-3)
+
+    phonopy = pytest.importorskip("phonopy")
+    cell = phonopy.structure.atoms.PhonopyAtoms(symbols=["Si"] * 2, cell=atoms.cell, positions=atoms.positions)
+    phonons = phonopy.Phonopy(cell, np.eye(3, dtype=int))
+    phonons.generate_displacements()
+    phonons.forces = [moved(cell.positions).get_forces() for cell in phonons.supercells_with_displacements]
+    phonons.produce_force_constants()
+    phonons.run_qpoints([[0, 0, 0]])
+    np.testing.assert_allclose(phonons.qpoints.frequencies[0], [0, 0, 0, *[terahertz] * 3], atol=5e-3 * terahertz)
+
+
+@pytest.mark.filterwarnings("ignore:Bonds are")
+def test_a_climbing_image_finds_the_saddle():
+    """A hydrogen atom changes partners. By symmetry the top of the barrier is halfway."""
+    electrons = {"smearing": "fermi-dirac", "smearing_width": 0.02}
+    calc, images = calculator(basis={"kpoints": None}, electrons=electrons), []
+    for z in (0.95, 1.35, 2.05):
+        images.append(Atoms("H3", [[0, 0, 0], [0, 0, 3.0], [0, 0, z]], cell=[2.5, 2.5, 6], pbc=True))
+        images[-1].set_constraint(FixAtoms([0, 1]))
+        images[-1].calc = copy.deepcopy(calc)
+    assert BFGS(NEB(images, climb=True, method="improvedtangent"), logfile=None).run(fmax=0.02, steps=10)
+    start, top, end = (image.get_potential_energy() for image in images)
+    assert images[1].positions[2] == pytest.approx([0, 0, 1.5], abs=0.02)
+    assert start == pytest.approx(end, abs=2e-3) and top > start + 0.1
 
 
 SCRIPT = """
