@@ -19,6 +19,7 @@ from acecli.deck import load
 from acecli.job.results import as_json
 
 TINY = si2("PBE0", 2.0)
+pytestmark = pytest.mark.filterwarnings("ignore:.*too low")
 
 
 def strict_json(path):
@@ -231,3 +232,38 @@ def test_the_log_says_when_the_cutoff_is_low(tmp_path):
     for ecut, low in ((4.0, True), (15.0, False)):
         run_deck(tmp_path / str(ecut), si2("LDA", ecut=ecut))
         assert ("(Si 15 Ha)" in (tmp_path / str(ecut) / "out" / "run.log").read_text()) == low
+
+
+def test_the_log_names_what_ran_and_its_tables_fit_a_terminal(tmp_path):
+    electrons = {"initial_moments": [1, 1], "smearing": "gaussian", "smearing_width": 0.02}
+    output = {"forces": True, "stress": True}
+    deck = si2("PBE0", 1.5, electrons=electrons, exchange={"ace": False}, scf={"tolerance": "1e-3 Ha"}, output=output)
+    run(deck, tmp_path)
+    setup, tables = (tmp_path / "run.log").read_text().split("\nouter inner")
+    assert re.search(r"SCF +paper, without ACE", setup)
+    assert all(title in tables for title in ("Levels", "Forces", "Stress", "Magnetic moments"))
+    assert [line for line in tables.splitlines() if len(line) > 80 and not line.startswith("Warning")] == []
+
+
+def test_a_disk_that_fills_with_cube_files_keeps_the_results(tmp_path):
+    write_deck(tmp_path, si2("LDA", 2.0, basis={"fft_grid": 12}, output={"density": True, "checkpoint": False}))
+    with meeting("full", tmp_path, "--quiet", iteration=1) as process:
+        done = outcome(process)
+    assert done.returncode == 3 and "density.cube could not be written" in done.stderr
+    results = strict_json(tmp_path / "out/results.json")
+    assert results["converged"] is False and results["energies_ha"]["total"] < -6
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"run.log", "scf.csv", "results.json"}
+
+
+def test_the_results_are_on_the_disk_before_the_cube_files_are_begun(tmp_path, monkeypatch):
+    def killed(*_):
+        seen.append(strict_json(tmp_path / "results.json"))
+        raise MemoryError
+
+    seen = []
+    monkeypatch.setattr("acecli.job.cubes.cube_text", killed)
+    with pytest.raises(MemoryError):
+        run(si2("LDA", 2.0, output={"density": True}), tmp_path)
+    for results in (*seen, strict_json(tmp_path / "results.json")):
+        assert results["converged"] is False and results["energies_ha"]["total"] < -6
+    assert seen

@@ -14,6 +14,7 @@ from acecli.tasks.ground_state import GroundState
 from acecli.units import EV_PER_HA
 
 _NO_GAP, _SMALL_GAP = 0.01 / EV_PER_HA, 0.5 / EV_PER_HA
+_PART_FULL = 0.1  # a level with this share of an electron can give it, and one that lacks this share can take it
 _ADD_SMEARING = "If it is a metal, set electrons.smearing; if it is a small cell of a semiconductor, set basis.kpoints."
 NO_GAP_WARNING = (
     "Occupations are fixed, but the highest full and lowest empty levels meet or cross (for a hybrid: before exact "
@@ -57,21 +58,23 @@ def warnings(ground: GroundState) -> Iterator[str]:
 
 
 def _spin_warning(ground: GroundState) -> Iterator[str]:
-    """If a full level of one spin lies above an empty level of the other, turning that electron's spin lowers the
-    energy. Where that holds both ways there is no gap in one of the spins, which has its own warning."""
-    electrons, levels = ground.system.problem.electrons, ground.state.eigenvalues
+    """If an electron of one spin lies above an empty place of the other, turning its spin lowers the energy. Where
+    that holds both ways there is no gap in one of the spins, which has its own warning."""
+    electrons, levels, filling = ground.system.problem.electrons, ground.state.eigenvalues, ground.state.filling
     if electrons.magnetization is None:
         return
-    full = ground.state.filling.occupations > 0.5
-    top, bottom = np.where(full, levels, -np.inf).max(axis=(1, 2)), np.where(full, np.inf, levels).min(axis=(1, 2))
-    overlaps = top - bottom[::-1]
-    if overlaps.min() < max(_NO_GAP, electrons.smearing_width) < overlaps.max():
-        source, target, change = ("up", "down", "lower") if overlaps.argmax() == 0 else ("down", "up", "higher")
+    top = np.where(filling.occupations > _PART_FULL, levels, -np.inf).max(axis=(1, 2))
+    bottom = np.where(filling.occupations < 1 - _PART_FULL, levels, np.inf).min(axis=(1, 2))
+    gains = top - bottom[::-1]
+    if electrons.smearing:  # smeared levels always overlap, so a gain needs the Fermi levels to differ too
+        gains = np.fmin(gains, np.subtract(filling.fermi, filling.fermi[::-1]))
+    if gains.min() < max(_NO_GAP, electrons.smearing_width) < gains.max():
+        source, target, change = ("up", "down", "lower") if gains.argmax() == 0 else ("down", "up", "higher")
         yield (
-            f"The fixed magnetization of {electrons.magnetization:g} is not the ground state's: a full level of spin "
-            f"{source} lies {overlaps.max() * EV_PER_HA:.2f} eV above an empty one of spin {target}, so the gap is "
-            f"negative. Unless you want this state, try a {change} electrons.magnetization, or leave it free, with "
-            "electrons.initial_moments and electrons.smearing."
+            f"The fixed magnetization of {electrons.magnetization:g} is not the ground state's: electrons of spin "
+            f"{source} lie {gains.max() * EV_PER_HA:.2f} eV above empty levels of spin {target}"
+            f"{'' if electrons.smearing else ', so the gap is negative'}. Unless you want this state, try a {change} "
+            "electrons.magnetization, or leave it free, with electrons.initial_moments and electrons.smearing."
         )
 
 

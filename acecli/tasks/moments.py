@@ -29,7 +29,9 @@ def magnetic_moments(ground: GroundState) -> tuple[float, Array]:
     for symbol, atoms in structure.species.items():
         integrand = ratio * window * radials[symbol](grid.g2)
         shares[atoms] = sphere.at_atoms(grid.miller, structure.fractional[atoms], integrand)[:, 0].real
-    return float(abs(m).mean() * grid.volume), shares
+    # |m| has a kink where m changes sign, so the grid integrates it poorly. Its cells' centres are sampled too.
+    between = grid.to_real(((up - down) * np.exp(1j * np.pi * grid.miller @ (1 / np.array(grid.shape))))[None])
+    return float((abs(m).mean() + abs(between).mean()) / 2 * grid.volume), shares
 
 
 def dipole(ground: GroundState) -> Array:
