@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import si2
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pseudo_files import LINEAR, cp2k_text, hgh_text, parameters, psp8_text, upf_text
 
+from acecli.deck import load as load_deck
 from acecli.errors import InputError
 from acecli.io.pseudo import abinit_gth_text, load_pseudopotential, pseudopotential_warnings, resolved_choice
 from acecli.io.pseudo.files import read_record
@@ -244,3 +246,19 @@ def test_a_changed_number_gives_a_finite_potential_or_a_message(form, data):
     except InputError:
         return
     assert all(np.isfinite(radial(Q2)).all() for radial in (pseudo.local, pseudo.density))
+
+
+@pytest.mark.parametrize("form", SMALL)
+def test_copied_from_a_paper(form):
+    text = "# From the supplement\n" + re.sub(r"(?<=\s)-(?=\d)", "−", SMALL[form])
+    assert read(text).numbers == intact(form)
+
+
+def test_the_family_picks_the_entry_of_a_cp2k_library(tmp_path):
+    """The warning advises a key, and the key must then be accepted and do as promised."""
+    (tmp_path / "LIBRARY").write_text(cp2k_text("Si") + cp2k_text("Si", "gth-lda"))
+    deck = si2("LDA", ecut=15, pseudopotentials={"Si": str(tmp_path / "LIBRARY")})
+    assert 'family = "gth-lda"' in load_deck(deck).warnings[0]
+    advised = load_deck(deck, ["pseudopotentials.family=gth-lda"])
+    assert advised.problem.pseudopotentials["Si"].functional == "LDA" and not advised.warnings
+    assert load_deck(advised.resolved).problem.pseudopotentials["Si"].functional == "LDA"

@@ -90,6 +90,7 @@ def test_what_the_samples_hold(tmp_path):
         (str.lower, "utf-16"),
         (lambda text: text.replace("\n", " \r\n") + "\r\n\r\n", "utf-16-be"),
         (lambda text: text.rstrip().replace("0.0 ", "0.0\t").replace("gas", "gäs"), "cp1252"),
+        (lambda text: "\nMy sample, 3 May\n" + text.replace("\n", "\n\n"), "utf-8"),
     ],
 )
 def test_saved_another_way(tmp_path, name, change, encoding):
@@ -208,6 +209,25 @@ def test_moments_and_constraints_reach_the_deck(tmp_path):
     with pytest.raises(InputError, match="only whole atoms"):
         deck_for(partly, "relax={}")
     assert deck_for(partly, "relax.fixed=[]").relax.fixed == ()
+
+
+def test_axes_held_by_a_poscar(tmp_path):
+    slab = POSCAR.replace("0.0 0.5 0.5\n0.5 0.0 0.5\n0.5 0.5 0.0", "1 0 0\n0.5 0.9 0\n0 0 3")
+    for flags, axes in (("F F T", "xy"), ("T T F", "z"), ("T F F", "yz")):
+        path = write(tmp_path, "POSCAR", slab.replace("T T T", flags))
+        relax = deck_for(path, "relax={}", "structure.repeat=[2,1,1]").relax
+        assert (relax.fixed, relax.fixed_axes) == ((0, 2), ((1, axes), (3, axes)))
+
+
+def test_a_pdb_file_loses_no_atom(tmp_path):
+    bulk("Si", cubic=True).write(tmp_path / "a.pdb")
+    text = (
+        (tmp_path / "a.pdb")
+        .read_text()
+        .replace("ATOM      1", "\x1b[32mATOM      1")
+        .replace("ATOM      2", " atom      2")
+    )
+    assert len(read_structure(write(tmp_path, "a.pdb", text)).symbols) == 8
 
 
 def test_keys_beside_a_file(tmp_path):

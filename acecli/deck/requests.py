@@ -53,20 +53,20 @@ def _held_axes(draft: Draft, listing: Listing) -> dict[int, str]:
     listed, copies = len(listing.symbols), geometry.copies(draft, listing)
     entries = [(number - 1, axes) for number, axes in draft["relax.fixed"]]
     file = listing.file
-    if file and (file.fixed or file.other_constraints):
+    if file and (file.fixed or file.fixed_axes or file.other_constraints):
         if "relax.fixed" in draft:
             draft.warnings.append("The structure file has constraints; relax.fixed replaces them.")
         elif file.other_constraints:
             raise draft.refuse(
                 "relax.fixed",
                 f"missing; the structure file has constraints ({', '.join(file.other_constraints)}), but only whole "
-                'atoms are taken from a file. List what to hold, as in fixed = [1, [2, "xy"]], or write fixed = []',
+                'atoms and Cartesian axes can be held. List what to hold, as in fixed = [1, [2, "xy"]], '
+                "or write fixed = []",
             )
         else:
-            draft.warnings.append(
-                f"The structure file fixes {len(file.fixed)} of its atoms; they serve as relax.fixed."
-            )
-            entries = [(atom + copy * listed, "xyz") for atom in file.fixed for copy in range(copies)]
+            own = [*((atom, "xyz") for atom in file.fixed), *file.fixed_axes]
+            draft.warnings.append(f"The structure file fixes {len(own)} of its atoms; they serve as relax.fixed.")
+            entries = [(atom + copy * listed, axes) for atom, axes in own for copy in range(copies)]
     elif entries and copies > 1 and max(entries)[0] < listed:
         draft.warnings.append(
             "relax.fixed counts atoms after structure.repeat, so it holds them in the first copy only."

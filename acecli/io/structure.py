@@ -32,6 +32,7 @@ class StructureFile:
     charge: float
     unpaired: int | None  # the multiplicity less one, if the file gives it
     fixed: tuple[int, ...]
+    fixed_axes: tuple[tuple[int, str], ...]  # atoms that are held along only some Cartesian axes, such as (3, "xy")
     other_constraints: tuple[str, ...]
     warnings: tuple[str, ...] = ()
 
@@ -72,8 +73,6 @@ def _explain(path: Path, text: str, error: Exception) -> str:
 
 
 def _describe(atoms: "Atoms") -> StructureFile:
-    from ase.constraints import FixAtoms
-
     if not 0 < len(atoms) <= MAX_ATOMS:
         raise InputError(f"it holds {len(atoms)} atoms; there must be from 1 to {MAX_ATOMS}.")
     if not atoms.numbers.all():
@@ -93,14 +92,7 @@ def _describe(atoms: "Atoms") -> StructureFile:
     if not np.isfinite(moments).all():
         raise InputError("a magnetic moment is not a finite number.")
     charge, unpaired = charge_and_spin(atoms)
-    fixed: set[int] = set()
-    others = set()
-    for constraint in atoms.constraints:
-        mask = np.asarray(getattr(constraint, "mask", [True, False]))
-        if isinstance(constraint, FixAtoms) or mask.all():
-            fixed.update(int(i) % len(atoms) for i in np.atleast_1d(constraint.index))
-        elif mask.any():
-            others.add(type(constraint).__name__)
+    held, others = _constraints(atoms)
     return StructureFile(
         symbols=tuple(atoms.get_chemical_symbols()),
         positions=atoms.positions.copy(),
@@ -109,9 +101,27 @@ def _describe(atoms: "Atoms") -> StructureFile:
         moments=tuple(moments.tolist()) if moments.any() else (),
         charge=charge,
         unpaired=unpaired,
-        fixed=tuple(sorted(fixed)),
+        fixed=tuple(atom for atom, axes in held.items() if axes == "xyz"),
+        fixed_axes=tuple((atom, axes) for atom, axes in held.items() if axes != "xyz"),
         other_constraints=tuple(sorted(others)),
     )
+
+
+def _constraints(atoms: "Atoms") -> tuple[dict[int, str], set[str]]:
+    """The Cartesian axes along which each atom is held, and the names of the constraints that cannot be put so."""
+    from ase.constraints import FixAtoms, FixCartesian, FixScaled
+
+    held, others = np.zeros((len(atoms), 3), bool), set()
+    for constraint in atoms.constraints:
+        axes = mask = np.asarray(getattr(constraint, "mask", [True] * 3), bool)
+        if isinstance(constraint, FixScaled):  # the atom moves along the other lattice vectors
+            axes = (abs(atoms.cell.array[~mask]) < 1e-6).all(axis=0)
+        if isinstance(constraint, FixAtoms | FixCartesian | FixScaled) and axes.sum() == mask.sum():
+            held[constraint.index] |= axes
+        else:
+            others.add(type(constraint).__name__)
+    names = np.array(list("xyz"))
+    return {atom: "".join(names[axes]) for atom, axes in enumerate(held) if axes.any()}, others
 
 
 def _refuse_partial_occupancy(atoms: "Atoms") -> None:

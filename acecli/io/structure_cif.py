@@ -26,6 +26,7 @@ _OLD_GLIDES = {
 
 def read_cif(text: str, most_atoms: int) -> Atoms:
     text = re.sub(r"(?im)^ *(data_|loop_)", lambda m: m[1].lower(), text)
+    text = text[start.start() :] if (start := re.search(r"(?m)^data_", text)) else f"data_\n{text}"
     blocks = [
         CIFBlock(block.name, {tag.replace(".", "_"): value for tag, value in block.items()})
         for block in parse_cif(io.BytesIO(text.encode("ascii", "replace")))

@@ -1,6 +1,7 @@
 """Tells a structure file's format, and tidies POSCAR and XYZ text where ASE would refuse or misread it."""
 
 import io
+import itertools
 import re
 import tempfile
 from pathlib import Path
@@ -26,6 +27,7 @@ def parse(path: Path, text: str, most_atoms: int) -> Atoms:
         return _read_with_ase(path.absolute())
     if not text.strip():
         raise InputError("the file is empty.")
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, in what was copied from a terminal
     text = re.sub(r"[^\S\n]", " ", text).replace("−", "-")
     name, suffix = path.name.lower(), path.suffix.lower()
     if suffix in (".cif", ".mcif") or re.search(r"(?im)^ *_cell[_.]length_a\b", text):
@@ -41,6 +43,8 @@ def parse(path: Path, text: str, most_atoms: int) -> Atoms:
         return _read_poscar(text, most_atoms)
     if suffix in ("", ".txt") and head[0].strip().isdigit():
         return _read_xyz(text, most_atoms)
+    if suffix == ".pdb":  # ASE passes over a record that is indented or in lower case, and its atom would be lost
+        text = re.sub(r"(?m)^ +", "", text).upper()
     with tempfile.TemporaryDirectory() as folder:  # ASE tells a format by name and content, and expects UTF-8
         clean = Path(folder, path.name)
         clean.write_text(text, encoding="utf-8")
@@ -71,7 +75,8 @@ def _check_count(count: int, most: int) -> None:
 
 def _read_xyz(text: str, most_atoms: int) -> Atoms:
     lines = text.rstrip().split("\n")
-    at, frames = 0, 0
+    title = itertools.takewhile(lambda line: not (line.strip().isdigit() or _is_atom(line)), lines[:-1])
+    at, frames = len(list(title)), 0
     while at < len(lines):
         if not lines[at].strip():
             at += 1
@@ -81,6 +86,8 @@ def _read_xyz(text: str, most_atoms: int) -> Atoms:
         count = int(lines[at])
         _check_count(count, most_atoms)
         comment, at = "".join(lines[at + 1 : at + 2]), at + 2
+        if not comment.strip() and at + count < len(lines) and lines[at].strip() and not _is_atom(lines[at]):
+            comment, at = lines[at], at + 1  # the file has a blank line after each of its own
         rows: list[str] = []
         while len(rows) < count and at < len(lines):
             rows += [lines[at]] if lines[at].strip() else []
@@ -107,6 +114,10 @@ def _read_xyz(text: str, most_atoms: int) -> Atoms:
     return atoms
 
 
+def _is_atom(line: str) -> bool:
+    return re.match(r" *\w+( +[+-]?[\d.]\S*){3}", line) is not None
+
+
 def _column_names(match: re.Match[str]) -> str:
     fields = match[0].lower().split(":")
     fields[1::3] = [kind.upper() for kind in fields[1::3]]
@@ -121,9 +132,19 @@ def _plain_xyz_row(row: str) -> str:
     return " ".join([symbol, *numbers[:3]])
 
 
+def _title_and_rest(poscar: str) -> tuple[str, list[str]]:
+    """A POSCAR has one line above its scale and lattice vectors. People add more, or leave it out."""
+    lines = poscar.split("\n")
+    rest = [re.sub(r"[!#].*", "", line).strip() for line in lines]
+    filled = [at for at, line in enumerate(rest) if line][:20]
+    numbers = [len(rest[at].split()) * bool(re.match(r"[+-]?\.?\d", rest[at])) for at in filled]
+    scales = [at for n, at in enumerate(filled) if numbers[n] in (1, 3) and numbers[n + 1 : n + 4] == [3, 3, 3]]
+    scale = 1 if 1 in scales or not scales else scales[0]
+    return next((line for line in reversed(lines[:scale]) if line.strip()), ""), rest[scale:]
+
+
 def _read_poscar(text: str, most_atoms: int) -> Atoms:
-    title, *rest = text.split("\n")
-    rest = [re.sub(r"[!#].*", "", line).strip() for line in rest]
+    title, rest = _title_and_rest(text)
     lines = [line for line in rest if line]
     if len(lines) < 7:
         raise InputError("it is too short for a POSCAR.")

@@ -75,6 +75,7 @@ def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]
     from ase.dft.kpoints import parse_path_string
 
     vacuum = vacuum_axes(structure.cell, structure.positions)
+    vacuum = vacuum[0], vacuum[1], vacuum[2] or not structure.boundary.periodic[2]  # a slab, however thin its vacuum
     if settings.path is None and 0 < sum(vacuum) < 3:
         return [_round_the_zone(structure, vacuum)]
     known, standard = _special_points(structure.cell)

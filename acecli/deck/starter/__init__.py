@@ -1,5 +1,6 @@
 """A first deck for a structure file. Nothing is computed: each choice is a guess, and a comment gives its reason."""
 
+import json
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -85,8 +86,8 @@ def _cutoff_and_output(problem: Problem) -> tuple[Choices, Choices]:
 
 def _optional_tables(file: StructureFile, has_bands: bool) -> Iterator[str]:
     relax = 'To relax the atoms, uncomment:\n[relax]\nfmax = "0.01 eV/angstrom"\n'
-    if file.fixed:
-        relax += f"fixed = {[atom + 1 for atom in file.fixed]}  # as in the structure file\n"
+    if held := [atom + 1 for atom in file.fixed] + [[atom + 1, axes] for atom, axes in file.fixed_axes]:
+        relax += f"fixed = {json.dumps(held)}  # as in the structure file\n"
     yield textwrap.indent(relax, "# ")
     if has_bands:
         yield "# For a band structure, and band edges between the points of the mesh, uncomment:\n# [bands]\n"

@@ -40,7 +40,7 @@ def primitive_file(file: StructureFile) -> StructureFile:
     """The same crystal in its smallest cell. Atoms with different moments stay different."""
     if not file.periodic or file.cell is None:
         raise InputError("--primitive needs a periodic structure with three lattice vectors.")
-    if file.charge or file.unpaired or file.fixed:
+    if file.charge or file.unpaired or file.fixed or file.fixed_axes:
         raise InputError("--primitive would lose the file's charge, multiplicity or fixed atoms; leave it out.")
     kinds = list(zip(file.symbols, file.moments or file.symbols, strict=True))
     cell, atoms = primitive_cell(file.cell, file.positions, kinds, SAME_SITE)

@@ -18,6 +18,7 @@ from acecli.model.gth import Gth, GthChannel
 from acecli.numerics import libxc
 
 _FUNCTIONALS = {1: "LDA", 2: "LDA", 7: "LDA", 11: "PBE", 14: "revPBE", 15: "RPBE", 18: "BLYP", 23: "WC", 41: "PBE0"}
+_MOST_HEADINGS = 5  # lines of text that people put above the title. More than that make it another kind of file.
 _SEMILOCAL = {1: "Troullier-Martins", 4: "Teter", 5: "Phoney", 6: "FHI"}
 # Format 3 gives the diagonal of h. Eq. 20 of the HGH paper gives h₁₂/h₂₂, h₁₃/h₃₃ and h₂₃/h₃₃ for s, p and d.
 _OFF_DIAGONAL = (
@@ -28,12 +29,14 @@ _OFF_DIAGONAL = (
 
 
 def _rows(text: str) -> Rows:
-    """What follows the title, which may be blank or have blank lines above it."""
+    """What follows the title, which may be blank or run over several lines."""
     # Fortran lets a comma separate numbers. One between two digits may be a decimal comma, and is left to be refused.
     lines = list(enumerate(re.sub(r",(?=\s)", " ", text).split("\n"), start=1))
     first = next((i for i, (_, line) in enumerate(lines) if line.strip()), 0)
     untitled = first > 0 and [is_number(word) for word in lines[first][1].split()[:2]] == [True, True]
-    return Rows(lines[first + (not untitled) :], open_ended=not text[-1:].isspace())
+    first += not untitled
+    headings = takewhile(lambda line: not re.match(r"\s*[\d.]", line[1]), lines[first : first + _MOST_HEADINGS])
+    return Rows(lines[first + len(list(headings)) :], open_ended=not text[-1:].isspace())
 
 
 def recognises(text: str) -> bool:

@@ -46,6 +46,7 @@ def format_of(text: str) -> Format:
 
 
 def read_record(text: str, symbol: str, family: str) -> Record:
+    text = text.replace("−", "-")  # the typographic minus of numbers that were copied from a paper
     reader = format_of(text)
     held = reader.elements(text)
     if symbol not in held:
