@@ -22,12 +22,16 @@ lint: $(READY)
 validate: $(READY)
 	$(BIN)/python validation/references.py $(ARGS)
 
-# These also need Debian's quantum-espresso, quantum-espresso-data, abinit-data and cp2k-data.
+# These take hours. They also need `acecli pseudos install dojo-pbe`, and
+# Debian's quantum-espresso, quantum-espresso-data, abinit-data and cp2k-data.
 validate-all: validate
 	$(BIN)/python validation/convert.py validation/references --only cells,groups,energies,converts
 	$(BIN)/python validation/pseudopotential_files.py
 	$(BIN)/python validation/memory.py
 	$(BIN)/python validation/installation.py
+	$(BIN)/python validation/solids.py oxides
+	$(BIN)/python validation/solids.py cutoffs
+	$(BIN)/python validation/solids.py gaps
 
 # pip byte-compiles an ordinary install but not an editable one, and start-up is timed.
 bench: $(READY)
@@ -43,4 +47,4 @@ $(READY): pyproject.toml setup.py $(shell find acecli -name '*.[ch]')
 	touch $@
 
 clean:
-	rm -rf .venv build dist *.egg-info acecli/numerics/fft/*.so benchmarks/work
+	rm -rf .venv build dist *.egg-info acecli/numerics/fft/*.so benchmarks/work validation/work

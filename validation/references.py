@@ -26,7 +26,6 @@ from acecli.errors import InputError
 
 REFERENCES = Path(__file__).resolve().parent / "references"
 PAGE = REFERENCES.parent.parent / "docs" / "validation.md"
-BEGIN, END = "<!-- references:begin -->", "<!-- references:end -->"
 OCCUPIED = 1e-3  # a level with less than this is empty
 
 # Each quantity's column and default tolerance. An .expected.json may set its own; docs/validation.md says why.
@@ -123,21 +122,29 @@ def compare(name: str, command: list[str], overrides: list[str]) -> Row:
 
 
 def table(rows: list[Row], skipped: int) -> str:
+    head = ["Deck", *(heading for heading, _ in QUANTITIES.values()), "Result"]
     grid = [
-        ["Deck", *(heading for heading, _ in QUANTITIES.values()), "Result"],
-        ["---"] * (len(QUANTITIES) + 2),
         ["Default tolerance", *(_short(tolerance) for _, tolerance in QUANTITIES.values()), ""],
         *([f"`{row.name}`", *map(row.cell, QUANTITIES), row.verdict] for row in rows),
     ]
     summary = f"{sum(row.passed for row in rows)} of {len(rows)} decks pass."
     if skipped:
         summary += f" Not run, for want of `--pseudos`: {skipped} in `upf/`."
-    return "\n".join([*(f"| {' | '.join(line)} |" for line in grid), "", summary])
+    return f"{markdown(head, grid)}\n\n{summary}"
 
 
-def filled(page: str, text: str) -> str:
-    """The page, with the text between its markers."""
-    return f"{page[: page.index(BEGIN)]}{BEGIN}\n{text}\n{page[page.index(END) :]}"
+def markdown(head: list[str], lines: list[list[Any]]) -> str:
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in (head, ["---"] * len(head), *lines))
+
+
+def markers(name: str = "references") -> tuple[str, str]:
+    return f"<!-- {name}:begin -->", f"<!-- {name}:end -->"
+
+
+def filled(page: str, text: str, name: str = "references") -> str:
+    """The page, with the text between the markers of this name."""
+    begin, end = markers(name)
+    return f"{page[: page.index(begin)]}{begin}\n{text}\n{page[page.index(end) :]}"
 
 
 def main() -> int:
@@ -150,8 +157,8 @@ def main() -> int:
     args = parser.parse_args()
     if args.write and (args.patterns or args.set):
         parser.error("--write publishes every deck as it stands; leave out PATTERN and --set")
-    if args.write and not all(marker in PAGE.read_text(encoding="utf-8") for marker in (BEGIN, END)):
-        parser.error(f"{PAGE} needs the lines {BEGIN} and {END}")
+    if args.write and not all(marker in PAGE.read_text(encoding="utf-8") for marker in markers()):
+        parser.error(f"{PAGE} needs the lines {' and '.join(markers())}")
     if args.pseudos and not args.pseudos.is_dir():
         parser.error(f"--pseudos: {args.pseudos} is not a folder")
 
