@@ -11,7 +11,7 @@ from acecli.deck.pwx import convert
 from acecli.deck.pwx.cell import IBRAVS
 from acecli.errors import InputError
 from acecli.io.pseudo import abinit_gth_text
-from acecli.units import ANGSTROM_PER_BOHR
+from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
 
 INPUT = """\
 &control
@@ -34,6 +34,17 @@ K_POINTS automatic
 LATTICE = "ibrav = 2, celldm(1) = 10.2"
 POSITIONS = "alat\nSi 0.0 0.0 0.0\nSi 0.25 0.25 0.25"
 MESH = "automatic\n4 4 4 0 0 0"
+VC_RELAX = ("'scf'", "'vc-relax'")
+HEXAGONAL = ("ibrav = 2", "ibrav = 4, celldm(3) = 1.2")
+CUBIC = ("ibrav = 2", "ibrav = 1")
+
+
+def namelist(name, settings):
+    return "ATOMIC_SP", f"&{name}\n{settings}\n/\nATOMIC_SP"
+
+
+def notes_on(word, conversion):
+    return [note for note in conversion.notes if word in note]
 
 
 @pytest.fixture
@@ -97,6 +108,9 @@ QUARTER = 2.55 * ANGSTROM_PER_BOHR
         [(LATTICE, "ibrav = 0"), ("K_POINTS", FCC.format("(alat= 10.2)", a=0.5))],
         [(LATTICE, "ibrav = 0"), ("K_POINTS", FCC.format("bohr", a=5.1)), ("0.25", "2^(1/2)/4")],
         [("ntyp = 1", "ntyp = 2"), ("Si.gth", "Si.gth\nSi_b 1 Si.gth"), ("Si 0.25", "Si_b 0.25")],
+        [("Si 0.0 0.0 0.0", "Si 1-1 0.5-1/2 -1+1"), ("0.25 0.25 0.25", "1.25-1 .25 .25"), ("10.2", "1.02+1")],
+        [("Si.gth", "Si.gth 1 more"), ("4 0 0 0", "4 3*0 the mesh")],
+        [("ibrav = 2", "ibrav = 0"), ("K_POINTS", "CELL_PARAMETERS\n-5.0-1 0 .5 a\n0 2*0.5\n-.5 .5 0 3\nK_POINTS")],
         [("nat = 2", "nat = 2, lda_plus_u = .false., vdw_corr = 'none', ecutrho = 48, degauss = 0.1")],
     ],
 )
@@ -134,17 +148,18 @@ def test_listed_kpoints_that_form_a_mesh(converted):
         ("lda_plus_u=.true.", "lda_plus_u"),
         ("Hubbard_U(1)=4", "hubbard_u(1)"),
         ("noncolin=T", "noncolin"),
-        ("vdw_corr='dft-d3'", "vdw_corr"),
+        ("vdw_corr='ts'", "vdw_corr"),
+        ("vdw_corr='dft-d3', dftd3_version=6", "dftd3_version"),
+        ("nextffield=1", "nextffield"),
         ("occupations='tetrahedra'", "occupations"),
         ("occupations='smearing'", "degauss"),
         ("assume_isolated='esm'", "assume_isolated"),
-        ("ecutrho=100", "ecutrho"),
+        ("input_dft='pbe0', ecutfock=60", "ecutfock"),
         ("input_dft='scan'", "input_dft"),
         ("input_dft='hse06'", "input_dft"),
         ("input_dft='pbe0', exxdiv_treatment='vcut_ws'", "exxdiv_treatment"),
         ("input_dft='pbe0', exxdiv_treatment='vcut_spherical'", "x_gamma_extrapolation"),
         ("input_dft='pbe0', screening_parameter=0.1", "screening_parameter"),
-        ("input_dft='pbe0', nqx1=3", "nqx1"),
         ("nspin=2", "tot_magnetization"),
         ("nbnd=2", "nbnd"),
         ("nbnds=8", "Did you mean nbnd?"),
@@ -163,9 +178,12 @@ def test_keywords_are_refused_by_name(written, system, keyword):
     ("changes", "message"),
     [
         ([("'scf'", "'md'")], "calculation"),
-        ([("'scf'", "'relax'"), ("0.25\n", "0.25 1 1 0\n")], "if_pos"),
-        ([("'scf'", "'vc-relax'"), ("ATOMIC_SP", "&cell\npress=10\n/\nATOMIC_SP")], "press"),
-        ([("'scf'", "'vc-relax'"), ("ATOMIC_SP", "&cell\ncell_dofree='z'\n/\nATOMIC_SP")], "cell_dofree"),
+        ([VC_RELAX, namelist("cell", "cell_dofree='z'")], "cell_dofree.*c along z"),
+        ([VC_RELAX, namelist("cell", "cell_dofree='xyz'")], "cell_dofree"),
+        ([VC_RELAX, HEXAGONAL, namelist("cell", "cell_dofree='ibrav'")], "less symmetry"),
+        ([(MESH, f"{MESH}\nADDITIONAL_K_POINTS tpiba_c\n1\n0 0 0 1")], "ADDITIONAL_K_POINTS"),
+        ([(MESH, f"{MESH}\nADDITIONAL_K_POINTS tpiba_b\n2\ngG 5\nM 1")], "M is not one of"),
+        ([(MESH, f"{MESH}\nCELL_PARAMETER bohr")], "should be 6 numbers"),
         ([("K_POINTS", "HUBBARD atomic\nU Si-3p 1\nK_POINTS")], "HUBBARD"),
         ([(MESH, "tpiba\n2\n.25 .25 .25 1\n.25 .25 .75 2")], "K_POINTS automatic"),
         ([("0.25", "0,25")], "line 14: ATOMIC_POSITIONS: 0,25 looks like a decimal comma"),
@@ -185,7 +203,125 @@ def test_special_points_are_recognised(written):
     assert gamma_centred.deck["basis"] == {"ecut": "12 Ry", "kpoints": [2, 2, 2]}
     chadi_cohen = convert(written((MESH, "tpiba\n2\n.25 .25 .25 1\n.25 .25 .75 3")))
     assert chadi_cohen.deck["basis"] == {"ecut": "12 Ry", "kpoints": [2, 2, 2], "kshift": [0.5] * 3}
-    assert "rotated copies" in chadi_cohen.text() and "rotated" not in gamma_centred.text()
+
+
+@pytest.mark.parametrize(
+    ("mesh", "second_atom", "noted"),
+    [
+        ("4 4 4 1 1 1", ".25", False),
+        ("4 4 4 1 1 1", ".26", True),
+        ("4 4 4 0 0 0", ".26", False),
+        ("4 4 2 0 0 0", ".25", True),
+    ],
+)
+def test_a_mesh_that_pw_samples_otherwise_is_noted(written, mesh, second_atom, noted):
+    conversion = convert(written(("4 4 4 0 0 0", mesh), ("Si 0.25", f"Si {second_atom}")))
+    assert bool(notes_on("rotated copies", conversion)) == noted
+
+
+# Each q-mesh is the one that pw.x 7.5 prints for the input.
+@pytest.mark.parametrize(
+    ("changes", "system", "used", "reason"),
+    [
+        ([], "nqx1=3, nqx2=3, nqx3=3", [2, 2, 2], "does not fit the k-mesh"),
+        ([("4 4 4", "6 6 4")], "nqx1=5, nqx2=4, nqx3=2", [3, 2, 1], "does not fit the k-mesh"),
+        ([], "nqx1=8, nqx2=8, nqx3=8", [4, 4, 4], "does not fit the k-mesh"),
+        ([CUBIC, ("4 4 4 0 0 0", "2 2 2 1 1 1"), ("0.25", "0.5")], "", [1, 1, 1], "one irreducible k-point"),
+        ([CUBIC, ("4 4 4 0 0 0", "2 1 1 1 0 0")], "nosym=.true.", [1, 1, 1], "one irreducible k-point"),
+        ([CUBIC, ("4 4 4 0 0 0", "2 2 2 1 1 1")], "", [2, 2, 2], None),
+        ([(MESH, f"{MESH}\nADDITIONAL_K_POINTS\n1\n.3 0 0 1")], "", [1, 1, 1], "the k-points of no weight"),
+        ([(MESH, f"{MESH}\nADDITIONAL_K_POINTS\n1\n.5 0 0 1")], "", [4, 4, 4], None),
+    ],
+)
+def test_the_q_mesh_is_the_one_that_pw_falls_back_to(written, changes, system, used, reason):
+    conversion = convert(written(*changes, system=f"input_dft='pbe0', {system}"))
+    assert list(load(conversion.deck).problem.exchange.qpoints) == used
+    notes = notes_on("q-mesh", conversion)
+    assert len(notes) == bool(reason) and all(reason in note and str(used) in note for note in notes)
+
+
+def test_a_parameter_of_zero_is_carried_over(written, converted):
+    unscreened = "input_dft='hse', screening_parameter=0"
+    assert converted(system=unscreened).problem.functional == converted(system="input_dft='pbe0'").problem.functional
+    assert notes_on("screening_parameter", convert(written(system=unscreened)))
+    assert not converted(system="input_dft='hse', exx_fraction=0").problem.functional.hybrid
+
+
+@pytest.mark.parametrize(
+    ("starts", "moments"), [("1, -0.5", (1, -0.5)), ("0.5, -1", (0.5, -1)), ("0.75, -0.5", (3, -2)), ("6, 0", (4, 0))]
+)
+def test_from_one_up_every_starting_magnetization_is_a_moment(converted, starts, moments):
+    two_kinds = ("ntyp = 1", "ntyp = 2"), ("Si.gth", "Si.gth\nSi2 1 Si.gth"), ("Si 0.25", "Si2 0.25")
+    spin = f"occupations='smearing', degauss=0.02, nspin=2, starting_magnetization={starts}"
+    assert converted(*two_kinds, system=spin).problem.electrons.initial_moments == moments
+
+
+@pytest.mark.parametrize(
+    ("changes", "keyword", "caveat"),
+    [
+        ([namelist("ions", "ion_positions='from_file'")], "ion_positions", "may be stale"),
+        ([("prefix", "restart_mode='restart', prefix")], "restart_mode", "may be stale"),
+        ([("prefix", "restart_mode='from_scratch', prefix")], "restart_mode", "do not change the physics"),
+        ([("&electrons", "&electrons tbeta_smoothing=.true.")], "tbeta_smoothing", "approximates"),
+        ([("&electrons", "&electrons real_space=.true.")], "real_space", "approximates"),
+        ([("&electrons", "&electrons real_space=.false.")], "real_space", "do not change the physics"),
+        ([("&electrons", "&electrons scf_must_converge=.false.")], "scf_must_converge", "stops"),
+        ([VC_RELAX, namelist("cell", "press_conv_thr=0.1")], "press_conv_thr", "relax.fmax alone"),
+        ([namelist("cell", "press=10")], "press", "do not change the physics"),
+    ],
+)
+def test_what_is_left_out_is_called_harmless_only_if_it_is(written, changes, keyword, caveat):
+    (note,) = notes_on(keyword, convert(written(*changes)))
+    assert caveat in note
+
+
+@pytest.mark.parametrize(("system", "pairs"), [("ecutrho=96", 24), ("ecutrho=96, ecutfock=60", 24), ("ecutrho=36", 18)])
+def test_another_density_cutoff_gives_a_deck_and_a_note(written, system, pairs):
+    conversion = convert(written(system=f"input_dft='pbe0', {system}"))
+    assert notes_on("4·ecutwfc", conversion) and load(conversion.deck).problem.exchange.ecut == pairs
+
+
+def test_makov_payne_isolates_a_molecule_but_not_a_crystal(written):
+    crystal = convert(written(system="assume_isolated='m-p'"))
+    assert "boundary" not in crystal.deck["structure"] and notes_on("correction is left out", crystal)
+    box = CUBIC, ("10.2", "20"), ("0.25", "0.12"), (MESH, "gamma"), ("prefix", "tstress=.true., prefix")
+    molecule = convert(written(*box, system="assume_isolated='makov-payne'"))
+    assert load(molecule.deck).problem.structure.isolated and notes_on("Makov", molecule)
+
+
+@pytest.mark.parametrize(
+    ("cards", "labels", "points"),
+    [
+        (f"{MESH}\nADDITIONAL_K_POINTS tpiba_b\n3\n.5 .5 .5 4 L\n0 0 0 4\n1 0 0 1", "LGX", 9),
+        (f"{MESH}\nADDITIONAL_K_POINTS crystal_b\n3\nL 4\ngG 4\nX 1", "LGX", 9),
+        (f"{MESH}\nADDITIONAL_K_POINTS\n4\n0 0 0 1\n.333 0 0 1\n1 0 0 1\n1 .5 0 1", "GXW", 4),
+        (f"{MESH}\nADDITIONAL_K_POINTS\n1\n.85 0 0 1", ["G", "k2"], 2),
+        ("tpiba\n6\n0 0 0 1\n.5 .5 .5 4\n1 0 0 3\n0 0 0 0\n.5 0 0 1e-7\n1 0 0 0", "GX", 3),
+    ],
+)
+def test_k_points_of_no_weight_become_a_band_path(converted, cards, labels, points):
+    deck = converted((MESH, cards))
+    assert ([corner[0] for corner in deck.bands.path], deck.bands.points) == (list(labels), points)
+    lengths = {"G": 0, "X": 1, "L": 0.75**0.5, "W": 1.25**0.5, "k2": 0.85}
+    for label, *k in deck.bands.path:
+        assert np.linalg.norm(k @ deck.problem.structure.reciprocal) == pytest.approx(lengths[label] * 2 * np.pi / 10.2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cell", "freedom"),
+    [
+        ([], "cell_dofree='ibrav'", "volume"),
+        ([], "cell_dofree='shape'", "shape"),
+        ([], "cell_dynamics='none'", False),
+        ([HEXAGONAL], "cell_dofree='2Dxy'", "ab"),
+        ([HEXAGONAL], "cell_dofree='z'", "c"),
+        ([HEXAGONAL, ("0.25 0.25 0.25", "0 0 0.6")], "cell_dofree='ibrav'", True),
+    ],
+)
+def test_constraints_and_pressure(converted, changes, cell, freedom):
+    relax = converted(*changes, VC_RELAX, namelist("cell", f"press=50, {cell}"), ("0.0 0.0 0.0", "0 0 0 0 1 0")).relax
+    assert (relax.cell, relax.fixed_axes) == (freedom, ((0, "xz"),))
+    assert relax.pressure * GPA_PER_AU == pytest.approx(0 if freedom in (False, "shape") else 5)
 
 
 def test_missing_pseudopotential_is_noted(written):

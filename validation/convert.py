@@ -36,6 +36,7 @@ Outcome = tuple[str, float, float]  # what was checked, its error, and the most 
 TOLERANCE, OWN_CODE_TOLERANCE = 3e-6, 1e-5
 
 SI2 = "ATOMIC_POSITIONS crystal\nSi 0 0 0\nSi 0.26 1/4 0.23\n"
+DIAMOND = "ATOMIC_POSITIONS alat\nSi 0 0 0\nSi 1/4 1/4 1/4\n"
 FCC = "ibrav=2, celldm(1)=10.2, nat=2, ecutwfc=8"
 MESH = "K_POINTS automatic\n2 2 2 0 0 0\n"
 ENERGY_CASES = {
@@ -46,6 +47,16 @@ ENERGY_CASES = {
     "ibrav 2, HSE, default q-mesh": (f"{FCC}, input_dft='hse', nr1=15, nr2=15, nr3=15", SI2 + MESH),
     "ibrav 2, nqx1 alone, ecutfock": (f"{FCC}, input_dft='pbe0', nqx1=1, ecutfock=20, exx_fraction=0.3", SI2 + MESH),
     "ibrav 2, shifted mesh, nosym": (f"{FCC}, nosym=.true.", SI2 + "K_POINTS automatic\n2 2 2 1 1 1\n"),
+    "ibrav 2, shifted mesh": (FCC, DIAMOND + "K_POINTS automatic\n2 2 2 1 1 1\n"),
+    "ibrav 2, nqx that does not fit": (f"{FCC}, input_dft='pbe0', nqx1=3, nqx2=1, nqx3=1", SI2 + MESH),
+    "ibrav 2, hybrid with a band path": (
+        f"{FCC}, input_dft='pbe0'",
+        DIAMOND + MESH + "ADDITIONAL_K_POINTS tpiba_b\n2\n0 0 0 3\n1 0 0 1\n",
+    ),
+    "ibrav 1, one irreducible k-point": (
+        "ibrav=1, celldm(1)=6.5, nat=2, ecutwfc=8, input_dft='pbe0', occupations='smearing', degauss=0.05",
+        "ATOMIC_POSITIONS alat\nSi 1-1 0 0\nSi .5 .5 .5\nK_POINTS automatic\n2 2 2 1 1 1 a remark\n",
+    ),
     "ibrav 2, list of special points": (FCC, SI2 + "K_POINTS\n3\n0 0 0 1\n.5 .5 .5 4\n1 0 0 3\n"),
     "ibrav 4, smearing, default nbnd": (
         "ibrav=4, celldm(1)=7.2, celldm(3)=1.1, nat=2, ecutwfc=8, occupations='smearing', smearing='mv', degauss=0.05",

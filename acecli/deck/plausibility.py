@@ -63,6 +63,12 @@ def warn_of_units(draft: Draft, cell: Array, positions: Array, symbols: tuple[st
         )
 
 
+def fits_in_half(cell: Array, positions: Array) -> bool:
+    """Whether `check_isolation` accepts the atoms."""
+    spans, lengths = lattice.cluster_spans(reduced(cell), positions)
+    return bool((spans <= lengths / 2).all())
+
+
 def check_isolation(draft: Draft, cell: Array, positions: Array) -> None:
     """The truncated interaction is the true one only for separations within the Wigner-Seitz cell."""
     spans, lengths = lattice.cluster_spans(reduced(cell), positions)

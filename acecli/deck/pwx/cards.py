@@ -35,6 +35,10 @@ class Crystal:
     kinds: list[int]  # each atom's line of ATOMIC_SPECIES
     free: Array  # if_pos
 
+    def kpoint(self, typed: Array, option: str) -> Array:
+        """Reciprocal-lattice coordinates, from those of a card: the same, or Cartesian in units of 2π/alat."""
+        return typed if option.startswith("crystal") else typed @ self.cell.T / self.alat
+
 
 def read_species(pw: PwInput, home: Path) -> list[Species]:
     name = "ATOMIC_SPECIES"
@@ -45,7 +49,7 @@ def read_species(pw: PwInput, home: Path) -> list[Species]:
     directory = os.path.expanduser(pw.get("pseudo_dir", str.strip, default))
     species: list[Species] = []
     for line, words in card.rows:
-        if len(words) != 3:
+        if len(pw.leading(name, line, words, 3)) != 3:
             raise pw.refuse(name, "each line holds a label, a mass and a pseudopotential file", line)
         label, file_name = words[0], words[2].strip("'\"")
         # pw.x counts from where it is started, which is mostly the input's own folder.
@@ -100,7 +104,7 @@ def read_crystal(pw: PwInput) -> Crystal:
         if unit == "crystal_sg" and words and re.fullmatch(r"\d+[A-Za-z]", words[0]):
             raise pw.refuse(name, f"Wyckoff labels are not read; write the three coordinates of {words[0]}", line)
         kinds.append(index[label if label in index else label.lower()])
-        rows.append([*pw.numbers(name, line, words, fortran.real, 3, 6), 1, 1, 1][:6])
+        rows.append([*pw.numbers(name, line, words, fortran.arithmetic, 3, 6), 1, 1, 1][:6])
         if not set(rows[-1][3:]) <= {0, 1}:
             raise pw.refuse(name, "the three if_pos after a position are each 0 or 1", line)
     coordinates, free = np.array(rows)[:, :3], np.array(rows)[:, 3:] != 0
@@ -116,3 +120,20 @@ def read_crystal(pw: PwInput) -> Crystal:
     return Crystal(
         cell, alat, coordinates @ cell if unit == "crystal" else coordinates * scales[unit], unit, kinds, free
     )
+
+
+def counted_rows(pw: PwInput, name: str) -> list[tuple[int, list[str]]]:
+    """The lines of a card of k-points, after the first, which gives their number."""
+    rows = pw.cards[name].rows
+    if len(rows) < 2:
+        raise pw.refuse(name, "needs the number of points, and then a line for each")
+    count = pw.leading_numbers(name, *rows[0], fortran.integer, 1)[0]
+    if count != len(rows) - 1:
+        raise pw.refuse(name, f"has {len(rows) - 1} points, but its first line asks for {count}")
+    return rows[1:]
+
+
+def listed_kpoints(pw: PwInput, name: str, crystal: Crystal) -> tuple[Array, Array]:
+    """The points in reciprocal-lattice coordinates, and their weights."""
+    listed = np.array([pw.leading_numbers(name, *row, fortran.real, 4) for row in counted_rows(pw, name)])
+    return crystal.kpoint(listed[:, :3], pw.cards[name].option), listed[:, 3]

@@ -96,7 +96,7 @@ def read_alat(pw: PwInput) -> float:
 def _from_card(pw: PwInput) -> tuple[Array, float]:
     name = "CELL_PARAMETERS"
     card, alat = pw.card(name, 3), read_alat(pw)
-    rows = np.array([pw.numbers(name, line, words, fortran.real, 3) for line, words in card.rows])
+    rows = np.array([pw.leading_numbers(name, line, words, fortran.real, 3) for line, words in card.rows])
     option = card.option
     if pasted := re.fullmatch(r"alat=(.+)", option):  # as pw.x prints it after a cell relaxation
         stated = pw.numbers(name, card.line, [pasted[1]], fortran.real, 1)[0]

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.deck import limits, schema
+from acecli.deck import limits, plausibility, schema
 from acecli.deck.draft import Undecidable
 from acecli.deck.loader import load
 from acecli.deck.pwx import cards, electrons, fortran, keywords
 from acecli.deck.pwx.cards import Crystal, Species
+from acecli.deck.pwx.exchange import exchange
 from acecli.deck.pwx.functionals import read_functional
-from acecli.deck.pwx.mesh import read_mesh
+from acecli.deck.pwx.mesh import Mesh, read_mesh
 from acecli.deck.pwx.reader import PwInput
+from acecli.deck.pwx.relax import relaxation
 from acecli.deck.values import one_line
 from acecli.deck.writer import dumps
 from acecli.errors import InputError
@@ -27,6 +29,7 @@ from acecli.units import ANGSTROM_PER_BOHR
 
 Table = dict[str, Any]
 _TIGHTEST = 1e-10  # Ha per atom; pw.x's conv_thr is often set far below what it means to reach
+_BOUNDARIES = {"none": "periodic", "2d": "slab"} | dict.fromkeys(("martyna-tuckerman", "m-t", "mt"), "isolated")
 # Where each key comes from: a comment in the deck, and the keyword to name if the key is refused.
 _ORIGINS = {
     "structure.cell": "ibrav, CELL_PARAMETERS",
@@ -39,6 +42,7 @@ _ORIGINS = {
     "basis.kshift": "K_POINTS",
     "basis.symmetry": "nosym",
     "electrons.functional": "input_dft, or else the pseudopotentials' own",
+    "electrons.dispersion": "vdw_corr, dftd3_version, dftd3_threebody",
     "electrons.bands": "nbnd",
     "electrons.smearing": "occupations, smearing",
     "electrons.smearing_width": "degauss",
@@ -57,8 +61,10 @@ _ORIGINS = {
     "output.stress": "tstress",
     "relax.fmax": "forc_conv_thr",
     "relax.max_steps": "nstep",
-    "relax.cell": "calculation",
+    "relax.cell": "calculation, cell_dofree",
+    "relax.pressure": "press",
     "relax.fixed": "if_pos",
+    "bands.path": "ADDITIONAL_K_POINTS, or K_POINTS of no weight",
 }
 
 
@@ -89,23 +95,25 @@ def convert(path: str | PathLike[str]) -> Conversion:
     species = attempt(cards.read_species, path.absolute().parent)
     crystal = attempt(cards.read_crystal)
     functional = attempt(read_functional, species)
-    isolated = attempt(_is_isolated)
-    basis = attempt(_basis, crystal)
+    dispersion = attempt(electrons.dispersion)
+    mesh = attempt(read_mesh, crystal)
+    boundary = attempt(_boundary, calculation, crystal, mesh)
     deck = {
         "title": one_line(pw.get("title", str, "")) or None,
-        "structure": attempt(_structure, crystal, species, isolated),
-        "basis": basis,
+        "structure": attempt(_structure, crystal, species, boundary),
+        "basis": attempt(_basis, mesh),
         "pseudopotentials": {kind.symbol: str(kind.file) for kind in species or ()},
         "electrons": attempt(electrons.occupations, crystal, species),
-        "exchange": attempt(electrons.exchange, functional, basis, isolated),
+        "exchange": attempt(exchange, functional, crystal, mesh, boundary),
         "scf": attempt(_scf, crystal),
-        "output": attempt(_output, calculation),
-        "relax": attempt(_relax, calculation, crystal),
+        "output": attempt(_output, calculation, boundary),
+        "relax": attempt(relaxation, calculation, crystal),
+        "bands": mesh and mesh.extra.table,
     }
     keywords.account_for_the_rest(pw, calculation)
     if pw.problems:
         raise InputError(*list(dict.fromkeys(pw.problems))[:40])
-    deck["electrons"] = {"functional": functional} | deck["electrons"]
+    deck["electrons"] = {"functional": functional, "dispersion": dispersion} | deck["electrons"]
     present = {species[kind].symbol for kind in crystal.kinds}
     deck["pseudopotentials"] = {symbol: file for symbol, file in deck["pseudopotentials"].items() if symbol in present}
     deck = _without_blanks(deck)
@@ -145,18 +153,34 @@ def _calculation(pw: PwInput) -> str:
     return calculation
 
 
-def _is_isolated(pw: PwInput) -> bool:
+def _boundary(pw: PwInput, calculation: str, crystal: Crystal, mesh: Mesh) -> str:
     method = pw.get("assume_isolated", fortran.name, "none")
-    if method not in ("none", "martyna-tuckerman", "m-t", "mt"):
-        raise pw.refuse("assume_isolated", f"{method[:20]!r} cannot be carried over; 'martyna-tuckerman' can")
-    return bool(method != "none")
+    if method in _BOUNDARIES:
+        return _BOUNDARIES[method]
+    if method not in ("makov-payne", "m-p", "mp"):
+        raise pw.refuse(
+            "assume_isolated",
+            f"{method[:20]!r} cannot be carried over; 'mt', 'makov-payne' and '2D' can",
+        )
+    gamma_only = mesh.sizes == [1, 1, 1] and not any(mesh.shifts) and not mesh.extra.table
+    if gamma_only and calculation != "vc-relax" and plausibility.fits_in_half(crystal.cell, crystal.positions):
+        pw.notes.append(
+            'assume_isolated: Makov and Payne\'s correction becomes boundary = "isolated". pw.x corrects only the '
+            "total of a periodic run; the deck removes the images in the SCF too. The two agree as the cell grows."
+        )
+        return "isolated"
+    pw.notes.append(
+        "assume_isolated: Makov and Payne's correction is left out, as this is not a molecule at Γ that fits in half "
+        "of a fixed cell. The deck gives pw.x's total before that correction."
+    )
+    return "periodic"
 
 
 def _tidy(numbers: Array) -> Any:
     return (numbers.round(12) + 0.0).tolist()
 
 
-def _structure(pw: PwInput, crystal: Crystal, species: list[Species], isolated: bool) -> Table:
+def _structure(pw: PwInput, crystal: Crystal, species: list[Species], boundary: str) -> Table:
     in_angstrom = crystal.unit == "angstrom" or "a" in pw.words
     if crystal.unit.startswith("crystal") and "CELL_PARAMETERS" in pw.cards:
         in_angstrom |= pw.cards["CELL_PARAMETERS"].option == "angstrom"
@@ -169,24 +193,28 @@ def _structure(pw: PwInput, crystal: Crystal, species: list[Species], isolated: 
         "coordinates": "fractional" if fractional else None,
         "atoms": [[species[kind].symbol, *row] for kind, row in zip(crystal.kinds, rows, strict=True)],
         "charge": pw.get("tot_charge", fortran.real) or None,
-        "boundary": "isolated" if isolated else None,
+        "boundary": boundary if boundary != "periodic" else None,
     }
 
 
-def _basis(pw: PwInput, crystal: Crystal) -> Table:
+def _basis(pw: PwInput, mesh: Mesh) -> Table:
     ecut = pw.require("ecutwfc", fortran.real)
-    if not math.isclose(pw.get("ecutrho", fortran.real) or 4 * ecut, 4 * ecut, rel_tol=1e-6):
-        pw.refuse("ecutrho", "cannot be carried over, as the density's cutoff is always 4·ecutwfc; remove it")
+    density = pw.get("ecutrho", fortran.real) or 4 * ecut
+    if not math.isclose(density, 4 * ecut, rel_tol=1e-6):
+        effect = "need no more, and pw.x's finer grid" if density > 4 * ecut else "need all of that, and pw.x's cut"
+        pw.notes.append(
+            f"ecutrho = {density:g} Ry is left out: the density's cutoff is always 4·ecutwfc, {4 * ecut:g} Ry. "
+            f"Norm-conserving potentials {effect} changes the energy slightly."
+        )
     grid = [pw.get(f"nr{axis}", fortran.integer, 0) for axis in "123"]
     if any(grid) and not all(grid):
         pw.notes.append("nr1, nr2 and nr3 are left out: pw.x uses them only when all three are given.")
     symmetric = not pw.get("nosym", fortran.logical, False)
-    kpoints, kshift = read_mesh(pw, crystal, symmetric)
     return {
         "ecut": f"{ecut:.12g} Ry",
         "fft_grid": grid if all(grid) else None,
-        "kpoints": kpoints if kpoints != [1, 1, 1] else None,
-        "kshift": kshift if any(kshift) else None,
+        "kpoints": mesh.sizes if mesh.sizes != [1, 1, 1] else None,
+        "kshift": mesh.shifts if any(mesh.shifts) else None,
         "symmetry": None if symmetric else False,
     }
 
@@ -203,23 +231,12 @@ def _scf(pw: PwInput, crystal: Crystal) -> Table:
     }
 
 
-def _output(pw: PwInput, calculation: str) -> Table:
+def _output(pw: PwInput, calculation: str, boundary: str) -> Table:
+    stress = pw.get("tstress", fortran.logical)
+    if stress and boundary == "isolated":
+        pw.notes.append("tstress is left out, as an isolated system has no stress.")
+        stress = False
     return {
         "forces": pw.get("tprnfor", fortran.logical) or calculation != "scf" or None,
-        "stress": pw.get("tstress", fortran.logical) or calculation == "vc-relax" or None,
-    }
-
-
-def _relax(pw: PwInput, calculation: str, crystal: Crystal) -> Table:
-    if calculation == "scf":
-        if not crystal.free.all():
-            pw.notes.append("if_pos is left out, as no atom moves in an scf run.")
-        return {}
-    for atom in np.flatnonzero(crystal.free.any(axis=1) != crystal.free.all(axis=1))[:1]:
-        pw.refuse("ATOMIC_POSITIONS", f"if_pos holds atom {atom + 1} along some axes only; a deck fixes whole atoms")
-    return {
-        "fmax": f"{pw.get('forc_conv_thr', fortran.real, 1e-3):.12g} Ry/bohr",
-        "max_steps": pw.get("nstep", fortran.integer, 50),
-        "cell": calculation == "vc-relax" or None,
-        "fixed": (np.flatnonzero(~crystal.free.any(axis=1)) + 1).tolist() or None,
+        "stress": stress or calculation == "vc-relax" or None,
     }

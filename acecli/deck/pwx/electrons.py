@@ -1,4 +1,4 @@
-"""pw.x's occupations, spin and exact exchange."""
+"""pw.x's occupations, spin and dispersion correction."""
 
 import math
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 from acecli.deck.pwx import fortran
 from acecli.deck.pwx.cards import Crystal, Species
 from acecli.deck.pwx.reader import PwInput
-from acecli.model.functional import resolve_functional
 
 _SMEARINGS = {
     "gaussian": ("gaussian", "gauss"),
@@ -14,8 +13,7 @@ _SMEARINGS = {
     "cold": ("marzari-vanderbilt", "cold", "m-v", "mv"),
     "fermi-dirac": ("fermi-dirac", "f-d", "fd"),
 }
-_DIVERGENCES = dict.fromkeys(("gygi-baldereschi", "gygi-bald", "g-b", "gb"), "gygi-baldereschi")
-_DIVERGENCES |= {"vcut_spherical": "spherical", "none": "none"}
+_D3_VERSIONS = {3: "d3zero", 4: "d3bj"}
 
 
 def occupations(pw: PwInput, crystal: Crystal, species: list[Species]) -> dict[str, Any]:
@@ -66,8 +64,13 @@ def _spin(pw: PwInput, crystal: Crystal, species: list[Species], smeared: bool) 
     spin = {} if total == -1e4 else {"magnetization": total}
     if spin and not any(starts):
         return spin
-    if max(map(abs, starts)) > 1:
-        pw.notes.append("starting_magnetization exceeds 1, so it is read as a moment per atom, as pw.x 7.3 does.")
+    if max(map(abs, starts)) >= 1:
+        pw.notes.append(
+            "A starting_magnetization is 1 or more in size, so all are read as moments per atom, as pw.x does from "
+            "version 7.3. Earlier versions read them as shares of the valence."
+        )
+        most = [kind.valence or math.inf for kind in species]  # pw.x polarises an atom fully at the most
+        starts = [min(max(start, -valence), valence) for start, valence in zip(starts, most, strict=True)]
     elif any(start and not kind.valence for start, kind in zip(starts, species, strict=True)):
         raise pw.refuse("starting_magnetization", "is a share of the valence, but a pseudopotential cannot be read")
     else:
@@ -75,36 +78,13 @@ def _spin(pw: PwInput, crystal: Crystal, species: list[Species], smeared: bool) 
     return spin | {"initial_moments": [starts[kind] for kind in crystal.kinds]}
 
 
-def exchange(pw: PwInput, name: str, basis: dict[str, Any], isolated: bool) -> dict[str, Any]:
-    functional = resolve_functional(name)
-    if not functional.hybrid:
-        return {}
-    fraction, screening = pw.get("exx_fraction", fortran.real, -1.0), pw.get("screening_parameter", fortran.real, -1.0)
-    if screening > 0 and not functional.screening:
-        pw.refuse("screening_parameter", "cannot be carried over with an unscreened functional; remove it, or use HSE")
-    ecut = pw.get("ecutfock", fortran.real, -1.0)
-    table = {
-        "ace": None if pw.get("ace", fortran.logical, True) else False,
-        "fraction": fraction if fraction >= 0 else None,
-        "screening": screening if screening > 0 else None,
-        "ecut": f"{ecut:.12g} Ry" if ecut > 0 else None,
-    }
-    if isolated:
-        pw.notes.append(
-            "An isolated system's exchange is truncated like its Hartree term. pw.x applies exxdiv_treatment and "
-            "x_gamma_extrapolation instead; the two agree as the cell grows."
-        )
-        pw.asked.update(("exxdiv_treatment", "x_gamma_extrapolation"))
-        return table
-    treatment = pw.get("exxdiv_treatment", fortran.name, "gygi-baldereschi")
-    if treatment not in _DIVERGENCES:
-        raise pw.refuse("exxdiv_treatment", f"{treatment[:20]!r} cannot be carried over; use 'gygi-baldereschi'")
-    if treatment == "vcut_spherical" and functional.screening:
-        pw.refuse("exxdiv_treatment", "'vcut_spherical' makes pw.x drop HSE's screening, which a deck cannot do")
-    kpoints = basis["kpoints"] or [1, 1, 1]
-    qpoints = [pw.get(f"nqx{axis}", fortran.integer) or k for axis, k in zip("123", kpoints, strict=True)]
-    return table | {
-        "divergence": _DIVERGENCES[treatment],
-        "gamma_extrapolation": pw.get("x_gamma_extrapolation", fortran.logical, True),
-        "qpoints": qpoints if qpoints != kpoints else None,
-    }
+def dispersion(pw: PwInput) -> str | None:
+    kind = pw.get("vdw_corr", fortran.name, "none")
+    if kind in ("none", ""):
+        return None
+    if kind not in ("dft-d3", "grimme-d3"):
+        raise pw.refuse("vdw_corr", f"{kind[:20]!r} cannot be carried over; 'dft-d3' can")
+    version = pw.get("dftd3_version", fortran.integer, 3)
+    if version not in _D3_VERSIONS:
+        raise pw.refuse("dftd3_version", f"{version} cannot be carried over; 3 (zero damping) and 4 (BJ damping) can")
+    return _D3_VERSIONS[version] + ("-atm" if pw.get("dftd3_threebody", fortran.logical, True) else "")

@@ -21,9 +21,15 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 def real(word: str) -> float:
+    """A number as Fortran reads it, where 1.0-3 is 0.001. Arithmetic is allowed too."""
+    bare_exponent = re.fullmatch(r"([+-]?[\d.]+)([+-]\d+)", word)
+    return arithmetic(f"{bare_exponent[1]}e{bare_exponent[2]}" if bare_exponent else word)
+
+
+def arithmetic(word: str) -> float:
+    """A coordinate in ATOMIC_POSITIONS, which pw.x evaluates: there 1.0-3 is −2."""
     text = word.lower()
-    # To Fortran 1.0-3 is 0.001, and to pw.x's card reader it is −2; so a sum needs more than two bare numbers.
-    if len(text) <= 100 and re.fullmatch(r"[-+*/^().\dedq]+", text) and not re.fullmatch(r"-?[\d.]+[+-]\d+", text):
+    if len(text) <= 100 and re.fullmatch(r"[-+*/^().\dedq]+", text):
         text = _NUMBER.sub(lambda match: repr(float(f"{match[1]}e{match[2] or 0}")), text).replace("^", "**")
         try:
             value = _evaluate(ast.parse(text, mode="eval").body)

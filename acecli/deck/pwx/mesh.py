@@ -1,73 +1,94 @@
 """The K_POINTS card. pw.x lets each point stand for its star under the rotations of the bare lattice."""
 
 import itertools
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.deck.pwx import fortran
+from acecli.deck import limits
+from acecli.deck.pwx import cards, fortran, symmetry
+from acecli.deck.pwx.bands import ExtraPoints, read_extra_points
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.reader import PwInput
-from acecli.model.lattice import reduced
+from acecli.model.kmesh import preserves
 
-Mesh = tuple[list[int], list[float]]  # sizes, and shifts in steps
+Grid = tuple[list[int], list[float]]  # sizes, and shifts in steps
 _LARGEST_LISTED = 16  # points along an axis, of a mesh that is recognised from a list
+_LONGEST_LIST = 5000  # a little more than the points of that mesh
 
 
-def read_mesh(pw: PwInput, crystal: Crystal, symmetric: bool) -> Mesh:
-    rotations = _lattice_rotations(crystal.cell) if symmetric else np.array([np.eye(3), -np.eye(3)])
-    sizes, shifts = _read(pw, crystal, rotations)
-    generators = (np.vstack([np.zeros(3), np.eye(3)]) + shifts) / sizes
-    if not _on_mesh(generators @ rotations, np.array(sizes), np.array(shifts)).all():
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    sizes: list[int]
+    shifts: list[float]  # in steps
+    extra: ExtraPoints  # those of no weight
+
+    @property
+    def points(self) -> Array:
+        return (np.indices(self.sizes).reshape(3, -1).T + np.array(self.shifts)) / self.sizes
+
+    def holds(self, points: Array) -> Array:
+        return np.asarray(_on_mesh(points, np.array(self.sizes), np.array(self.shifts)).all(axis=1))
+
+
+def read_mesh(pw: PwInput, crystal: Crystal) -> Mesh:
+    symmetric = not pw.get("nosym", fortran.logical, False)
+    rotations = symmetry.lattice_rotations(crystal.cell) if symmetric else np.array([np.eye(3), -np.eye(3)])
+    (sizes, shifts), weightless = _read(pw, crystal, rotations)
+    if math.prod(sizes) > limits.KPOINTS:
+        raise pw.refuse("K_POINTS", f"makes more than the limit of {limits.KPOINTS} k-points")
+    if not _sampled_alike((sizes, shifts), crystal, rotations):
         pw.notes.append(
-            "K_POINTS: this mesh lacks some of the lattice's symmetry, so pw.x also samples its rotated copies. "
-            "The deck takes the mesh as it stands, like pw.x with nosym; the two agree as the mesh is refined."
+            "K_POINTS: this mesh lacks some of the lattice's symmetry, so pw.x also samples rotated copies of it "
+            "that the deck does not. The two agree as the mesh is refined."
         )
-    return sizes, shifts
+    return Mesh(sizes, shifts, read_extra_points(pw, crystal, weightless))
 
 
-def _lattice_rotations(cell: Array) -> Array:
-    """The point group of the lattice, acting from the right on reciprocal-lattice coordinates."""
-    short = reduced(cell)
-    metric = short @ short.T
-    candidates = np.array(list(itertools.product((-1, 0, 1), repeat=9))).reshape(-1, 3, 3)
-    scale = np.sqrt(np.outer(metric.diagonal(), metric.diagonal()))
-    keeps = (np.abs(candidates @ metric @ candidates.transpose(0, 2, 1) - metric) < 1e-6 * scale).all(axis=(1, 2))
-    change = np.rint(cell @ np.linalg.inv(short))
-    return np.rint(change @ candidates[keeps] @ np.linalg.inv(change)).transpose(0, 2, 1)
+def _sampled_alike(grid: Grid, crystal: Crystal, rotations: Array) -> bool:
+    """pw.x samples a shifted mesh's copies under the lattice's `rotations`, and acecli those under the crystal's."""
+    sizes, shifts = map(np.array, grid)
+
+    def copies(group: Array) -> int:
+        return len(np.unique(np.rint(2 * (shifts / sizes) @ group * sizes) % 2, axis=0))
+
+    if not preserves(rotations, (sizes[0], sizes[1], sizes[2])).all():
+        return False
+    return copies(rotations) == 1 or copies(rotations) == copies(symmetry.crystal_rotations(crystal))
 
 
-def _read(pw: PwInput, crystal: Crystal, rotations: Array) -> Mesh:
-    name = "K_POINTS"
+def _read(pw: PwInput, crystal: Crystal, rotations: Array) -> tuple[Grid, Array]:
+    """The mesh, and the listed points that have no weight."""
+    name, none = "K_POINTS", np.zeros((0, 3))
     if name not in pw.cards or pw.cards[name].option == "gamma":
         # pw.x passes over a mesh left under `gamma`; anything else there is likely a misspelt card.
         for line, words in pw.cards[name].rows if name in pw.cards else ():
             pw.numbers(name, line, words, fortran.real, len(words))
-        return [1, 1, 1], [0.0, 0.0, 0.0]
+        return ([1, 1, 1], [0.0, 0.0, 0.0]), none
     card = pw.cards[name]
     if card.option == "automatic":
-        numbers = pw.numbers(
-            name, card.line + 1, [word for _, words in card.rows for word in words], fortran.integer, 6
-        )
+        words = [word for _, words in card.rows for word in words]
+        read = pw.leading_numbers if len(card.rows) == 1 else pw.numbers  # a further line is likely a misspelt card
+        numbers = read(name, card.line + 1, words, fortran.integer, 6)
         if min(numbers[:3]) < 1 or not set(numbers[3:]) <= {0, 1}:
             raise pw.refuse(name, "needs three sizes above zero, then three shifts of 0 or 1")
-        return numbers[:3], [shift / 2 for shift in numbers[3:]]
+        return (numbers[:3], [shift / 2 for shift in numbers[3:]]), none
     advice = "a deck takes a uniform mesh only, so write K_POINTS automatic"
-    if card.option not in ("", "tpiba", "crystal") or len(card.rows) < 2:
-        raise pw.refuse(name, f"{card.option[:20] or 'an empty list'} cannot be carried over; {advice}")
-    pw.card(name, 1 + pw.numbers(name, *card.rows[0], fortran.integer, 1)[0], "its first line asks for")
-    listed = np.array([pw.numbers(name, line, words, fortran.real, 4) for line, words in card.rows[1:]])
-    points = listed[:, :3] if card.option == "crystal" else listed[:, :3] @ crystal.cell.T / crystal.alat
-    weights = listed[:, 3]
-    if weights.min() > 0 and len(points) <= 5000:
+    if card.option not in ("", "tpiba", "crystal"):
+        raise pw.refuse(name, f"{card.option[:20]} cannot be carried over; {advice}")
+    points, weights = cards.listed_kpoints(pw, name, crystal)
+    weighty = weights > 1e-5 * weights.max()  # a path is often given a token weight, such as 1e-7
+    if weights.min() >= 0 and 0 < weighty.sum() <= _LONGEST_LIST:
         for group in (np.eye(3)[None], rotations):
-            if mesh := _mesh_behind(points, weights / weights.sum(), group):
-                return mesh
+            if grid := _mesh_behind(points[weighty], weights[weighty] / weights[weighty].sum(), group):
+                return grid, points[~weighty]
     raise pw.refuse(name, f"these points and weights are not those of a mesh; {advice}")
 
 
-def _mesh_behind(points: Array, weights: Array, rotations: Array) -> Mesh | None:
+def _mesh_behind(points: Array, weights: Array, rotations: Array) -> Grid | None:
     """The mesh that the rotations reduce to these points and weights, if there is one."""
     stars = np.einsum("ka,rab->krb", points, rotations)
     steps = [(size, shift) for size in range(1, _LARGEST_LISTED + 1) for shift in (0.0, 0.5)]

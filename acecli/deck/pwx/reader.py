@@ -28,6 +28,11 @@ _DECIMAL_COMMA = re.compile(r"(?<![^\s=])[+-]?\d+,\d+(?:[edED][+-]?\d+)?(?![\w.]
 _ARRAYS = {"celldm", "starting_magnetization"}
 
 
+def _repeated(word: str) -> list[str]:
+    repeat = re.fullmatch(r"([1-9]\d?)\*(.+)", word)
+    return [repeat[2]] * int(repeat[1]) if repeat else [word]
+
+
 @dataclass
 class Card:
     line: int
@@ -58,6 +63,14 @@ class PwInput:
         except BadValue as fault:
             raise self.refuse(keyword, str(fault)) from None
 
+    def peek(self, keyword: str, kind: Callable[[str], Any], default: Any = None) -> Any:
+        """The value of a keyword that is not carried over, and so must still be accounted for."""
+        asked = keyword in self.asked
+        value = self.get(keyword, kind, default)
+        if not asked:
+            self.asked.discard(keyword)
+        return value
+
     def require(self, keyword: str, kind: Callable[[str], Any]) -> Any:
         if keyword not in self.words:
             raise self.refuse(keyword, "missing from &SYSTEM; pw.x needs it too")
@@ -78,6 +91,18 @@ class PwInput:
             return [kind(word) for word in words]
         except BadValue as fault:
             raise self.refuse(name, str(fault), line) from None
+
+    def leading(self, name: str, line: int, words: list[str], count: int) -> list[str]:
+        """The first `count` fields of a card's line. Fortran reads no further, so the rest is only noted."""
+        if len(words) > count and not any(note.startswith(f"{name}: like pw.x") for note in self.notes):
+            rest = show(" ".join(words[count:]))
+            self.notes.append(f"{name}: like pw.x, the deck ignores extra fields, such as {rest} on line {line}.")
+        return words[:count]
+
+    def leading_numbers(self, name: str, line: int, words: list[str], kind: Callable[[str], Any], count: int) -> Any:
+        """The first `count` numbers of a card's line, where 2*0.5 stands for two of 0.5."""
+        fields = [field for word in words for field in _repeated(word)]
+        return self.numbers(name, line, self.leading(name, line, fields, count), kind, count)
 
     def refuse(self, keyword: str, reason: str, line: int = 0) -> Undecidable:
         """Record a mistake. Raise the result where the step cannot go on."""
@@ -132,8 +157,8 @@ class PwInput:
     def _store(self, namelist: str, key: str, index: str, filled: int, token: re.Match[str], line: int) -> int:
         if quoted := token["quoted"]:
             values = [quoted[1:-1].replace(quoted[0] * 2, quoted[0])]
-        elif key in _ARRAYS and (repeated := re.fullmatch(r"(\d{1,2})\*(.+)", token["bare"])):
-            values = [repeated[2]] * int(repeated[1])
+        elif key in _ARRAYS:
+            values = _repeated(token["bare"])
         else:
             values = [token["bare"]]
         for value in values:
