@@ -10,7 +10,7 @@ from ase.units import GPa
 from acecli.calculator import ACE
 
 # The settings of the cell relaxation. One calculator serves all points, so each starts from the last one's orbitals.
-calculator = ACE(Path(__file__).with_name("silicon_hse06.toml"), relax=None, directory="silicon_eos.out")
+calculator = ACE(Path(__file__).with_name("si_relax_hse06.toml"), relax=None, directory="si_eos.out")
 
 volumes, energies = [], []
 for a in (5.33, 5.38, 5.43, 5.48, 5.53):
