@@ -117,6 +117,14 @@ def test_a_key_that_needs_exact_exchange_is_warned_of_without_it(cause, setting)
     assert load(deck, [setting]).warnings == load(load(deck, [cause]).resolved).warnings == ()
 
 
+def test_the_charge_and_multiplicity_of_a_structure_file_are_not_dropped_in_silence(tmp_path):
+    (tmp_path / "cation.xyz").write_text("2\ncharge=2 multiplicity=3\nSi 0 0 0\nSi 0 0 2.3\n")
+    tables = SILICON | {"structure": {"file": tmp_path / "cation.xyz", "vacuum": 4}}
+    charge, multiplicity = load(tables).warnings
+    assert "structure.charge" in charge and "magnetization = 2" in multiplicity
+    assert load(tables, ["structure.charge=2", "electrons.magnetization=2"]).warnings == ()
+
+
 def test_warnings_reach_check_the_log_the_results_and_the_calculator(tmp_path):
     deck = helpers.si2(ecut=2.0, basis={"kpoints": [1, 2, 2]}, scf={"max_outer": 9, "tolerance": 1e-3})
     deck["electrons"] |= {"smearing": "gaussian", "smearing_width": 0.02}

@@ -10,6 +10,7 @@ from acecli.deck import schema
 from acecli.deck.draft import Draft
 from acecli.io.pseudo import pseudopotential_warnings
 from acecli.model.functional import resolve_functional
+from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
 from acecli.model.pseudopotential import Pseudopotential, starting_cutoff
 from acecli.model.symmetry import find_symmetry
@@ -111,16 +112,12 @@ def _meshes_that_break_symmetry(problem: Problem) -> Iterator[str]:
         return  # every rotation of the lattice maps an n × n × n mesh onto itself
     rotations = find_symmetry(problem.structure, problem.electrons.initial_moments).reciprocal_rotations
     harm = "has less symmetry than the crystal, so forces and stress appear that the crystal does not have"
-    uneven = {name: mesh for name, mesh in meshes.items() if not _whole(rotations / np.array(mesh)[:, None] * mesh)}
+    uneven = {name: mesh for name, mesh in meshes.items() if not preserves(rotations, mesh).all()}
     for name, mesh in uneven.items():
         yield f"The mesh {name} = {list(mesh)} {harm}. {_even_mesh(mesh, rotations)} has all of it."
     first = np.array(basis.kshift) / basis.kpoints
-    if shifted and not uneven and not _whole((first @ rotations - first) * basis.kpoints):
+    if shifted and not uneven and not is_integer((first @ rotations - first) * basis.kpoints).all():
         yield f"With basis.symmetry = false, the shifted mesh {harm}. Remove that key or basis.kshift."
-
-
-def _whole(numbers: Array) -> bool:
-    return bool(np.allclose(numbers, np.rint(numbers), rtol=0, atol=1e-8))
 
 
 def _even_mesh(mesh: Shape, rotations: Array) -> list[int]:

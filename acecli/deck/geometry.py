@@ -37,6 +37,15 @@ def list_atoms(draft: Draft) -> Listing:
             draft.refuse(name, "has no effect, as structure.file gives the atoms; remove one of the two")
     file = draft.blame("structure.file", read_structure, draft.path("structure.file"))
     draft.warnings.extend(file.warnings)
+    if file.charge and "structure.charge" not in draft:
+        draft.warnings.append(
+            f"The structure file gives a net charge of {file.charge:g}, but only structure.charge sets the charge."
+        )
+    if file.unpaired and "electrons.magnetization" not in draft:
+        draft.warnings.append(
+            f"The structure file gives a multiplicity of {file.unpaired + 1}, but only electrons.magnetization sets "
+            f"it; add magnetization = {file.unpaired}."
+        )
     return Listing("structure.file", file.symbols, file.positions, file)
 
 

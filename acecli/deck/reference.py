@@ -46,8 +46,9 @@ page, with any line ending.
 On the command line, `--set TABLE.KEY=VALUE` overrides a key, where `VALUE` is TOML or a bare word. `--set 'TABLE={}'`
 empties a table, or adds an empty one.
 
-An unknown key is refused, and so is a key that would have no effect. All of a deck's mistakes are reported together,
-before any work is done. A deck that is valid but doubtful runs as written, with one of the [warnings](#warnings)."""
+An unknown key is refused. So is a key that would have no effect, but for the few that get a warning instead. All of a
+deck's mistakes are reported together, before any work is done. A deck that is valid but doubtful runs as written, with
+one of the [warnings](#warnings)."""
 
 _REMARKS = {
     "structure": f"""\
@@ -71,6 +72,7 @@ reason. An isolated system cannot have k-points, a stress, `relax.cell`, `[bands
 | Partial occupancies, or two elements on one site | The file is refused |
 | Magnetic moments | They become `electrons.initial_moments` unless the deck has its own, with a warning. A magnetic CIF and noncollinear moments are refused |
 | Fixed atoms | They become `relax.fixed` in every copy unless the deck has its own, with a warning. A relaxation refuses other constraints |
+| A net charge or a multiplicity | They are not used. A warning asks for `charge` or `electrons.magnetization`, unless the deck has it |
 | Several structures | The last one is used. A CIF must hold only one |
 | A space group with two origins, and no list of operations | The file is refused until the symbol ends in `:1` or `:2` |
 
@@ -78,7 +80,11 @@ reason. An isolated system cannot have k-points, a stress, `relax.cell`, `[bands
 is a cell thinner than {plausibility.THINNEST:g} bohr.""",  # noqa: E501
     "basis": """\
 Along each lattice vector a, the default grid has at least 2⌊√(8·`ecut`)·|a|/2π⌋ + 1 points. That number is rounded up
-to the next one with no prime factor above 5.""",
+to the next one with no prime factor above 5.
+
+**Shifted meshes.** A shifted mesh can have less symmetry than the crystal, as it does in an fcc cell. The density,
+forces and stress are still given the crystal's whole symmetry, which amounts to sampling the mesh's rotated copies too.
+With `symmetry = false`, only the points of the mesh count.""",
     "pseudopotentials": """\
 [Pseudopotentials](pseudopotentials.md) describes the families and the file formats.""",
     "electrons": """\
@@ -112,7 +118,9 @@ _WARNINGS = f"""\
 ## Warnings
 
 A warning never changes what is computed. `acecli check` prints it, a run puts it in the log and under `warnings` in
-`results.json`, and the Python interface and the ASE calculator raise it as a Python warning.
+`results.json`, and the Python interface and the ASE calculator raise it as a Python warning. The table lists those
+that follow from the deck alone. [Troubleshooting](troubleshooting.md) has those that need the results of the run, such
+as a large Pulay stress.
 
 | The warning is about | It is given when |
 |---|---|
@@ -137,7 +145,9 @@ A deck that goes beyond one of these limits is refused.
 | A coordinate | {limits.LENGTH:,.0f} bohr |
 | Grid points | {limits.GRID_EDGE:,} along an edge, {limits.GRID_POINTS:,} in all |
 | k-points, before symmetry | {limits.KPOINTS:,} |
-| Bands | {limits.BANDS:,}, and no more than there are plane waves |"""
+| Bands | {limits.BANDS:,}, and no more than there are plane waves |
+| Points of a band path | {limits.PATH_POINTS:,} |
+| Iterations or geometry steps | {limits.STEPS:,} |"""
 
 
 def markdown() -> str:

@@ -153,7 +153,7 @@ TABLES: dict[str, dict[str, Key]] = {
         ),
         "screening": Key(
             v.number(0, 100, "inverse length", v.INVERSE_LENGTH),
-            "The ω of the short-range interaction erfc(ωr)/r. PBE0 and HSE06 take another than their own.",
+            "The ω of the short-range interaction erfc(ωr)/r. You can change it for PBE0 and HSE06.",
             otherwise="the functional's",
         ),
         "epsilon": Key(
