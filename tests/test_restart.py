@@ -233,7 +233,8 @@ def test_orbitals_pass_in_slabs(tmp_path, monkeypatch):
     x = np.random.default_rng(0).normal(size=(7, 26)).view(complex)
     header = checkpoint.Header({"a": 1}, {"step": np.array(3), "nothing": np.zeros((0, 3))})
     assert checkpoint.write(tmp_path / "x.h5", SERIAL, header, {}, {(1, 2): x}) is None
-    assert np.array_equal(checkpoint.read(tmp_path / "x.h5", SERIAL, (), {(1, 2): slice(3, 9)})[1][1, 2], x[:, 3:9])
+    for part in (np.s_[:, 3:9], np.s_[1:6:3, :]):
+        assert np.array_equal(checkpoint.read(tmp_path / "x.h5", SERIAL, (), {(1, 2): part})[1][1, 2], x[part])
     stored = checkpoint.read_header(tmp_path / "x.h5").relaxation
     assert stored["step"] == 3 and stored["nothing"].shape == (0, 3)
 

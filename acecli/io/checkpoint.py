@@ -24,6 +24,7 @@ from acecli.version import __version__
 
 FORMAT_VERSION = 2
 SLAB_BYTES = 8 << 20
+_AFRESH = "To start afresh, run without --restart or --start."
 
 Key = tuple[int, int]  # (spin, irreducible k)
 
@@ -112,9 +113,7 @@ def _readable(path: Path) -> Iterator[None]:
     except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
         _release(error)
         cause = getattr(error, "strerror", None) or str(error)
-        raise InputError(
-            f"{path} is damaged or is not acecli's checkpoint: {cause}. Run without --restart to start afresh."
-        ) from None
+        raise InputError(f"{path} is damaged or is not acecli's checkpoint: {cause}. {_AFRESH}") from None
 
 
 @contextmanager
@@ -127,7 +126,7 @@ def _opened(path: Path) -> Iterator[Any]:
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format {version}, and acecli {__version__} reads up to {FORMAT_VERSION}. "
-                    "Upgrade acecli, or run without --restart to start afresh."
+                    f"Upgrade acecli. {_AFRESH}"
                 )
         yield file
 
@@ -150,10 +149,10 @@ def _upgraded(progress: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def read(
-    path: Path, world: Communicator, names: tuple[str, ...], columns: Mapping[Key, slice]
+    path: Path, world: Communicator, names: tuple[str, ...], parts: Mapping[Key, tuple[slice, slice]]
 ) -> tuple[dict[str, Array], dict[Key, Array]]:
-    """Collective. The named arrays, and this rank's `columns` of the orbitals."""
-    wanted = world.allgather(columns)
+    """Collective. The named arrays, and the (rows, columns) of each block of orbitals that this rank names."""
+    wanted: list[Mapping[Key, tuple[slice, slice]]] = world.allgather(parts)
     orbitals: dict[Key, Array] = {}
     with ExitStack() as stack:
         file: Any = world.together(lambda: stack.enter_context(_opened(path)) if world.rank == 0 else None)
@@ -167,12 +166,17 @@ def read(
         keys = sorted({key for share in wanted for key in share})
         shapes = world.broadcast(world.together(lambda: [fetch(_name(key), None) for key in keys]))
         for key, (rows, width, dtype) in zip(keys, shapes, strict=True):
-            if key in columns:
-                orbitals[key] = np.empty((rows, len(range(width)[columns[key]])), dtype)
+            # For each rank, the numbers of its rows and its columns.
+            shares = [share.get(key, (slice(0), slice(0))) for share in wanted]
+            numbers = [np.arange(rows)[bands] for bands, _ in shares]
+            own = np.empty((len(numbers[world.rank]), len(np.arange(width)[shares[world.rank][1]])), dtype)
             for slab in _slabs(rows, width * dtype.itemsize):
-                whole = world.together(partial(fetch, _name(key), slab))
-                pieces = [] if whole is None else [whole[:, share.get(key, slice(0))] for share in wanted]
-                piece = world.scatter(pieces)
-                if key in columns:
-                    orbitals[key][slab] = piece
+                whole, pieces = world.together(partial(fetch, _name(key), slab)), []
+                inside = [(slab.start <= n) & (n < slab.stop) for n in numbers]
+                if whole is not None:
+                    for n, chosen, (_, columns) in zip(numbers, inside, shares, strict=True):
+                        pieces.append(whole[n[chosen] - slab.start, columns])
+                own[inside[world.rank]] = world.scatter(pieces)
+            if key in parts:
+                orbitals[key] = own
     return arrays, orbitals

@@ -16,6 +16,7 @@ from acecli.job import diagnosis, properties, report, resources, restart, result
 from acecli.job.context import Context
 from acecli.job.output import Output
 from acecli.job.results import Results
+from acecli.job.start import Origin
 from acecli.job.stopping import Watch
 from acecli.model.problem import Problem
 from acecli.numerics.timers import Timers
@@ -49,6 +50,7 @@ class Job:
     """Every rank runs the same job. `output` is silent on all but the first.
 
     `checkpoint` is where it is saved, and `stored` the header of the one there, if the job is to continue from it.
+    Otherwise it begins from `origin`, if there is one.
     """
 
     def __init__(
@@ -59,7 +61,9 @@ class Job:
         checkpoint: Path | None = None,
         stored: Header | None = None,
         started: float | None = None,
+        origin: Origin | None = None,
     ) -> None:
+        self.origin = origin
         self.deck, self.world, self.output, self.checkpoint, self.stored = deck, world, output, checkpoint, stored
         self.timers, self.started = Timers(), started or time.perf_counter()
         self.watch = Watch(world, deck.walltime, self.started)
@@ -157,7 +161,7 @@ class Job:
         if problem.functional.pending:
             self.found |= self._failed(f"Stopped by {self.watch.reason} while ε∞ was being computed.")
             return
-        start = partial(restart.stored_state, self.checkpoint, self.stored) if self.checkpoint and self.stored else None
+        start = self._first_start()
         ground, relaxed = self._relax(problem, start) if deck.relax else (self.solve(problem, start), {})
         if not ground.state.converged:
             self.found |= results.unfinished(ground, self.records[-1]) | relaxed | self._failed(self._why_not(ground))
@@ -177,6 +181,11 @@ class Job:
             self.found |= self._failed(f"Stopped by {self.watch.reason}. {self.found['message']}")
         if properties.have_files(deck) and self.world.broadcast(self.output.folder is not None):
             self._write_files(context)
+
+    def _first_start(self) -> Start | None:
+        if self.checkpoint and self.stored:
+            return partial(restart.stored_state, self.checkpoint, self.stored)
+        return partial(self.origin.state, self.output.log) if self.origin else None
 
     def settle(self, problem: Problem) -> Problem:
         """Give a dielectric-dependent hybrid its shares, once for the whole job. If stopped, they stay pending."""
@@ -261,6 +270,7 @@ class Job:
             "exchange_builds": self.counts["builds"],
             "poisson_solves_per_rank": self.world.allgather(self.counts["solves"]),
             "restarted_from": earlier | {"seconds": self.earlier["seconds"]} if self.stored else None,
+            "started_from": str(self.origin.path) if self.origin else None,
             "timings_s": self.world.broadcast({"total": time.perf_counter() - self.started, **self.timers.seconds}),
             "peak_memory_mb_per_rank": self.world.allgather(resources.peak_memory_mb()),
             "ranks": self.world.size,

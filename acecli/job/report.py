@@ -9,6 +9,7 @@ from acecli.deck import Deck
 from acecli.job.results import Results
 from acecli.model.problem import Problem
 from acecli.model.pseudopotential import starting_cutoff
+from acecli.model.structure import Structure
 from acecli.numerics import fft, libxc
 from acecli.parallel import threads
 from acecli.scf.state import Record
@@ -26,6 +27,10 @@ def _mesh(sizes: tuple[int, ...]) -> str:
     return " x ".join(map(str, sizes))
 
 
+def formula(structure: Structure) -> str:
+    return " ".join(f"{symbol}{count}" for symbol, count in Counter(structure.symbols).items())
+
+
 def title(deck: Deck) -> str:
     return f"acecli {__version__}: {deck.title}"
 
@@ -33,11 +38,11 @@ def title(deck: Deck) -> str:
 def setup(system: System) -> Iterator[str]:
     problem, structure = system.problem, system.problem.structure
     functional, electrons, layout = problem.functional, problem.electrons, system.layout
-    formula = " ".join(f"{symbol}{count}" for symbol, count in Counter(structure.symbols).items())
     boundary = "isolated" if structure.isolated else "periodic"
     filling = f"{electrons.smearing} smearing of {electrons.smearing_width:g} Ha" if electrons.smearing else "fixed"
     kpoints = f"{_mesh(system.mesh.shape)}, {len(system.bases)} irreducible by {len(system.mesh.symmetry)} operations"
-    rows = [("Structure", f"{formula}, {structure.volume:.2f} bohr^3, {boundary}, charge {structure.charge:g}")]
+    size = f"{structure.volume:.2f} bohr^3"
+    rows = [("Structure", f"{formula(structure)}, {size}, {boundary}, charge {structure.charge:g}")]
     rows += [(f"  {symbol}", pseudo.description) for symbol, pseudo in problem.pseudopotentials.items()]
     rows += [
         ("Functional", f"{functional.name}, by {libxc.describe()}"),

@@ -73,7 +73,7 @@ def _basis(system: System) -> dict[str, Array]:
 def stored_state(path: Path, header: Header, system: System) -> State:
     """Collective."""
     basis = _basis(system)
-    columns = {block.key: block.basis.columns for block in system.blocks}
+    parts = {block.key: (slice(None), block.basis.columns) for block in system.blocks}
     with system.timers("checkpoint"):
         arrays = checkpoint.read(path, system.world, (*basis, "density", "eigenvalues"), {})[0]
         fits = all(_same(arrays[name].tolist(), value.tolist()) for name, value in basis.items())
@@ -82,8 +82,8 @@ def stored_state(path: Path, header: Header, system: System) -> State:
                 f"The checkpoint {path} has other k-points or plane waves than this installation finds for the deck. "
                 "Continue it where it was written, or run without --restart to start afresh."
             )
-        orbitals = checkpoint.read(path, system.world, (), columns)[1]
-    state = warm_start(system, [orbitals.pop(key) for key in columns], arrays["density"], arrays["eigenvalues"])
+        orbitals = checkpoint.read(path, system.world, (), parts)[1]
+    state = warm_start(system, [orbitals.pop(key) for key in parts], arrays["density"], arrays["eigenvalues"])
     for name in _STATE:
         setattr(state, name, header.progress["scf"][name])
     if state.starting_gap is None:
