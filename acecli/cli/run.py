@@ -17,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="DIR", type=Path, help="the output folder (default: <deck stem>.out)")
     add_deck_arguments(parser)
     parser.add_argument("--restart", action="store_true", help="continue from the folder's checkpoint, if it has one")
+    parser.add_argument(
+        "--start", metavar="DIR", type=Path, help="begin from another run's result, with any functional, cutoff or mesh"
+    )
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -33,7 +36,7 @@ def main(args: argparse.Namespace) -> int:
     try:
         deck = read_on_every_rank(world, lambda: load(args.deck, args.set))
         folder = args.output or Path(f"{deck.stem}.out")
-        results = execute(deck, world, folder, args.restart, args.threads, screen, STARTED)
+        results = execute(deck, world, folder, args.restart, args.threads, screen, STARTED, args.start)
     except BaseException as error:
         screen.clear()
         return _fail(world, error)

@@ -19,6 +19,7 @@ from acecli.job.output import Output, Screen
 from acecli.job.resources import use_threads
 from acecli.job.restart import read_fitting
 from acecli.job.results import Results
+from acecli.job.start import Origin, read_origin
 from acecli.parallel import mpi
 from acecli.parallel.comm import Communicator
 
@@ -29,11 +30,12 @@ def run(
     *,
     overrides: Sequence[str] = (),
     restart: bool = False,
+    start: str | PathLike[str] | None = None,
     threads: int | None = None,
 ) -> Results:
     """Run a deck, given as a path or as its tables, and return what results.json holds. Prints nothing.
 
-    Files are written only into `output`. The keywords are the command line's `--set`, `--restart` and `--threads`.
+    Files are written only into `output`. The keywords are `--set`, `--restart`, `--start` and `--threads`.
     Bad input raises `InputError`. A run that does not converge returns with `"converged": False`, and warns.
     Under an MPI launcher, call it on every rank with the same deck; each gets the results.
     """
@@ -42,7 +44,8 @@ def run(
         raise InputError("restart=True needs `output`, the folder that holds the checkpoint.")
     settings = [overrides] if isinstance(overrides, str) else overrides
     deck = read_on_every_rank(world, lambda: load(deck_or_path, settings))
-    results = execute(deck, world, None if output is None else Path(output), restart, threads)
+    folder, origin = (None if place is None else Path(place) for place in (output, start))
+    results = execute(deck, world, folder, restart, threads, start=origin)
     for text in results["warnings"] if world.rank == 0 else ():
         warnings.warn(text, stacklevel=2)
     if not results["converged"]:
@@ -58,6 +61,7 @@ def execute(
     threads: int | None,
     screen: Screen | None = None,
     started: float | None = None,
+    start: Path | None = None,
 ) -> Results:
     """Collective. Whatever can be refused is refused before the folder is changed."""
     require_same_deck(world, deck)
@@ -65,31 +69,39 @@ def execute(
     with use_threads(world, threads) as count, ExitStack() as held:
         deck = replace(deck, warnings=(*deck.warnings, *memory.admit(deck, world, count)))
         output = Output(folder, screen) if world.rank == 0 else Output()
-        stored = world.broadcast(world.together(lambda: _prepare(deck, output, restart, held)))
-        return Job(deck, world, output, folder and folder / files.CHECKPOINT, stored, started).run()
+        start = start if world.rank == 0 else None
+        stored, origin = world.broadcast(world.together(lambda: _prepare(deck, output, restart, start, held)))
+        return Job(deck, world, output, folder and folder / files.CHECKPOINT, stored, started, origin).run()
 
 
-def _prepare(deck: Deck, output: Output, restart: bool, held: ExitStack) -> Header | None:
-    """Take over the folder and open the log. Returns the checkpoint to continue from."""
+def _prepare(
+    deck: Deck, output: Output, restart: bool, start: Path | None, held: ExitStack
+) -> tuple[Header | None, Origin | None]:
+    """Take over the folder and open the log. Returns the checkpoint to continue from, or else the one to start from."""
     folder = output.folder
     if folder is None:
-        return None
+        return None, read_origin(start, deck) if start else None
     checkpoint, notes = folder / files.CHECKPOINT, []
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if not held.enter_context(files.locked(folder)):
             notes.append("This file system has no locks, so nothing keeps a second run out of the folder.")
         stored = read_fitting(checkpoint, deck) if restart and checkpoint.exists() else None
+        origin = read_origin(start, deck) if start and not stored else None
+        own = origin and checkpoint.exists() and checkpoint.samefile(origin.path)
         if moved := files.set_aside(folder, continuing=stored is not None):
             notes.append(f"Earlier results were moved to {moved}.")
+            origin = replace(origin, path=moved / files.CHECKPOINT) if origin and own else origin
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"Cannot write to {folder}: {cause}. Choose another folder with --output.") from None
     if stored:
         notes.append(f"Continuing from {checkpoint}, written after {stored.progress['job']['inner']} iterations.")
     elif restart:
-        notes.append(f"There is no checkpoint in {folder}, so this run starts afresh.")
+        notes.append(
+            f"There is no checkpoint in {folder}, so this run starts {'from --start' if origin else 'afresh'}."
+        )
     log = folder / files.LOG
     output.log([*[""] * (log.exists() and log.stat().st_size > 0), report.title(deck)])
     output.note(notes)
-    return stored
+    return stored, origin
