@@ -27,6 +27,7 @@ from acecli.arrays import Array
 from acecli.deck import Deck, load
 from acecli.errors import InputError, NotConvergedError
 from acecli.job import atoms_deck
+from acecli.job.agreement import read_on_every_rank, require_same_deck
 from acecli.job.results import Results
 from acecli.job.series import Series
 from acecli.model.kmesh import KMesh
@@ -131,14 +132,17 @@ class ACE(GetOutputsMixin, Calculator):
 
     def _deck(self, atoms: Atoms) -> Deck:
         world = self._series.world
-        tables = world.together(lambda: atoms_deck.with_atoms(dict(self.parameters), atoms))
+        tables = read_on_every_rank(world, lambda: atoms_deck.with_atoms(dict(self.parameters), atoms))
         own = np.concatenate([atoms.numbers, atoms.cell.array, atoms.positions], axis=None)
-        tables, first = world.broadcast((tables, own))  # rounding in an optimiser may differ between ranks
+        geometry = {key: tables["structure"][key] for key in ("cell", "atoms")}
+        geometry, first = world.broadcast((geometry, own))  # rounding in an optimiser may differ between ranks
         if any(world.allgather(own.shape != first.shape or abs(own - first).max() > 1e-6)):
             raise InputError(
                 "The MPI ranks hold different atoms, but share one calculation. Seed random numbers alike on all ranks."
             )
-        return world.together(lambda: load(tables))
+        deck = read_on_every_rank(world, lambda: load(tables | {"structure": tables["structure"] | geometry}))
+        require_same_deck(world, deck)
+        return deck
 
     def _take(self, found: Results, atoms: Atoms) -> None:
         self.report = found = self._series.world.broadcast(found)

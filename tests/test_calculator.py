@@ -268,6 +268,11 @@ try:
     atoms.get_forces()
 except InputError as error:
     ase.parallel.parprint(error)
+try:
+    atoms.calc.set(basis={"ecut": 2 + ase.parallel.world.rank})
+    atoms.calc.get_potential_energy(bulk("Si"))
+except InputError as error:
+    ase.parallel.parprint(error)
 """
 
 
@@ -275,6 +280,7 @@ def test_an_optimiser_under_mpi(tmp_path):
     call = [MPIEXEC, "-n", "2", sys.executable, "-c", SCRIPT, json.dumps(TABLES)]
     done = subprocess.run(call, capture_output=True, text=True, cwd=tmp_path, timeout=300, check=False)
     assert done.returncode == 0 and done.stdout.count("different atoms") == 1, done.stderr
+    assert "basis.ecut is 2.0 on rank 0, and 3.0 on rank 1" in done.stdout
     assert (tmp_path / "opt.log").read_text().count("BFGS:") == 3
     assert "ranks 2" in (tmp_path / "out/run.log").read_text()
     atoms = silicon()
