@@ -19,6 +19,7 @@ from acecli.io import checkpoint
 from acecli.job import restart, stopping
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.launcher import POLITE_WAITING
+from acecli.tasks.bands import BandSolver
 
 DECK = si8("PBE0", 2.5, scf={"tolerance": 1e-9})
 MAGNET = si2(
@@ -165,6 +166,29 @@ def test_a_relaxation_goes_on_from_its_last_geometry(tmp_path):
     assert results["converged"] and results["relaxation"]["steps"] == whole["relaxation"]["steps"]
     assert results["energies_ha"]["total"] == pytest.approx(whole["energies_ha"]["total"], abs=1e-6)
     assert results["inner_iterations"] < 0.6 * whole["inner_iterations"]
+
+
+def test_a_band_structure_goes_on_from_its_finished_points(tmp_path, monkeypatch):
+    def counted(self, kpoints, *arguments, **options):
+        found = solve(self, kpoints, *arguments, **options)
+        solved.extend(kpoints if found.complete else [])
+        if len(solved) == 2:
+            monkeypatch.setattr(stopping, "_received", {"SIGTERM": 0.0})
+        return found
+
+    solve, solved = BandSolver.solve, []
+    deck = changed(MAGNET, bands={"path": "GXG", "points": 7}, output={"projections": True})  # four distinct points
+    whole = run(deck)["bands"]
+    monkeypatch.setattr(BandSolver, "solve", counted)
+    cut = run(deck, tmp_path)
+    assert cut["stopped_by"] == "SIGTERM" and "3 of the 7 points" in cut["message"]
+    monkeypatch.setattr(stopping, "_received", {})
+    resumed = run(deck, tmp_path, restart=True)["bands"]
+    assert len(solved) == 4 and "4 of them are in the checkpoint" in (tmp_path / "run.log").read_text()
+    np.testing.assert_allclose(resumed["eigenvalues_ev"], whole["eigenvalues_ev"], atol=1e-3)
+    assert resumed["characters"].keys() == whole["characters"].keys()
+    run(changed(deck, bands={"path": "GLG"}), tmp_path, restart=True)  # another path has no use for them
+    assert len(solved) == 8
 
 
 def test_harmless_changes_are_accepted(stopped, fresh):

@@ -1,17 +1,20 @@
 """The [bands] table's task, and its part of the results. docs/output.md describes each key."""
 
+import hashlib
 import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.io.tables import csv_text
 from acecli.job import projections
 from acecli.job.context import Context, File, Log
 from acecli.job.results import Results
+from acecli.parallel import threads
 from acecli.scf.occupations import band_edges
-from acecli.tasks.bands import BandSolver
+from acecli.tasks.bands import BandSolver, Observe, Spectrum, distinct_points
 from acecli.tasks.edges import Edge, Gap, find_gap
 from acecli.tasks.path import BandPath, build_path, lattice_name
 from acecli.tasks.projections import Lowdin
@@ -22,7 +25,7 @@ _MISSED = 2e-3 / EV_PER_HA  # a mesh point that beats the path's edge by this mu
 
 
 def compute(context: Context) -> Results:
-    deck, ground, log, stop = context.deck, context.ground, context.log, context.stop
+    deck, ground, log = context.deck, context.ground, context.log
     assert deck.bands is not None
     problem, state = ground.system.problem, ground.state
     try:
@@ -33,7 +36,7 @@ def compute(context: Context) -> Results:
     solver = BandSolver(ground, deck.problem.scf.tolerance)  # the tighter one that forces need would only cost time
     count = solver.most_bands(path.kpoints)
     lowdin = Lowdin(problem) if deck.output.projections else None
-    spectrum = solver.solve(path.kpoints, count, stop, _progress(log), lowdin.weights if lowdin else None)
+    spectrum = _solve(context, solver, path.kpoints, count, lowdin.weights if lowdin else None)
     notes = []
     if deck.relax and deck.relax.cell and not isinstance(deck.bands.path, tuple):
         before, after = lattice_name(deck.problem.structure), lattice_name(problem.structure)
@@ -70,10 +73,41 @@ def compute(context: Context) -> Results:
         return {"bands": bands}
     share = f"{missing.any(axis=(0, 2)).sum()} of the {len(path.kpoints)} points of the band structure"
     if stopped:
-        message = f"The SCF converged, but {share} are unfinished. A restart solves them all again."
+        message = f"The SCF converged, but {share} are unfinished."
     else:
         message = f"The SCF converged, but {share} did not. Change electrons.bands, or loosen scf.tolerance."
     return {"bands": bands, "converged": False, "message": message}
+
+
+def _solve(context: Context, solver: BandSolver, kpoints: Array, bands: int, observe: Observe | None) -> Spectrum:
+    """A few points at a time, so that checkpoints hold those that are done. A restart solves only the rest."""
+    system, (points, place) = context.ground.system, distinct_points(kpoints)
+    structure, settings = system.problem.structure, [bands, observe is not None]
+    numbers = np.concatenate([points, structure.cell, structure.positions, settings], axis=None).round(8) + 0.0
+    task = f"{hashlib.sha256(numbers.tobytes()).hexdigest()[:16]} to {context.deck.problem.scf.tolerance:g}"
+    if context.saved.get("bands", {}).get("task") != task:
+        context.saved["bands"] = {"task": task, "points": [None] * len(points)}
+    done = context.saved["bands"]["points"]  # for each, [spin][band] has the level and then what was observed
+    waiting = [index for index, point in enumerate(done) if point is None]
+    if len(waiting) < len(points):
+        context.log([f"  {sum(done[index] is not None for index in place)} of them are in the checkpoint"])
+
+    step, tell, stopped = system.layout.groups * threads.count(), _progress(context.log), False
+    for start in range(0, len(waiting), step):
+        portion = waiting[start : start + step]
+        found = solver.solve(points[portion], bands, context.stop, observe=observe)
+        values = np.concatenate([found.levels[..., None], found.observed], axis=-1)
+        for index, point in zip(portion, values.swapaxes(0, 1), strict=True):
+            done[index] = None if np.isnan(point).any() else point.tolist()
+        context.checkpoint()
+        if stopped := found.stopped:
+            break
+        tell((start + len(portion)) / len(waiting))
+
+    blank = np.zeros(next((np.shape(point) for point in done if point), (system.spins, bands, 1)))
+    blank[..., 0] = np.nan
+    table = np.stack([blank if point is None else point for point in done], axis=1)[:, place]
+    return Spectrum(table[..., 0], stopped, table[..., 1:])
 
 
 def _progress(log: Log) -> Callable[[float], None]:

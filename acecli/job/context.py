@@ -19,3 +19,5 @@ class Context:
     warn: Callable[..., None]  # each text goes to the log, to results.json and to the caller in Python
     stop: Callable[[], bool]  # collective: whether a signal or the wall time asks the job to end
     kept: dict[str, Any] = field(default_factory=dict)  # what a property's `compute` leaves for its `files`
+    saved: dict[str, Any] = field(default_factory=dict)  # plain JSON, which a checkpoint keeps for a restart
+    checkpoint: Callable[[], None] = lambda: None  # collective: writes one if it is due, or if the job must stop

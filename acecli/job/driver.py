@@ -220,7 +220,13 @@ class Job:
 
     def add_properties(self, ground: GroundState) -> Context:
         """Compute and report whatever else the deck asks for."""
-        context = Context(self.deck, ground, self.output.log, self.warn, self._stop)
+
+        def checkpoint() -> None:
+            if self.watch.reason or self.world.broadcast(self.checkpoints.due()):
+                self._save(ground.system, ground.state)
+
+        saved = self.checkpoints.kept
+        context = Context(self.deck, ground, self.output.log, self.warn, self._stop, saved=saved, checkpoint=checkpoint)
         properties.compute(context, self.found)
         return context
 

@@ -75,7 +75,7 @@ class BandSolver:
         `observe` must give the same at k and −k, as only one of the two is solved.
         """
         system, layout = self.system, self.system.layout
-        distinct, place = _distinct(kpoints)
+        distinct, place = distinct_points(kpoints)
         # Consecutive shares, spin first: with a single k-point, a group holds the orbitals of its own spin only.
         work = [(spin, k) for spin in range(system.spins) for k in range(len(distinct))]
         own = work[threads.split(len(work), layout.groups)[layout.group]]
@@ -123,7 +123,7 @@ class BandSolver:
         return levels.values[:bands], observe(block, levels.x[:bands]) if observe else np.zeros((bands, 0))
 
 
-def _distinct(kpoints: Array) -> tuple[Array, Array]:
+def distinct_points(kpoints: Array) -> tuple[Array, Array]:
     """The points that differ by more than a reciprocal-lattice vector or a sign, and each point's place among them."""
     seen: dict[tuple[float, ...], int] = {}
     distinct: list[Array] = []
