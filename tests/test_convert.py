@@ -334,3 +334,11 @@ def test_printed_deck_loads_and_keeps_text_as_text(written, converted, capsys, t
     (tmp_path / "deck.toml").write_text(capsys.readouterr().out, encoding="utf-8")
     deck = load(tmp_path / "deck.toml")
     assert deck.resolved == converted(change).resolved and deck.title == 'it\'s "Å" \\ [x]'
+
+
+@pytest.mark.parametrize(
+    ("system", "kind"),
+    [("vdw_corr='Grimme-D3'", "d3zero-atm"), ("vdw_corr='dft-d3', dftd3_version=4, dftd3_threebody=.false.", "d3bj")],
+)
+def test_dispersion(converted, system, kind):
+    assert converted(system=system).problem.dispersion == kind

@@ -168,6 +168,7 @@ def test_the_wall_time_stops_the_response(tmp_path):
         (helium("DD-PBE0", exchange={"screening": 0.3}), "use RS-DDH"),
         (helium("RS-DDH", exchange={"long_range_fraction": 0.3}), "Set exchange.epsilon instead"),
         (helium("RS-DDH", exchange={"screening": 0}), "no long range"),
+        (helium("RS-DDH", electrons={"dispersion": "d3bj"}), "no parameters"),
         (helium("HSE06", exchange={"epsilon": 3.0}), "use DD-PBE0 or RS-DDH"),
         (helium("RS-DDH", exchange={"epsilon": 3.0}, basis={"dielectric_kpoints": [4, 4, 4]}), "has no effect"),
     ],

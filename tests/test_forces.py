@@ -182,7 +182,8 @@ class Wells(Term):
 @pytest.mark.parametrize("basis", [{}, MESH], ids=["real", "complex"])
 @pytest.mark.parametrize("kind", [*TERMS, Wells], ids=lambda kind: kind.name)
 def test_each_term_has_the_operator_force_and_stress_of_its_energy(kind, basis, tmp_path, same_waves):
-    problem = load(with_core(pair("PBE", basis=basis, electrons={"magnetization": 2}), tmp_path)).problem
+    deck = pair("PBE", basis=basis, electrons={"magnetization": 2, "dispersion": "d3bj"})
+    problem = load(with_core(deck, tmp_path)).problem
     state = rough_state(problem).state
     x, f = state.orbitals, state.filling.occupations
 
@@ -202,7 +203,9 @@ def test_each_term_has_the_operator_force_and_stress_of_its_energy(kind, basis, 
     expected = slope(lambda h: alone(shift=h * shift)[2], 1e-4)
     assert -np.sum(system.terms[0].forces(electrons) * shift) == pytest.approx(expected, abs=1e-8)
     expected = slope(lambda h: alone(strain=h * STRAIN)[2], 2e-5) / system.grid.volume
-    assert np.sum(system.terms[0].stress(electrons) * STRAIN) == pytest.approx(expected, abs=2e-10)
+    # D3's sums end abruptly, and each neighbour that crosses their edge moves the energy by about 1e-10 Ha.
+    allowed = 1e-7 if kind.name == "dispersion" else 2e-10
+    assert np.sum(system.terms[0].stress(electrons) * STRAIN) == pytest.approx(expected, abs=allowed)
 
 
 def test_a_new_term_joins_the_scf_the_forces_and_the_stress(same_waves):

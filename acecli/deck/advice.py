@@ -9,6 +9,7 @@ from acecli.arrays import Array, Shape
 from acecli.deck import schema
 from acecli.deck.draft import Draft
 from acecli.io.pseudo import pseudopotential_warnings
+from acecli.model import dispersion
 from acecli.model.functional import resolve_functional
 from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
@@ -37,6 +38,7 @@ def warnings(draft: Draft, problem: Problem) -> list[str]:
     return [
         *_numbers_in_another_unit(draft, problem),
         *_unsuitable_potentials(problem),
+        *dispersion.advice(problem.dispersion, problem.functional),
         *_meshes_that_break_symmetry(problem),
         *_keys_without_effect(draft, problem),
     ]

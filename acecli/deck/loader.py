@@ -43,6 +43,7 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
     ecut = draft.attempt(partial(settings.orbital_cutoff, species=species))
     basis = draft.attempt(settings.build_basis, structure, ecut)
     functional = draft.attempt(settings.build_functional)
+    draft.attempt(settings.check_dispersion, functional, structure)
     filling = draft.attempt(electrons.fill, listing, species)
     band_count = draft.attempt(electrons.fit_bands, filling, structure, basis)
     draft.attempt(settings.check_dielectric_dependence, functional, structure)
@@ -57,8 +58,9 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
     assert structure and basis and species and functional and filling and band_count and exchange and scf and output
 
     filled = replace(filling.settings, bands=band_count)
+    dispersion = None if draft["electrons.dispersion"] == "none" else draft["electrons.dispersion"]
     functional = with_screening(functional, structure)
-    problem = Problem(structure, species.pseudopotentials, functional, basis, filled, exchange, scf)
+    problem = Problem(structure, species.pseudopotentials, functional, basis, filled, exchange, scf, dispersion)
     draft.warnings.extend(advice.warnings(draft, problem))
     stem = draft.source.stem
     title = draft["title"] or one_line(stem)
@@ -96,7 +98,7 @@ def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict
         },
         "basis": asdict(problem.basis),
         "pseudopotentials": pseudopotentials,
-        "electrons": {"functional": name} | asdict(problem.electrons),
+        "electrons": {"functional": name, "dispersion": problem.dispersion} | asdict(problem.electrons),
         "exchange": {"fraction": functional.fraction, "screening": functional.screening} | asdict(problem.exchange),
         "scf": asdict(problem.scf) | {"walltime": deck.walltime},
         "output": asdict(deck.output),

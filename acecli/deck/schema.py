@@ -6,6 +6,7 @@ from typing import Any
 from acecli.deck import limits
 from acecli.deck import values as v
 from acecli.io.pseudo import CUTOFF_LEVELS, FAMILIES
+from acecli.model import dispersion
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
 
@@ -29,6 +30,11 @@ def _mesh(high: int) -> v.Kind:
 
 _STEPS = v.integer(limits.STEPS)
 _SMEARING_ALIASES = {"fd": "fermi-dirac", "gauss": "gaussian", "marzari-vanderbilt": "cold", "mp": "methfessel-paxton"}
+_DISPERSION_ALIASES = {
+    typed + tail: name + tail
+    for typed, name in {"d3(bj)": "d3bj", "d3-bj": "d3bj", "d3(0)": "d3zero", "d3-zero": "d3zero"}.items()
+    for tail in ("", "-atm")
+}
 
 TITLE = Key(v.TITLE, "A line of text that heads the log.", otherwise="the file's name")
 ELEMENT = Key(v.NAME, 'The potential of one element: a UPF, psp8 or GTH file, or a built-in valence such as `"q4"`.')
@@ -104,6 +110,12 @@ TABLES: dict[str, dict[str, Key]] = {
             "`LDA`, `PBE`, `PBEsol`, `BLYP`, `HF`, `PBE0`, `HSE06`, `B3LYP`, `CAM-B3LYP`, `DD-PBE0`, `RS-DDH`, or "
             "LibXC names joined by `+`. [Functionals](functionals.md) defines them.",
             example='"HSE06"',
+        ),
+        "dispersion": Key(
+            v.choice("none", *dispersion.KINDS, aliases=_DISPERSION_ALIASES),
+            "Grimme's [dispersion correction](dispersion.md). D3 has Becke-Johnson or zero damping, and `-atm` adds "
+            "its three-body term, as pw.x does by default.",
+            "none",
         ),
         "bands": Key(
             v.integer(limits.BANDS),
@@ -279,6 +291,7 @@ SYNONYMS = {
     "basis.ecut": ("ecutwfc", "encut", "cutoff"),
     "basis.kpoints": ("kpts", "k_points", "kmesh"),
     "electrons.functional": ("xc", "input_dft"),
+    "electrons.dispersion": ("vdw", "vdw_corr", "ivdw"),
     "electrons.bands": ("nbnd", "nbands"),
     "electrons.smearing_width": ("degauss", "sigma", "width"),
     "electrons.magnetization": ("spin", "nspin", "tot_magnetization"),

@@ -133,5 +133,13 @@ def build_exchange(draft: Draft, orbital: float) -> ExchangeSettings:
     )
 
 
+def check_dispersion(draft: Draft, functional: Functional, structure: Structure) -> None:
+    """The damping's parameters were fitted for one functional, so the library must have this very one."""
+    if draft["electrons.dispersion"] != "none":
+        from acecli.model.dispersion import check_available
+
+        draft.blame("electrons.dispersion", check_available, draft["electrons.dispersion"], functional, structure)
+
+
 def build_scf(draft: Draft) -> ScfSettings:
     return ScfSettings(**{field.name: draft[f"scf.{field.name}"] for field in fields(ScfSettings)})

@@ -1,0 +1,36 @@
+"""Grimme's dispersion correction. It depends on the atoms alone, so it changes no level."""
+
+from functools import cached_property
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.model.dispersion import Correction, correction
+from acecli.terms.term import Contribution, Electrons, Term
+
+
+class Dispersion(Term):
+    name = "dispersion"
+
+    @cached_property
+    def _correction(self) -> Correction:
+        """Computed on the first rank alone, and not before it is needed: a crystal's three-body sum takes seconds."""
+        problem, kind = self.problem, self.problem.dispersion
+        if kind is None:
+            return Correction(0.0, np.zeros_like(problem.structure.positions), np.zeros((3, 3)))
+        found = self.world.broadcast(
+            self.world.together(
+                lambda: correction(kind, problem.functional, problem.structure) if self.world.rank == 0 else None
+            )
+        )
+        assert found is not None
+        return found
+
+    def evaluate(self, density: Array) -> Contribution:
+        return Contribution(self._correction.energy)
+
+    def forces(self, electrons: Electrons) -> Array:
+        return -self._correction.gradient
+
+    def stress(self, electrons: Electrons) -> Array:
+        return self._correction.virial / self.problem.structure.volume
