@@ -17,6 +17,8 @@ import acecli
 from acecli.deck import load
 from acecli.io import checkpoint
 from acecli.job import restart, stopping
+from acecli.job.folder import set_aside
+from acecli.job.output import Output
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.launcher import POLITE_WAITING
 from acecli.tasks.bands import BandSolver
@@ -166,6 +168,19 @@ def test_a_relaxation_goes_on_from_its_last_geometry(tmp_path):
     assert results["converged"] and results["relaxation"]["steps"] == whole["relaxation"]["steps"]
     assert results["energies_ha"]["total"] == pytest.approx(whole["energies_ha"]["total"], abs=1e-6)
     assert results["inner_iterations"] < 0.6 * whole["inner_iterations"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_table_that_a_spreadsheet_has_saved_again_is_continued(stopped, encoding):
+    path = stopped / "scf.csv"
+    ours = path.read_text()
+    rows = [
+        ";".join(f'"{cell}"' for cell in line.replace(",", " ").replace(".", ",").split(" ")) for line in ours.split()
+    ]
+    path.write_bytes("\r".join(rows).encode(encoding))
+    assert set_aside(stopped, continuing=True)
+    Output(stopped).begin(len(rows) - 1)
+    assert path.read_text() == ours
 
 
 def test_a_band_structure_goes_on_from_its_finished_points(tmp_path, monkeypatch):

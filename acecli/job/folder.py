@@ -16,7 +16,7 @@ LOG, TABLE, RESULTS, CHECKPOINT, LOCK = "run.log", "scf.csv", "results.json", "c
 TRAJECTORY, RELAXED, STEPS = "trajectory.xyz", "relaxed.xyz", "relaxation.csv"
 
 # What stands near the start of each file that every run writes.
-_MARKS = {LOG: b"acecli ", TABLE: b"outer,inner,", RESULTS: b'"acecli_version"', CHECKPOINT: b"acecli_version"}
+_MARKS = {LOG: r"\Aacecli ", TABLE: r"(?i)outer\W+inner\W", RESULTS: '"acecli_version"', CHECKPOINT: "acecli_version"}
 _CONTINUED = (LOG, TABLE, CHECKPOINT, TRAJECTORY, STEPS)  # a restart adds to these
 _PRODUCTS = re.compile(
     "|".join([*map(re.escape, (TRAJECTORY, RELAXED, STEPS)), *(entry.files for entry in PROPERTIES if entry.files)])
@@ -57,8 +57,8 @@ def _marked(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        start = file.read(512)
-    return start.startswith(_MARKS[LOG]) if path.name == LOG else _MARKS[path.name] in start
+        start = file.read(512).replace(b"\0", b"").decode("ascii", "ignore")  # an editor may have changed its encoding
+    return bool(re.search(_MARKS[path.name], start))
 
 
 def earlier_files(folder: Path) -> list[Path]:

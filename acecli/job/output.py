@@ -1,5 +1,6 @@
 """What a job shows and stores as it goes: the log, the table of iterations and the results."""
 
+import csv
 import json
 import os
 from collections.abc import Iterable
@@ -7,7 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
+from acecli.errors import InputError
 from acecli.io.atomic import draft_of, replacing
+from acecli.io.text import decode
 from acecli.job import report
 from acecli.job.context import File
 from acecli.job.folder import LOG, RESULTS, TABLE
@@ -17,6 +20,18 @@ from acecli.units import EV_PER_HA
 
 _COLUMNS = "outer,inner,total_ha,exact_exchange_ha,gap_ev,residual,seconds"
 _SPARE_BYTES = 4096  # by which results.json may grow once the other files are written: a message, and some timings
+
+
+def _rows(path: Path) -> list[str]:
+    """The whole rows of an earlier scf.csv in our own form, even if a spreadsheet has saved it in another."""
+    try:
+        lines = decode(path.read_bytes(), str(path)).replace("−", "-").splitlines()
+    except InputError:  # a node that lost power can leave zeros at the end
+        lines = path.read_bytes().decode(errors="replace").replace("\0", "").splitlines()
+    width = _COLUMNS.count(",") + 1
+    rows = csv.reader(lines, delimiter=max(",;\t", key="".join(lines[:1]).count))
+    whole = (row[:width] for row in rows if len(row) >= width and row[0].strip()[:1].isdigit())
+    return [",".join(cell.strip().replace(",", ".") for cell in row) for row in whole]
 
 
 class Screen(Protocol):
@@ -40,9 +55,9 @@ class Output:
         """Keep this many rows of the table. A killed run may have written more than its checkpoint has."""
         if self.folder is not None:
             path = self.folder / TABLE
-            lines = path.read_bytes().splitlines(keepends=True) if rows and path.exists() else []
-            with replacing(path) if lines else path.open("wb") as file:
-                file.write(f"{_COLUMNS}\n".encode() + b"".join(x for x in lines[1 : rows + 1] if x.endswith(b"\n")))
+            kept = _rows(path)[:rows] if rows and path.exists() else []
+            with replacing(path) if kept else path.open("wb") as file:
+                file.write("".join(f"{line}\n" for line in (_COLUMNS, *kept)).encode())
 
     def append(self, name: str, text: str) -> None:
         if self.folder is not None:
