@@ -47,6 +47,7 @@ def test_messages_of_many_pieces_and_large_arrays_arrive_whole(tmp_path, size, p
         (SRUN | PTY, False, 0, None, 1),
         (SRUN_PMI2 | PTY, False, 0, None, 1),
         (SRUN_PMIX | PTY, False, 0, None, 1),
+        (SRUN | PTY | {"PALS_RANKID": "0", "PALS_SPOOL_DIR": "/spool/mpi_cray_shasta/7.0"}, False, 0, None, 1),
         (SRUN | PTY | {"SLURM_PROCID": "1"}, True, 1, 4, 4),
         (SRUN_PMI2 | PTY | {"PMI_RANK": "1", "PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, True, 1, 2, 2),
         (SRUN | PTY | {"OMPI_COMM_WORLD_RANK": "1", "OMPI_COMM_WORLD_SIZE": "2"}, True, 1, 2, 2),
@@ -72,6 +73,13 @@ def test_only_a_command_typed_in_sruns_shell_is_serial(monkeypatch, session, gro
     monkeypatch.setattr(os, "getsid", lambda _: session)
     monkeypatch.setattr(os, "getpgrp", lambda: group)
     assert launcher.present() != serial
+
+
+@pytest.mark.parametrize(("name", "present"), [("slurm_script", "False"), ("wrapper", "True")])
+def test_a_batch_script_ignores_the_step_that_submitted_it(tmp_path, name, present):
+    ask = "from acecli.parallel import launcher; print(launcher.present())"
+    (tmp_path / name).write_text(f"SLURM_TASK_PID=$$ '{sys.executable}' -c '{ask}'; true")
+    assert subprocess.check_output(["sh", tmp_path / name], env=os.environ | SRUN_PMI2, text=True).strip() == present
 
 
 def test_a_run_in_sruns_shell_is_serial(tmp_path):

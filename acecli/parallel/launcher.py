@@ -35,7 +35,9 @@ def _number(*names: str) -> int | None:
 
 
 def _set_by_srun(rank_variable: str) -> bool:
-    """With --mpi=pmi2 or --mpi=pmix, srun sets the variables of those interfaces as well as its own."""
+    """With --mpi=pmi2, pmix or cray_shasta, srun sets the variables of that interface as well as its own."""
+    if rank_variable == "PALS_RANKID":
+        return "/mpi_cray_shasta/" in os.environ.get("PALS_SPOOL_DIR", "")
     if rank_variable == "PMIX_RANK":
         return os.environ.get("PMIX_NAMESPACE", "").startswith("slurm.pmix.")
     if rank_variable == "PMI_RANK":  # MPICH's mpiexec sets it too, and always sets MPI_LOCALNRANKS with it
@@ -58,12 +60,20 @@ def _typed_in_srun_shell() -> bool:
     return True
 
 
+def _in_batch_script() -> bool:
+    """Whether Slurm's task is a batch script. One that was submitted from within a step inherits its variables."""
+    with suppress(OSError), open(f"/proc/{_number('SLURM_TASK_PID')}/cmdline", "rb") as command:
+        return b"/slurm_script\0" in command.read()
+    return False
+
+
 def _variables() -> tuple[str, str] | None:
     """The names of the rank and size variables of the launcher that started this process, if one did."""
     for names in _RANK_AND_SIZE.items():
         if _number(*names) is not None and not _set_by_srun(names[0]):
             return names
-    return _SRUN if _number(_SRUN[1]) is not None and not _typed_in_srun_shell() else None
+    in_step = _number(_SRUN[1]) is not None and not (_typed_in_srun_shell() or _in_batch_script())
+    return _SRUN if in_step else None
 
 
 def present() -> bool:
@@ -83,7 +93,9 @@ def size() -> int | None:
 
 def fewest_ranks() -> int:
     """The least that the launcher can have started, from all that it says."""
-    return size() or max(rank() + 1, _number(*_RANKS_ON_THIS_HOST) or 1) if present() else 1
+    if not present():
+        return 1
+    return size() or max(rank() + 1, _number(*_RANKS_ON_THIS_HOST) or 1)
 
 
 def is_open_mpi() -> bool:
