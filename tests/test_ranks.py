@@ -64,6 +64,20 @@ def test_the_innermost_launcher_is_believed(monkeypatch, variables, present, ran
 
 
 @pytest.mark.parametrize(
+    ("variables", "needed"),
+    [
+        (SRUN_PMIX, True),
+        (SRUN_PMIX | {"MPI4PY_LIBMPI": "libmpich.so.12"}, False),
+        (SRUN_PMIX | {"PMI_FD": "11"}, False),  # an mpiexec within that step
+        (SRUN_PMI2, False),
+    ],
+)
+def test_pmix_is_not_left_to_the_mpich_extra(monkeypatch, variables, needed):
+    monkeypatch.setattr(os, "environ", variables)
+    assert launcher.needs_open_mpi() == needed
+
+
+@pytest.mark.parametrize(
     ("session", "group", "serial"),
     [(100, 101, True), (100, 100, False), (99, 100, False), (99, 101, False)],
     ids=["typed in the shell", "srun --pty acecli", "srun typed in the shell", "that srun, through a wrapper"],

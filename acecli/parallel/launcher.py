@@ -98,13 +98,24 @@ def fewest_ranks() -> int:
     return size() or max(rank() + 1, _number(*_RANKS_ON_THIS_HOST) or 1)
 
 
-def is_open_mpi() -> bool:
+def _is_open_mpi() -> bool:
     return "OMPI_COMM_WORLD_SIZE" in os.environ
 
 
+def needs_open_mpi() -> bool:
+    """Whether the launcher is Open MPI's, or offers only PMIx, which the MPICH of the `mpich` extra cannot speak."""
+    if _is_open_mpi():
+        return True
+    if "PMIX_RANK" not in os.environ or any(name in os.environ for name in ("PMI_FD", "PMI_PORT", "MPI4PY_LIBMPI")):
+        return False
+    from importlib.metadata import distributions
+
+    return any(distributions(name="mpich"))
+
+
 def prefer_its_library() -> None:
-    """mpi4py takes the first library that it finds, such as the `mpich` extra's, which Open MPI cannot launch."""
-    if not is_open_mpi() or "MPI4PY_LIBMPI" in os.environ or "MPI4PY_MPIABI" in os.environ:
+    """mpi4py takes the first library that it finds, such as the `mpich` extra's, whether it suits or not."""
+    if not needs_open_mpi() or "MPI4PY_LIBMPI" in os.environ or "MPI4PY_MPIABI" in os.environ:
         return
     import ctypes
     import sys
@@ -127,7 +138,7 @@ def spare_shared_cores() -> None:
 
 
 def mismatch(library: str) -> MismatchError:
-    if is_open_mpi():
+    if _is_open_mpi():
         fix = f"export MPI4PY_LIBMPI=/path/to/openmpi/lib/{_OPEN_MPI} (`ompi_info --path libdir` prints the folder)"
     elif _variables() == _SRUN:
         fix = "give srun that library's interface: --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI"

@@ -182,7 +182,7 @@ def world() -> Communicator:
     if not mpi.Is_initialized():
         if not launcher.present():
             return SERIAL
-        if launcher.is_open_mpi() and mpi.get_vendor()[0] in ("MPICH", "Intel MPI", "MVAPICH"):
+        if launcher.needs_open_mpi() and mpi.get_vendor()[0] in ("MPICH", "Intel MPI", "MVAPICH"):
             raise launcher.mismatch(library_version())  # starting it would abort with no explanation
         launcher.spare_shared_cores()
         mpi.Init_thread(mpi.THREAD_FUNNELED)
