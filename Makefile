@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: run test lint validate validate-all bench figures clean
+.PHONY: run test lint validate validate-all validate-slurm validate-hosts validate-messages bench figures clean
 
 run: $(READY)
 	$(BIN)/acecli run inputs/si8_hse06.toml
@@ -32,6 +32,16 @@ validate-all: validate
 	$(BIN)/python validation/solids.py oxides
 	$(BIN)/python validation/solids.py cutoffs
 	$(BIN)/python validation/solids.py gaps
+
+# Real servers in network namespaces of their own. They need root, and the packages that docs/clusters.md names.
+validate-slurm: $(READY)
+	$(BIN)/python validation/clusters/slurm.py $(ARGS)
+
+validate-hosts: $(READY)
+	$(BIN)/python validation/clusters/two_hosts.py $(ARGS)
+
+validate-messages: $(READY)
+	$(BIN)/python validation/clusters/large_messages.py $(ARGS)
 
 # pip byte-compiles an ordinary install but not an editable one, and start-up is timed.
 bench: $(READY)
