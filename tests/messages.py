@@ -94,12 +94,12 @@ def main(size, piece=mpi.PIECE_BYTES):
     world = mpi.world()
     assert world.size > 1
     checks = {name.removeprefix("check_"): check for name, check in globals().items() if name.startswith("check_")}
-    passed = {name: all(world.allgather(bool(check(world, size // 16 * 2)))) for name, check in checks.items()}
-    if world.rank == 0:
-        print(world.describe())
-        for name, right in passed.items():
-            print(f"{name}: {'right' if right else 'WRONG'}")
-    return int(not all(passed.values()))
+    passed = []
+    for name, check in checks.items():
+        passed.append(all(world.allgather(bool(check(world, size // 16 * 2)))))
+        if world.rank == 0:
+            print(f"{world.describe()}, {name}: {'right' if passed[-1] else 'WRONG'}", flush=True)
+    return int(not all(passed))
 
 
 if __name__ == "__main__":

@@ -11,18 +11,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from acecli.parallel.launcher import POLITE_WAITING
+from testbed import ROOT, SHARED_CORES
 
 BYTES = 2**31 + 2**24
-MESSAGES = Path(__file__).resolve().parents[2] / "tests/messages.py"
+MESSAGES = ROOT / "tests/messages.py"
 LAUNCHERS = (str(Path(sys.executable).with_name("mpiexec")), "mpirun.openmpi")
-ENVIRONMENT = POLITE_WAITING | {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-    "OMPI_MCA_hwloc_base_binding_policy": "none",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-}
 
 
 def main(launchers):
@@ -31,7 +24,7 @@ def main(launchers):
     print(f"Messages of {BYTES:,} bytes", flush=True)
     calls = ([launcher, "-n", "2", sys.executable, MESSAGES, str(BYTES)] for launcher in launchers)
     statuses = [
-        subprocess.run(call, env=os.environ | ENVIRONMENT, timeout=1800, check=False).returncode for call in calls
+        subprocess.run(call, env=os.environ | SHARED_CORES, timeout=1800, check=False).returncode for call in calls
     ]
     return int(any(statuses))
 

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 import traceback
+from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -30,11 +31,14 @@ DECK = si8("HSE06", 3.0, scf={"tolerance": 1e-10})
 SAME_ENERGY = 1e-8  # Ha: ten times the error that the deck's tolerance allows its eight atoms
 
 _INSIDE = "ACECLI_TESTBED"
-_ENVIRONMENT = POLITE_WAITING | {
+SHARED_CORES = POLITE_WAITING | {  # for more ranks than cores, and for root
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+}
+_ENVIRONMENT = SHARED_CORES | {
     "UCX_TLS": "tcp,self",  # the hosts share a kernel, and must not find a way round the network
     "OMP_NUM_THREADS": "1",
     "TMPDIR": str(LOCAL),
@@ -166,7 +170,7 @@ def _build():
 
 
 def main(cases, packages, prepare=lambda: None):
-    """Run the cases whose names contain a word of the command line, or all. Each returns a line on what it saw.
+    """Set up the hosts, and `report` on cases that each take a new folder.
 
     `packages` maps each program that is needed to the Debian package that has it.
     """
@@ -179,21 +183,32 @@ def main(cases, packages, prepare=lambda: None):
         isolated = ["unshare", "--net", "--uts", "--ipc", "--pid", "--mount-proc", "--fork", "--kill-child"]
         reaper = ["sh", "-c", '"$@"; exit $?', "sh"]  # the first process has to collect those that lose their parent
         os.execvpe("unshare", [*isolated, *reaper, sys.executable, *sys.argv], os.environ | {_INSIDE: "1"})
+    _build()
+    prepare()
+    report({name: partial(_leaving_no_rank, case, name) for name, case in cases.items()})
+
+
+def _leaving_no_rank(case, name):
+    try:
+        seen = case(new_folder(name))
+        wait_for(lambda: not ranks(), "the last rank to end")
+        return seen
+    finally:
+        for rank in ranks():
+            run("kill", "-KILL", rank)
+
+
+def report(cases):
+    """Run the cases whose names contain a word of the command line, or all, and exit. Each returns what it saw."""
     chosen = {name: case for name, case in cases.items() if any(word in name for word in sys.argv[1:] or [""])}
     if not chosen:
         sys.exit(f"No case has such a name. They are: {', '.join(cases)}.")
-    _build()
-    prepare()
     failures = 0
     for name, case in chosen.items():
         try:
-            seen = case(new_folder(name))
-            wait_for(lambda: not ranks(), "the last rank to end")
-            print(f"ok      {name}: {seen}", flush=True)
+            print(f"ok      {name}: {case()}", flush=True)
         except Exception:
             failures += 1
             print(f"FAILED  {name}\n{traceback.format_exc()}", flush=True)
-            for rank in ranks():
-                run("kill", "-KILL", rank)
     print(f"{len(chosen) - failures} passed, {failures} failed")
     sys.exit(int(failures > 0))
