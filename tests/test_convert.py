@@ -240,6 +240,11 @@ def test_the_q_mesh_is_the_one_that_pw_falls_back_to(written, changes, system, u
     assert len(notes) == bool(reason) and all(reason in note and str(used) in note for note in notes)
 
 
+def test_a_q_mesh_that_breaks_the_symmetry_is_noted(written):
+    assert notes_on("nosym", convert(written(system="input_dft='pbe0', nqx1=2")))
+    assert not notes_on("nosym", convert(written(system="input_dft='pbe0', nqx1=2, nosym=.true.")))
+
+
 def test_a_parameter_of_zero_is_carried_over(written, converted):
     unscreened = "input_dft='hse', screening_parameter=0"
     assert converted(system=unscreened).problem.functional == converted(system="input_dft='pbe0'").problem.functional

@@ -48,7 +48,7 @@ ENERGY_CASES = {
     "ibrav 2, nqx1 alone, ecutfock": (f"{FCC}, input_dft='pbe0', nqx1=1, ecutfock=20, exx_fraction=0.3", SI2 + MESH),
     "ibrav 2, shifted mesh, nosym": (f"{FCC}, nosym=.true.", SI2 + "K_POINTS automatic\n2 2 2 1 1 1\n"),
     "ibrav 2, shifted mesh": (FCC, DIAMOND + "K_POINTS automatic\n2 2 2 1 1 1\n"),
-    "ibrav 2, nqx that does not fit": (f"{FCC}, input_dft='pbe0', nqx1=3, nqx2=1, nqx3=1", SI2 + MESH),
+    "ibrav 2, nqx that does not fit": (f"{FCC}, input_dft='pbe0', nqx1=3, nqx2=1, nqx3=1, nosym=.true.", SI2 + MESH),
     "ibrav 2, hybrid with a band path": (
         f"{FCC}, input_dft='pbe0'",
         DIAMOND + MESH + "ADDITIONAL_K_POINTS tpiba_b\n2\n0 0 0 3\n1 0 0 1\n",

@@ -11,6 +11,7 @@ from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.mesh import Mesh
 from acecli.deck.pwx.reader import PwInput
 from acecli.model.functional import resolve_functional
+from acecli.model.kmesh import preserves
 
 _DIVERGENCES = dict.fromkeys(("gygi-baldereschi", "gygi-bald", "g-b", "gb"), "gygi-baldereschi")
 _DIVERGENCES |= {"vcut_spherical": "spherical", "none": "none"}
@@ -87,6 +88,12 @@ def _q_mesh(pw: PwInput, crystal: Crystal, mesh: Mesh) -> list[int]:
         whole = " Remove that key to sum over the whole k-mesh, which is more accurate and gives another energy."
         key = f" The deck does the same, with exchange.qpoints = {used}.{whole}" if used != mesh.sizes else ""
         pw.notes.append(f"pw.x sums exchange over a q-mesh of {used}, not {asked}, because {reason}.{key}")
+    uneven = used != mesh.sizes and len(set(used)) > 1
+    if uneven and not preserves(symmetry.rotations_found(pw, crystal), (used[0], used[1], used[2])).all():
+        pw.notes.append(
+            "nqx1, nqx2 and nqx3 lack some of the crystal's symmetry, but pw.x reduces its k-points by all of it. The "
+            "deck gives the result of pw.x with nosym."
+        )
     return used
 
 
