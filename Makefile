@@ -29,6 +29,7 @@ validate-all: validate
 	$(BIN)/python validation/pseudopotential_files.py
 	$(BIN)/python validation/memory.py
 	$(BIN)/python validation/installation.py
+	$(BIN)/python validation/converge.py
 	$(BIN)/python validation/solids.py oxides
 	$(BIN)/python validation/solids.py cutoffs
 	$(BIN)/python validation/solids.py gaps

@@ -17,6 +17,7 @@ STARTED = time.perf_counter()
 COMMANDS = {
     "run": "run a deck",
     "check": "validate a deck, and print it resolved, with its sizes and memory",
+    "converge": "find the cutoff and mesh that give a stated accuracy, and print that deck",
     "init": "write a starter deck for a structure file",
     "pseudos": "list the families of pseudopotentials, or install one",
     "convert": "print the deck that matches a pw.x input",

@@ -24,14 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    catch_signals(_acknowledge_interrupt)  # before the slow imports
+    catch_signals(acknowledge_interrupt)  # before the slow imports
     from acecli.deck import load
     from acecli.job.agreement import read_on_every_rank
     from acecli.job.api import execute
     from acecli.parallel import mpi
 
     world = mpi.world()
-    catch_signals(_acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own
+    catch_signals(acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own
     screen = Terminal(args.quiet)
     try:
         deck = read_on_every_rank(world, lambda: load(args.deck, args.set))
@@ -39,7 +39,7 @@ def main(args: argparse.Namespace) -> int:
         results = execute(deck, world, folder, args.restart, args.threads, screen, STARTED, args.start)
     except BaseException as error:
         screen.clear()
-        return _fail(world, error)
+        return fail(world, error)
     if results["converged"]:
         return 0
     if world.rank == 0 and not screen.watched:  # a terminal has just shown it
@@ -47,12 +47,12 @@ def main(args: argparse.Namespace) -> int:
     return 3
 
 
-def _acknowledge_interrupt() -> None:
+def acknowledge_interrupt() -> None:
     if os.isatty(2):  # a signal handler may have interrupted a write to sys.stderr, so it cannot use that
         os.write(2, b"\nStopping after this iteration. Ctrl-C again quits at once, without a new checkpoint.\n")
 
 
-def _fail(world: "Communicator", error: BaseException) -> int:
+def fail(world: "Communicator", error: BaseException) -> int:
     """Report once if every rank has failed. Otherwise the others are waiting for this one, and must be ended."""
     import traceback
 

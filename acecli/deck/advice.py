@@ -91,6 +91,12 @@ def _unsuitable_potentials(problem: Problem) -> Iterator[str]:
         )
 
 
+def cutoff_is_low(problem: Problem, ecut: float) -> bool:
+    """Whether this cutoff would get a warning."""
+    potentials = problem.pseudopotentials.values()
+    return any((pseudo.suggested_ecut or 0.0) > ecut or _cuts_an_orbital(pseudo, ecut) for pseudo in potentials)
+
+
 def _cuts_an_orbital(pseudo: Pseudopotential, ecut: float) -> bool:
     """An orbital's weight at the wave number q is (q^(l+1) F(q))², and its kinetic energy there is q²/2."""
     q = np.linspace(0.0, 25.0, 501)  # up to 312 Ha, where the hardest potentials have little left

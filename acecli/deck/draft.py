@@ -47,6 +47,16 @@ class Draft:
         """The unit that a number was typed with, in lower case. Empty for a bare number, None for no number."""
         return unit_in(self._typed.get(name))
 
+    def as_typed(self) -> dict[str, Any]:
+        """The tables with their values as they were typed, and their names as the schema spells them."""
+        tables: dict[str, Any] = {"title": self["title"]} if "title" in self else {}
+        tables |= {table: {} for table in schema.TABLES if table in self.tables}
+        for name, value in self._typed.items():
+            table, _, key = name.partition(".")
+            if key:
+                tables[table][key] = value
+        return tables
+
     def names_in(self, table: str) -> list[str]:
         return [name for name in self.given if name.startswith(f"{table}.")]
 

@@ -30,6 +30,7 @@ class Deck:
     bands: BandSettings | None
     warnings: tuple[str, ...]
     resolved: dict[str, Any]  # every default filled in; loads again to the same problem from any folder
+    typed: dict[str, Any]  # only the keys that were given, with their units; it too loads from any folder
 
 
 def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Deck:
@@ -64,8 +65,8 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
     draft.warnings.extend(advice.warnings(draft, problem))
     stem = draft.source.stem
     title = draft["title"] or one_line(stem)
-    deck = Deck(title, stem, problem, draft["scf.walltime"], output, relax, bands, tuple(draft.warnings), {})
-    return replace(deck, resolved=_resolve(deck, draft, species.table))
+    deck = Deck(title, stem, problem, draft["scf.walltime"], output, relax, bands, tuple(draft.warnings), {}, {})
+    return replace(deck, resolved=_resolve(deck, draft, species.table), typed=_portable(draft, species.table))
 
 
 def _read(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[str]) -> Draft:
@@ -81,6 +82,15 @@ def _read(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[s
     draft = Draft(parsed)
     draft.problems[:0] = faults
     return draft
+
+
+def _portable(draft: Draft, pseudopotentials: dict[str, str]) -> dict[str, Any]:
+    tables = draft.as_typed()
+    if "structure.file" in draft:
+        tables["structure"]["file"] = str(draft.path("structure.file").resolve())
+    if set(tables.get("pseudopotentials", ())) - {"family"}:
+        tables["pseudopotentials"] = pseudopotentials
+    return tables
 
 
 def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict[str, Any]:

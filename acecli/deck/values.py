@@ -29,7 +29,7 @@ ENERGY = {"Ha": 1.0, "hartree": 1.0, "Ry": 0.5, "rydberg": 0.5, "eV": 1 / EV_PER
 _BOHRS = {"bohr": 1.0} | dict.fromkeys(("angstrom", "ang", "Å", "A"), 1 / ANGSTROM_PER_BOHR)
 FORCE = {f"{e}/{l}": energy / length for e, energy in ENERGY.items() for l, length in _BOHRS.items()}
 INVERSE_LENGTH = {f"/{name}": 1 / length for name, length in _BOHRS.items()}
-_GIGAPASCALS = {"GPa": 1.0, "MPa": 1e-3, "kbar": 0.1, "bar": 1e-4, "atm": 1.01325e-4}
+GIGAPASCALS = {"GPa": 1.0, "MPa": 1e-3, "kbar": 0.1, "bar": 1e-4, "atm": 1.01325e-4}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?)\s*(.*)", re.IGNORECASE | re.DOTALL)
 
@@ -174,7 +174,7 @@ def boolean_or_word(*names: str) -> Kind:
 
 def _pressure(value: Any) -> float:
     """In Ha/bohr³. That unit is 29,421 GPa, so a number with no unit is surely meant in another."""
-    gigapascals = to_float(value, _GIGAPASCALS)
+    gigapascals = to_float(value, GIGAPASCALS)
     if gigapascals and not unit_in(value):
         raise BadValue(f'{show(value)} has no unit; write "{gigapascals:g} GPa" or "{gigapascals:g} kbar"')
     if abs(gigapascals) > limits.PRESSURE:

@@ -17,19 +17,29 @@ SPACING, METAL_SPACING = 0.45, 0.2
 SAME_SHAPE = 1e-3  # relative difference in lengths and cosines within which a lattice counts as hexagonal
 
 
+class MeshRule:
+    """The meshes that suit one structure, at any spacing."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.empty = np.array(cell.vacuum(structure))
+        self._lengths = np.linalg.norm(structure.reciprocal, axis=1) / ANGSTROM_PER_BOHR
+        lattice, self._copies = cell.primitive(structure)
+        self.thirds = _thirds_of_k(structure, lattice, layer=self.empty.sum() == 1) & ~self.empty
+        self._rotations = find_symmetry(structure, None).reciprocal_rotations
+
+    def counts(self, spacing: float, metal: bool) -> Array:
+        counts = np.where(self.empty, 1, np.maximum(1, np.rint(self._lengths / spacing))).astype(int)
+        # An even count reaches the faces of the zone, where band edges often lie. A supercell has folded them away.
+        even = (self._copies == 1) & (counts > 1) & ~(self.thirds & (metal | (counts <= 3)))
+        step = np.where(self.thirds & (counts > 1), 3, 1) * np.where(even, 2, 1)
+        return _symmetric(step * np.ceil(counts / step).astype(int), self._rotations)
+
+
 def kpoints(structure: Structure, metal: bool) -> Choices:
-    empty = np.array(cell.vacuum(structure))
-    if empty.all():
+    if all(cell.vacuum(structure)):
         return {}
-    spacing = METAL_SPACING if metal else SPACING
-    lengths = np.linalg.norm(structure.reciprocal, axis=1) / ANGSTROM_PER_BOHR
-    counts = np.where(empty, 1, np.maximum(1, np.rint(lengths / spacing))).astype(int)
-    lattice, copies = cell.primitive(structure)
-    thirds = _thirds_of_k(structure, lattice, layer=empty.sum() == 1) & ~empty
-    # An even count reaches the faces of the zone, where band edges often lie. A supercell has folded them away.
-    even = (copies == 1) & (counts > 1) & ~(thirds & (metal | (counts <= 3)))
-    step = np.where(thirds & (counts > 1), 3, 1) * np.where(even, 2, 1)
-    counts = _symmetric(step * np.ceil(counts / step).astype(int), structure)
+    rule, spacing = MeshRule(structure), METAL_SPACING if metal else SPACING
+    counts, empty, thirds = rule.counts(spacing, metal), rule.empty, rule.thirds
 
     reason = f"About {spacing} /angstrom apart"
     reason += ", and one across the vacuum." if empty.any() else "."
@@ -56,9 +66,8 @@ def _thirds_of_k(structure: Structure, lattice: Array, layer: bool) -> Array:
     return np.zeros(3, bool)
 
 
-def _symmetric(counts: Array, structure: Structure) -> Array:
+def _symmetric(counts: Array, rotations: Array) -> Array:
     """Where a rotation of the crystal would not map the mesh onto itself, the axes that it mixes get one count."""
-    rotations = find_symmetry(structure, None).reciprocal_rotations
     while len(broken := np.argwhere((rotations * counts % counts[:, None]).any(axis=0))):
         counts[broken[0]] = counts[broken[0]].max()
     return counts
