@@ -85,6 +85,7 @@ def test_encodings(tmp_path, encoding, newline):
         str.upper,
         str.lower,
         str.title,
+        lambda text: f"```toml\n{text}```\n",
         lambda text: text.replace("10.0", '"20Ry"').replace("HSE06", "hse"),
         lambda text: text.replace("0.25", ".25").replace("10.0", "1.d1").replace("true", ".True."),
         lambda text: re.sub(r'"(.*?)"', r"“\1”", text).replace(" = ", "\u00a0=\u00a0"),

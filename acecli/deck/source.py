@@ -27,6 +27,7 @@ _STRING_OR_COMMENT = re.compile(
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)[+-]?\d+,\d+(?:[eE][+-]?\d+)?(?![\d.]|,\d)")
 # Slips that TOML forbids but that can mean one thing only.
 _REPAIRS = (
+    (r"(?m)^ *```\w* *$", ""),  # the fence of a block copied from Markdown
     (r"[^\S\n]|\u200b", " "),
     (r"[−–](?=[\d.])", "-"),
     (r"(?i)(?<![\w.])\.?(true|false)\b\.?", lambda match: match[1].lower()),

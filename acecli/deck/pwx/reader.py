@@ -23,7 +23,7 @@ _CARD = re.compile(
     r"(?i)(ATOMIC_(?:SPECIES|POSITIONS|FORCES|VELOCITIES)|(?:ADDITIONAL_)?K_POINTS|(?:REF_)?CELL_PARAMETERS"
     r"|OCCUPATIONS|CONSTRAINTS|SOLVENTS|HUBBARD|TOTAL_CHARGE)\b(.*)"
 )
-_SHELL_LITTER = re.compile(r"(?i)(eof|/|[&$]end|(begin|end)\b.*)")
+_SHELL_LITTER = re.compile(r"(?i)(eof|/|[&$]end|(begin|end)\b.*|```\w*)")
 _DECIMAL_COMMA = re.compile(r"(?<![^\s=])[+-]?\d+,\d+(?:[edED][+-]?\d+)?(?![\w.]|,\d)")
 _ARRAYS = {"celldm", "starting_magnetization"}
 
