@@ -127,7 +127,7 @@ def test_pbc_moments_and_charges_are_honoured():
 @pytest.mark.parametrize(
     ("tables", "change", "message"),
     [
-        ({}, lambda atoms: atoms.set_pbc([True, True, False]), "all directions or in none"),
+        ({}, lambda atoms: atoms.set_pbc([True, False, True]), "all directions, in none"),
         ({}, lambda atoms: atoms.set_cell([0, 0, 0]), "atoms.center"),
         ({}, lambda atoms: atoms.arrays.update(initial_magmoms=np.ones((1, 3))), "collinear"),
         ({"electrons": {"initial_moments": [-1]}}, id, "initial magnetic moments"),

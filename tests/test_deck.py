@@ -211,6 +211,26 @@ def test_what_an_isolated_system_cannot_use(setting):
     assert "isolated" in problem
 
 
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "basis.kpoints=2",
+        "basis.kshift=0.5",
+        "exchange.divergence=none",
+        "exchange.gamma_extrapolation=true",
+        "relax.cell=true",
+        "bands.path=GXZ",
+        "bands.path=[['G',0,0,0],['Z',0,0,0.5]]",
+    ],
+)
+def test_what_a_slab_cannot_use(setting):
+    slab = ["structure.cell=[8,8,20]", "structure.boundary=slab"]
+    (problem,) = problems(WATER, *slab, setting)
+    assert setting.partition("=")[0] in problem and "slab" in problem
+    allowed = load(WATER, [*slab, "basis.kpoints=[2,2,1]", "bands.path=GXM", "output.stress=true"])
+    assert load(allowed.resolved).resolved == allowed.resolved
+
+
 def test_isolated_cell_must_be_twice_the_molecule():
     assert "A cube of 18 bohr" in problems(WATER, "structure.cell=5.5", "structure.boundary=isolated")[0]
     assert "half the cell" in load(WATER, ["structure.cell=10", "structure.boundary=isolated"]).warnings[0]

@@ -8,6 +8,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.deck import limits, plausibility
 from acecli.deck.draft import Draft
+from acecli.deck.slab import check_slab
 from acecli.io.structure import StructureFile, read_structure
 from acecli.model.boundary import BOUNDARIES
 from acecli.model.structure import Structure
@@ -73,6 +74,8 @@ def build_structure(draft: Draft, listing: Listing) -> Structure:
     boundary = BOUNDARIES[draft["structure.boundary"]]
     if not any(boundary.periodic):
         plausibility.check_isolation(draft, cell, positions)
+    elif not all(boundary.periodic):
+        check_slab(draft, cell, positions)
     return Structure(cell, listing.symbols * count, positions, draft["structure.charge"], boundary)
 
 

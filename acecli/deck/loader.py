@@ -124,6 +124,8 @@ def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict
     if deck.bands:
         tables["bands"] = asdict(deck.bands)
     unused = set(settings.PERIODIC_ONLY) if structure.isolated else set()
+    if not all(structure.boundary.periodic):
+        unused.update(settings.DIVERGENCE_KEYS)
     if not problem.electrons.smearing:
         unused.add("electrons.smearing_width")
     if problem.exchange.divergence == "spherical":

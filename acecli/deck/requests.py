@@ -80,6 +80,7 @@ def _held_axes(draft: Draft, listing: Listing) -> dict[int, str]:
 def build_bands(draft: Draft, structure: Structure) -> BandSettings:
     path, points = draft["bands.path"], draft["bands.points"]
     corners = path or ()
+    heights = {label: abs(k3) for label, _, _, k3 in corners if k3} if not isinstance(path, str) else {}
     if isinstance(path, str):
         from ase.cell import Cell
 
@@ -88,10 +89,16 @@ def build_bands(draft: Draft, structure: Structure) -> BandSettings:
             known = Cell(structure.cell * ANGSTROM_PER_BOHR).bandpath(npoints=0).special_points
         except (RuntimeError, ValueError, AssertionError):
             raise draft.refuse("bands.path", 'the lattice is not recognised; give [["G", k1, k2, k3], ...]') from None
+        heights = {label: abs(known[label][2]) for label in corners if label in known}
         if unknown := sorted(set(corners) - set(known)):
             draft.refuse(
                 "bands.path", f"this lattice has no point {', '.join(unknown)}; it has {', '.join(sorted(known))}"
             )
+    if draft["structure.boundary"] == "slab" and (upright := [label for label in heights if heights[label] > 1e-9]):
+        draft.refuse(
+            "bands.path",
+            f"a slab has no bands along the third axis, so k3 must be 0; remove {', '.join(upright)} from the path",
+        )
     if points < len(corners):
         draft.refuse("bands.points", f"{points} is fewer than the {len(corners)} points that the path names")
     return BandSettings(path, points)

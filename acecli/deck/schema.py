@@ -7,6 +7,7 @@ from acecli.deck import limits
 from acecli.deck import values as v
 from acecli.io.pseudo import CUTOFF_LEVELS, FAMILIES
 from acecli.model import dispersion
+from acecli.model.boundary import BOUNDARIES
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
 
@@ -63,7 +64,10 @@ TABLES: dict[str, dict[str, Key]] = {
             v.number(-1e6, 1e6), "The net charge of the whole cell, after `repeat`. +1 removes an electron.", 0.0
         ),
         "boundary": Key(
-            v.choice("periodic", "isolated"), "`isolated` removes the interaction between periodic images.", "periodic"
+            v.choice(*BOUNDARIES),
+            "`isolated` removes the interaction between all periodic images. A [`slab`](slabs.md) is periodic along "
+            "the first two lattice vectors only.",
+            "periodic",
         ),
     },
     "basis": {

@@ -13,6 +13,7 @@ from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.structure import Structure
 from acecli.numerics.fft import smooth_size
 
+DIVERGENCE_KEYS = ("exchange.divergence", "exchange.gamma_extrapolation")
 # What an isolated system cannot use, each with the one value that asks for nothing.
 PERIODIC_ONLY = {
     "basis.kpoints": (1, 1, 1),
@@ -34,6 +35,24 @@ def check_boundary(draft: Draft) -> None:
                 draft.refuse(name, reason)
         if "bands" in draft.tables:
             draft.refuse("bands", f"a band structure {reason}")
+    elif draft["structure.boundary"] == "slab":
+        _check_slab_keys(draft)
+
+
+def _check_slab_keys(draft: Draft) -> None:
+    slab = 'structure.boundary = "slab"'
+    for name, flat in (("basis.kpoints", 1), ("basis.kshift", 0), ("exchange.qpoints", 1)):
+        if draft[name] and draft[name][2] != flat:
+            draft.refuse(name, f"the third lattice vector is not periodic with {slab}; make the third entry {flat}")
+    for name in DIVERGENCE_KEYS:
+        if draft.given.get(name):
+            draft.refuse(name, f"has no meaning with {slab}, which cuts exchange off so that nothing diverges")
+    if "structure.vacuum" in draft.given:
+        draft.refuse("structure.vacuum", f"puts a molecule in a box, but {slab} needs structure.cell; give that")
+    if draft["relax.cell"] not in (False, "ab"):
+        draft.refuse("relax.cell", f'only the plane can relax with {slab}; write cell = "ab"')
+    if draft["relax.pressure"]:
+        draft.refuse("relax.pressure", f"has no meaning with {slab}, whose volume is mostly vacuum; remove it")
 
 
 def check_mesh(draft: Draft) -> None:

@@ -9,7 +9,6 @@ With w(Q) the SCF's weight (zero off the q-mesh), v = w·s + l. The short-ranged
 the periodic w and the long-ranged l, which lives at small Q, are interpolated numerically.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -17,8 +16,9 @@ from functools import lru_cache
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.exchange import wigner_seitz
 from acecli.exchange.kernel import Kernel
-from acecli.model import lattice
+from acecli.model import lattice, slab
 from acecli.model.problem import Problem
 
 _SPLIT = 5.0  # β times the supercell's shortest vector: erfc(βr) is 4e-4 at the nearest face of the cell
@@ -35,13 +35,15 @@ class InterpolatedKernel(Kernel):
         super().__init__(problem)
         self._kmesh = np.array(problem.basis.kpoints)
         supercell = self.structure.cell * self._kmesh[:, None]
-        beta = max(_SPLIT / lattice.shortest_length(supercell), *(omega for _, omega in self.interaction))
+        self._slab = self.treatment == "slab"  # its kernel is split already, and k never leaves the plane
+        beta = wigner_seitz.SPLIT if self._slab else _SPLIT / lattice.shortest_length(supercell)
+        beta = max(beta, *(omega for _, omega in self.interaction))
         self._range, self._blur = _RANGE * beta, _BLUR * beta**2
         self._short = _short_ranged(problem, beta)
         self._weights = _Interpolant(self._mesh_weights(), supercell)
-        reduced = lattice.reduced(supercell)  # needs the fewest samples
+        reduced = (slab.reduced if self._slab else lattice.reduced)(supercell)  # needs the fewest samples
         self._to_reduced = np.rint(reduced @ np.linalg.inv(self.structure.cell)).T
-        self._long = _Interpolant(self._long_ranged(reduced), reduced)
+        self._long = _Interpolant(self._long_ranged(reduced), reduced, in_plane=self._slab)
 
     def couples(self, kpoint: Array, qpoints: Array) -> Array:
         return np.ones(len(qpoints), bool)
@@ -71,7 +73,8 @@ class InterpolatedKernel(Kernel):
         """l/T, with l = v − w·s, in FFT order on the reciprocal lattice of the reduced supercell."""
         needed = 2 * np.ceil(lattice.reach(2 * np.pi * np.linalg.inv(reduced).T, self._range)).astype(int) + 2
         # Equal sizes make a grid with all the lattice's symmetry, which keeps degenerate bands together.
-        values = np.zeros(np.minimum(needed.max(), 2 * needed))
+        shape = wigner_seitz.prism_grid(reduced, self._range) if self._slab else np.minimum(needed.max(), 2 * needed)
+        values = np.zeros(shape)
         steps = lattice.points_within(self.structure.reciprocal / self.mesh[:, None], self._range) / self.mesh
         q, q2 = list(steps.T), np.sum((steps @ self.structure.reciprocal) ** 2, axis=1)
         rest = super().at(q, q2) - self._weighted_short(q, q2)
@@ -93,28 +96,28 @@ class _Interpolant:
     """The smoothest function through one period of even values on the reciprocal lattice of `cell`.
 
     Its Fourier components lie in the Wigner-Seitz cell, and images that are equally near share their weight.
+    With `in_plane` it is needed only between the points of the first two axes, and each plane is treated by itself.
     """
 
-    def __init__(self, values: Array, cell: Array) -> None:
-        self.shape = values.shape
-        nearest = lattice.minimum_image(lattice.grid_fractions(values.shape).reshape(-1, 3) @ cell, cell)
-        shifts = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ lattice.reduced(cell)
-        further = nearest @ (2 * shifts.T) + np.sum(shifts**2, axis=1)
-        self._sample, image = np.nonzero(further < 1e-5 * lattice.shortest_length(cell) ** 2)
-        self._fractions = (nearest[self._sample] + shifts[image]) @ np.linalg.inv(cell)
-        self._amplitudes = (np.fft.ifftn(values).real.ravel() / np.bincount(self._sample))[self._sample]
+    def __init__(self, values: Array, cell: Array, in_plane: bool = False) -> None:
+        self.shape, self._axes = values.shape, (0, 1) if in_plane else (0, 1, 2)
+        rows, columns, planes = values.shape
+        sample, images = wigner_seitz.nearest_images((rows, columns, 1 if in_plane else planes), cell)
+        counts = np.bincount(sample)
+        self._fractions, self._firsts = images @ np.linalg.inv(cell), counts.cumsum() - counts
+        amplitudes = np.fft.ifftn(values, axes=self._axes).real.reshape(len(counts), -1)
+        self._amplitudes = (amplitudes / counts[:, None])[sample]
         # All Q of one k have the same offset from the lattice, so one FFT serves a whole point of the path.
         self._table = lru_cache(maxsize=8)(self._shifted)
 
     def _shifted(self, offset: tuple[float, ...]) -> Array:
-        terms = self._amplitudes * np.exp(-2j * np.pi * (self._fractions @ offset))
-        folded = np.bincount(self._sample, terms.real) + 1j * np.bincount(self._sample, terms.imag)
-        return np.fft.fftn(folded.reshape(self.shape)).real.copy()
+        terms = self._amplitudes * np.exp(-2j * np.pi * (self._fractions @ offset))[:, None]
+        return np.fft.fftn(np.add.reduceat(terms, self._firsts).reshape(self.shape), axes=self._axes).real.copy()
 
     def at(self, points: Sequence[Array] | Array) -> Array | float:
         """The values at points that differ by whole numbers, given as three coordinates that broadcast."""
         if self.shape == (1, 1, 1):
-            return float(self._amplitudes[0])
+            return float(self._amplitudes[0, 0])
         first = np.array([axis.flat[0] for axis in points])
         offset = (first - np.floor(first + 0.5 + 1e-8)).round(9) + 0.0
         place = (np.rint(a - o).astype(int) % n for a, o, n in zip(points, offset, self.shape, strict=True))

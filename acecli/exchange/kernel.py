@@ -1,7 +1,7 @@
 """The exchange kernel v(Q), Q = k − q + G, and the treatments of its divergence at Q = 0."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.box import Box
 from acecli.basis.sphere import strain_derivative
+from acecli.exchange import wigner_seitz
 from acecli.model import coulomb, lattice
 from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
@@ -52,7 +53,7 @@ class Kernel:
         return v
 
     def strained(self, box: Box, power: Array, shift: Array) -> tuple[float, Array]:
-        """Σ_G power · v over the box, and the derivative of that sum by strain. For a periodic cell."""
+        """Σ_G power · v over the box, and the derivative of that sum by strain. For a crystal or a slab."""
         q, q2 = box.waves(shift)
         at_origin = float(power[q2 < ORIGIN].sum())
         kept = within_cutoff(q, q2, self.problem.exchange.ecut) & (q2 >= ORIGIN)
@@ -62,7 +63,7 @@ class Kernel:
         for weight, part in self._parts:
             energy += weight * float(power @ part.values(q, q2))
             slopes += weight * part.slopes(q2)
-            derivative += weight * part.explicit_strain(power, q2, at_origin)
+            derivative += weight * part.explicit_strain(power, q, q2, at_origin)
         return energy, derivative + strain_derivative(np.array(q).T @ self.structure.reciprocal, power * slopes)
 
 
@@ -84,8 +85,11 @@ class _Part:
     def __init__(self, problem: Problem, omega: float) -> None:
         self.problem, self.omega, self.structure = problem, omega, problem.structure
         self.supercell = self.structure.cell * np.array(problem.exchange.qpoints)[:, None]
-        basis = problem.basis
-        self._values = self.structure.boundary.interaction(self.structure.cell, basis.ecut, basis.fft_grid, omega)
+
+    @cached_property
+    def _values(self) -> Callable[[Sequence[Array], Array], Array]:
+        basis = self.problem.basis
+        return self.structure.boundary.interaction(self.structure.cell, basis.ecut, basis.fft_grid, self.omega)
 
     def values(self, q: Sequence[Array], q2: Array) -> Array:
         return self._values(q, q2)
@@ -99,7 +103,7 @@ class _Part:
         origin = np.zeros(1)
         return 0.0 if self.problem.exchange.gamma_extrapolation else float(self.values([origin] * 3, origin)[0])
 
-    def explicit_strain(self, power: Array, q2: Array, power_at_origin: float) -> Array:
+    def explicit_strain(self, power: Array, q: Sequence[Array], q2: Array, power_at_origin: float) -> Array:
         """The derivative of Σ power · v by strain, less the part that comes from moving each Q."""
         return np.zeros((3, 3))
 
@@ -122,7 +126,7 @@ class _Spherical(_Part):
     def at_origin(self) -> float:
         return _sphere_integral(self.radius, self.omega)
 
-    def explicit_strain(self, power: Array, q2: Array, power_at_origin: float) -> Array:
+    def explicit_strain(self, power: Array, q: Sequence[Array], q2: Array, power_at_origin: float) -> Array:
         return (power @ np.sinc(np.sqrt(q2) * self.radius / np.pi) + power_at_origin) * self._surface_strain
 
     @cached_property
@@ -150,7 +154,7 @@ class _GygiBaldereschi(_Part):
         limit = 0.0 if self.omega or self.problem.exchange.gamma_extrapolation else 4 * np.pi * self.alpha
         return float(self._integral() - total + limit)
 
-    def explicit_strain(self, power: Array, q2: Array, power_at_origin: float) -> Array:
+    def explicit_strain(self, power: Array, q: Sequence[Array], q2: Array, power_at_origin: float) -> Array:
         return power_at_origin * self._origin_strain if power_at_origin else np.zeros((3, 3))
 
     def _integral(self) -> float:
@@ -183,7 +187,34 @@ class _GygiBaldereschi(_Part):
         return derivative
 
 
-_TREATMENTS: dict[str, type[_Part]] = {"spherical": _Spherical, "gygi-baldereschi": _GygiBaldereschi}
+class _WignerSeitz(_Part):
+    """A slab's interaction, cut off at the faces of the q-mesh's supercell. It has died out by then if ω ≥ β."""
+
+    def __init__(self, problem: Problem, omega: float) -> None:
+        super().__init__(problem, omega)
+        self._split, self._rest = max(omega, wigner_seitz.SPLIT), None
+        if omega < self._split:
+            self._rest = wigner_seitz.SmoothRest(self.structure.cell, problem.exchange.qpoints, omega)
+
+    def values(self, q: Sequence[Array], q2: Array) -> Array:
+        return coulomb.screened(q2, self._split) + (self._rest.at(q, q2) if self._rest else 0.0)
+
+    def slopes(self, q2: Array) -> Array:
+        return coulomb.screened_slope(q2, self._split)
+
+    def explicit_strain(self, power: Array, q: Sequence[Array], q2: Array, power_at_origin: float) -> Array:
+        """The smooth rest depends on more than Q², so all of its derivative is here."""
+        if self._rest is None:
+            return np.zeros((3, 3))
+        q = [np.append(axis, 0.0) for axis in q]
+        return self._rest.strain_derivative(np.append(power, power_at_origin), q, np.append(q2, 0.0))
+
+
+_TREATMENTS: dict[str, type[_Part]] = {
+    "spherical": _Spherical,
+    "gygi-baldereschi": _GygiBaldereschi,
+    "slab": _WignerSeitz,
+}
 
 
 def _sphere_factor(q: Array, radius: float, omega: float) -> Array:

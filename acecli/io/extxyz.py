@@ -38,7 +38,7 @@ def frame(
     keys = {
         "Lattice": f'"{_numbers(structure.cell * ANGSTROM_PER_BOHR)}"',
         "Properties": ":".join(columns),
-        "pbc": '"F F F"' if structure.isolated else '"T T T"',
+        "pbc": '"{} {} {}"'.format(*("T" if periodic else "F" for periodic in structure.boundary.periodic)),
         "step": str(step),
         "energy": f"{energy * EV_PER_HA:.10f}",
         "free_energy": f"{energy * EV_PER_HA:.10f}",

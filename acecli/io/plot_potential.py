@@ -18,7 +18,7 @@ def planar_averages(run: Run, potential: Potential) -> Figure:
     """A panel for each lattice vector that crosses vacuum, or in a crystal for all three."""
     structure = potential.structure
     across = np.flatnonzero(vacuum_axes(structure.cell, structure.positions)).tolist()
-    if len(potential.vacuum) == 2:
+    if structure.boundary.name == "slab":
         across = [2]
     chosen = across or [0, 1, 2]
     figure = titled(run.title, COLUMN, 1.5 + 1.2 * len(chosen))
@@ -27,7 +27,13 @@ def planar_averages(run: Run, potential: Potential) -> Figure:
         # The picture begins and ends in the middle of the vacuum, so that it never cuts through a layer.
         start = (widest_gap(fractions)[0] + 0.5) % 1 - 0.5 if across else 0.0
         places = start + np.linspace(0, 1, _SMOOTHER * len(potential.averages[axis]))
-        axes.plot(places * height, _interpolated(potential.averages[axis], places), color=BLUE)
+        values = potential.averages[axis]
+        if len(potential.vacuum) == 2:  # the step between a polar slab's two levels would make a Fourier series ring
+            places = (np.arange(len(values)) / len(values) - start) % 1 + start
+            places, values = np.sort(places)[1:-1], values[np.argsort(places)][1:-1]
+        else:
+            values = _interpolated(values, places)
+        axes.plot(places * height, values, color=BLUE)
         atoms = ((fractions - start) % 1 + start) * height
         axes.vlines(atoms, 0, 0.05, transform=axes.get_xaxis_transform(), color=GREY, linewidth=1.5)
         axes.set(xlabel=f"Height along lattice vector {axis + 1} (Å)", xlim=(start * height, (start + 1) * height))

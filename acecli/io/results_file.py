@@ -10,6 +10,7 @@ import numpy as np
 
 from acecli.errors import InputError
 from acecli.io.text import read_text
+from acecli.model.boundary import BOUNDARIES
 from acecli.model.structure import Structure
 
 MAX_BYTES = 1 << 30
@@ -52,4 +53,5 @@ def final_structure(results: dict[str, Any]) -> Structure:
     shaped = cell.shape == (3, 3) and positions.shape[1:] == (3,)
     if not shaped or not np.isfinite([*cell, *positions]).all() or not np.linalg.det(cell):
         raise ValueError("its structure is not a cell with atoms")
-    return Structure(cell, tuple(str(atom[0]) for atom in table["atoms"]), positions, number(table["charge"]))
+    symbols = tuple(str(atom[0]) for atom in table["atoms"])
+    return Structure(cell, symbols, positions, number(table["charge"]), BOUNDARIES[table["boundary"]])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from acecli.deck import structure_table
 from acecli.deck.source import read_source
 from acecli.errors import InputError
+from acecli.model.boundary import BOUNDARIES
 from acecli.model.elements import ATOMIC_NUMBERS
 
 if TYPE_CHECKING:
@@ -78,12 +79,13 @@ def with_atoms(tables: Tables, atoms: "Atoms") -> Tables:
 
     if atoms.cell.rank < 3:
         problems.append("The atoms need three lattice vectors. For a molecule, call atoms.center(vacuum=5).")
-    if atoms.pbc.any() and not atoms.pbc.all() and "boundary" not in structure:
+    boundaries = {boundary.periodic: name for name, boundary in BOUNDARIES.items()}
+    if (pbc := tuple(atoms.pbc.tolist())) not in boundaries and "boundary" not in structure:
         problems.append(
-            f"pbc = {atoms.pbc.tolist()}: a cell is periodic in all directions or in none. For a slab or a wire, leave "
-            'enough vacuum and set atoms.pbc = True or structure={"boundary": "periodic"}.'
+            f"pbc = {atoms.pbc.tolist()}: a cell is periodic in all directions, in none, or in the first two. "
+            'Otherwise leave enough vacuum and set atoms.pbc = True or structure={"boundary": "periodic"}.'
         )
-    structure.setdefault("boundary", "periodic" if atoms.pbc.any() else "isolated")
+    structure.setdefault("boundary", boundaries.get(pbc, "periodic"))
 
     moments, charge = atoms.get_initial_magnetic_moments(), round(float(atoms.get_initial_charges().sum()), 10)
     if moments.ndim > 1:

@@ -50,7 +50,7 @@ def warnings(ground: GroundState) -> Iterator[str]:
     top = float(abs(state.filling.occupations[..., : problem.electrons.bands][..., -1]).max())
     if problem.electrons.smearing and top > 1e-4:
         yield f"The highest band has an occupation of {top:.1e}, so the smearing is cut off. Raise electrons.bands."
-    if problem.structure.isolated and (spill := _charge_pairs_at_edge(ground)) > 1e-4:
+    if not all(problem.structure.boundary.periodic) and (spill := _charge_pairs_at_edge(ground)) > 1e-4:
         yield (
             f"The electron cloud spans more than half of the cell ({spill:.0e} of its pairs of points lie at "
             "the edge of the truncation), so its images still interact. Use a larger cell."
@@ -79,9 +79,11 @@ def _spin_warning(ground: GroundState) -> Iterator[str]:
 
 
 def _charge_pairs_at_edge(ground: GroundState) -> float:
-    """The share of ρ(r)ρ(r′) whose r − r′ lies in the outer tenth of the Wigner-Seitz cell."""
+    """The share of ρ(r)ρ(r′) whose r − r′ lies in the outer tenth of the interaction's reach."""
     grid, cell = ground.system.grid, ground.system.problem.structure.cell
     pairs = grid.to_real(abs(ground.state.density.sum(axis=0, keepdims=True)) ** 2)[0]
+    if any(grid.structure.boundary.periodic):
+        return float(pairs[..., abs(np.fft.fftfreq(grid.shape[2])) > 0.9 / 2].sum() / pairs.sum())
     stretched = lattice.minimum_image(lattice.grid_fractions(grid.shape) @ cell, cell) / 0.9
     outer = np.linalg.norm(lattice.minimum_image(stretched, cell) - stretched, axis=-1) > 1e-6
     return float(pairs[outer].sum() / pairs.sum())

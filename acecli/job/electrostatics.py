@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from acecli.arrays import Array
 from acecli.io.cube import cube_text
 from acecli.io.tables import csv_text
 from acecli.job import report
@@ -11,7 +12,7 @@ from acecli.job.context import Context, File
 from acecli.job.results import Results
 from acecli.model.slab import heights
 from acecli.scf.occupations import band_edges
-from acecli.tasks.electrostatics import Electrostatics
+from acecli.tasks.electrostatics import Electrostatics, slab_dipole
 from acecli.tasks.ground_state import GroundState
 from acecli.units import EV_PER_HA
 
@@ -33,7 +34,8 @@ def compute(context: Context) -> Results:
         }
         for axis, (count, height) in enumerate(zip(values.shape, heights(problem.structure.cell), strict=True))
     ]
-    vacuum, highest = _vacuum_level(field, context.warn), _highest_electron(context.ground)
+    is_slab, highest = problem.structure.boundary.name == "slab", _highest_electron(context.ground)
+    vacuum = _slab_levels(context.ground) if is_slab else _vacuum_level(field, context.warn)
     if vacuum is not None and highest is None:
         context.warn(
             "There is no work function, as a band is part full and has no Fermi level. Set electrons.smearing."
@@ -59,6 +61,16 @@ def files(context: Context, results: Results) -> Iterator[File]:
     yield "potential.cube", cube_text(context.deck.title, _DESCRIPTION, problem.structure, problem.valences, values)
 
 
+def _slab_levels(ground: GroundState) -> Array | float:
+    """A polar slab has two: on the side that the third lattice vector points away from, and on the side it points to.
+
+    A dipole p on the area A lowers an electron's energy by 2πp/A on its positive side, and raises it so on the other.
+    """
+    area = np.linalg.norm(np.cross(*ground.system.problem.structure.cell[:2]))
+    step = 4 * np.pi * slab_dipole(ground) / area
+    return np.array([step, -step]) / 2 if abs(step) > _FLAT else 0.0
+
+
 def _vacuum_level(field: Electrostatics, warn: Callable[[str], None]) -> float | None:
     """None for a crystal, and with a warning for a vacuum in which the potential does not level off."""
     if field.structure.isolated:
@@ -78,7 +90,7 @@ def _vacuum_level(field: Electrostatics, warn: Callable[[str], None]) -> float |
             f"a dipole along lattice vector {steepest.axis + 1} puts a field in the vacuum, "
             f"of {abs(steepest.step) * EV_PER_HA:.2f} eV over the cell's height"
         )
-        advice = isolate or "Make the two faces alike."
+        advice = isolate or 'Set structure.boundary = "slab", with the vacuum along the third lattice vector.'
     else:
         # A molecule's quadrupole makes the three plateaus differ, and drops out of their mean in a cubic cell.
         return float(np.mean([vacuum.level for vacuum in vacua]))
@@ -99,4 +111,5 @@ def summary(results: Results) -> Iterator[str]:
     yield from report.by_atom(results, ([value] for value in results["site_potentials_ev"]), 4)
     for name, key in (("Vacuum level", "vacuum_level_ev"), ("Work function", "work_function_ev")):
         if results[key] is not None:
-            yield f"{name:<14}{results[key]:12.4f} eV"
+            values = np.atleast_1d(results[key]).tolist()
+            yield f"{name:<14}{report.numbers(values, 4)} eV" + ", below and above the slab" * (len(values) == 2)

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from acecli.job import report
 from acecli.job.context import Context
 from acecli.job.results import Results
+from acecli.model import slab
+from acecli.tasks.electrostatics import slab_dipole
 from acecli.tasks.moments import dipole, magnetic_moments
 
 _DEBYE_PER_E_BOHR = 2.541746473
@@ -17,6 +19,8 @@ def compute(context: Context) -> Results:
         found["absolute_magnetization"], found["moments"] = magnetic_moments(context.ground)
     if problem.structure.isolated:
         found["dipole_e_bohr"] = dipole(context.ground)
+    elif problem.structure.boundary.name == "slab":  # in its plane a periodic layer has none that the density defines
+        found["dipole_e_bohr"] = slab_dipole(context.ground) * slab.normal(problem.structure.cell) + 0.0
     return found
 
 

@@ -31,7 +31,9 @@ class Property:
 
 # They are computed in this order.
 PROPERTIES = (
-    Property("moments", lambda deck: deck.problem.electrons.spins == 2 or deck.problem.structure.isolated),
+    Property(
+        "moments", lambda deck: deck.problem.electrons.spins == 2 or not all(deck.problem.structure.boundary.periodic)
+    ),
     Property("dos", lambda deck: deck.output.dos, files=r"dos\.csv"),
     Property(
         "cubes",

@@ -38,7 +38,7 @@ def title(deck: Deck) -> str:
 def setup(system: System) -> Iterator[str]:
     problem, structure = system.problem, system.problem.structure
     functional, electrons, layout = problem.functional, problem.electrons, system.layout
-    boundary = "isolated" if structure.isolated else "periodic"
+    boundary = structure.boundary.name
     filling = f"{electrons.smearing} smearing of {electrons.smearing_width:g} Ha" if electrons.smearing else "fixed"
     kpoints = f"{_mesh(system.mesh.shape)}, {len(system.bases)} irreducible by {len(system.mesh.symmetry)} operations"
     size = f"{structure.volume:.2f} bohr^3"

@@ -8,10 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.model import coulomb, lattice
+from acecli.errors import AcecliError
+from acecli.model import coulomb, lattice, slab
 
 # v(G), from three arrays of Miller indices and the G² that they broadcast to.
 Interaction = Callable[[Sequence[Array], Array], Array]
+
+_LEAST_ROOM = 1.5  # bohr. A deck is refused well before this, so only a relaxation can come to it
 
 
 class Boundary(ABC):
@@ -23,7 +26,11 @@ class Boundary(ABC):
         """The transform of erfc(ωr)/r, for densities of orbitals with the cutoff `ecut`, on a grid of `shape`."""
 
     @abstractmethod
-    def pair_range(self, cell: Array) -> float:
+    def strain_derivative(self, cell: Array, miller: Array, weights: Array) -> Array:
+        """∂/∂ε Σ_G weights · v(G) for the bare interaction, at fixed Miller indices (G, 3)."""
+
+    @abstractmethod
+    def pair_range(self, cell: Array, positions: Array) -> float:
         """How far the ions' repulsion is summed pair by pair. What lies beyond is summed in reciprocal space."""
 
 
@@ -36,7 +43,11 @@ class Periodic(Boundary):
     def interaction(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> Interaction:
         return lambda _, g2: coulomb.screened(g2, omega)
 
-    def pair_range(self, cell: Array) -> float:
+    def strain_derivative(self, cell: Array, miller: Array, weights: Array) -> Array:
+        g = miller @ (2 * np.pi * np.linalg.inv(cell).T)
+        return -2 * (g.T * weights * coulomb.bare_slope(np.sum(g**2, axis=1))) @ g
+
+    def pair_range(self, cell: Array, positions: Array) -> float:
         """The reciprocal sum is a matrix product, so it gets most of the work: pairs need only their nearest image."""
         return 0.499 * lattice.shortest_length(cell)
 
@@ -50,8 +61,32 @@ class Isolated(Boundary):
     def interaction(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> Interaction:
         return coulomb.Truncated(cell, ecut, shape, omega)
 
-    def pair_range(self, cell: Array) -> float:
+    def strain_derivative(self, cell: Array, miller: Array, weights: Array) -> Array:
+        raise ValueError("An isolated system has no stress.")
+
+    def pair_range(self, cell: Array, positions: Array) -> float:
         return np.inf
 
 
-BOUNDARIES: dict[str, Boundary] = {boundary.name: boundary for boundary in (Periodic(), Isolated())}
+@dataclass(frozen=True)
+class Slab(Boundary):
+    """A layer or surface. Interactions reach along the plane without end, and across it half the cell's height."""
+
+    name, periodic = "slab", (True, True, False)
+
+    def interaction(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> Interaction:
+        assert not omega, "only exchange is screened, and it is cut in the plane too: see exchange/wigner_seitz.py"
+        return lambda miller, _: slab.CutCoulomb(cell, np.stack(np.broadcast_arrays(*miller), axis=-1)).values
+
+    def strain_derivative(self, cell: Array, miller: Array, weights: Array) -> Array:
+        return slab.CutCoulomb(cell, miller).strain_derivative(weights)
+
+    def pair_range(self, cell: Array, positions: Array) -> float:
+        """The reciprocal sum spreads each charge this far, and the layer must still fit in half the cell's height."""
+        room = slab.heights(cell)[2] / 2 - slab.thickness(cell, positions)
+        if room < _LEAST_ROOM:
+            raise AcecliError("The slab has grown to half the height of its cell. Lengthen the third lattice vector.")
+        return min(Periodic().pair_range(cell, positions), room)
+
+
+BOUNDARIES: dict[str, Boundary] = {boundary.name: boundary for boundary in (Periodic(), Isolated(), Slab())}

@@ -90,6 +90,8 @@ def _symmetry_of_meshes(problem: Problem) -> Symmetry:
     """Only operations that suit the proportions of the meshes: any other would change the sum over k or q."""
     symmetry = find_symmetry(problem.structure, problem.electrons.initial_moments)
     keep = preserves(symmetry.reciprocal_rotations, problem.basis.kpoints)
+    if problem.structure.boundary.name == "slab":  # the cell may have operations that turn the plane out of itself
+        keep &= ~symmetry.rotations[:, 2, :2].any(axis=1)
     if problem.functional.hybrid:
         keep &= preserves(symmetry.reciprocal_rotations, problem.exchange.qpoints)
     return symmetry.subgroup(keep)

@@ -1,4 +1,4 @@
-"""The repulsion of the ions: an Ewald sum in a neutralising background, or a plain sum when isolated."""
+"""The repulsion of the ions: an Ewald sum (in a crystal, with a neutralising background), or a plain sum."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,6 @@ from acecli.arrays import Array
 from acecli.basis import sphere
 from acecli.basis.grid import Grid
 from acecli.model import lattice
-from acecli.model.coulomb import bare
 from acecli.model.problem import Problem
 from acecli.model.structure import Structure
 from acecli.numerics.special import erfc
@@ -41,7 +40,7 @@ class PointCharges:
 
     def __init__(self, structure: Structure, charges: Array) -> None:
         self.structure, self.charges = structure, charges
-        self.radius = structure.boundary.pair_range(structure.cell)
+        self.radius = structure.boundary.pair_range(structure.cell, structure.positions)
         self.eta = _DECAY / self.radius
 
     def _neighbours(self) -> Iterator[tuple[Array, Array]]:
@@ -54,16 +53,39 @@ class PointCharges:
                 near[atom] = False
                 yield vectors[near], self.charges[atom] * self.charges[near]
 
-    def _waves(self) -> tuple[Array, Array, Array]:
-        """Half of the G ≠ 0 in range: Miller indices, the weight of |S(G)|² in the energy, and S(G)."""
-        miller = lattice.points_within(self.structure.reciprocal, 2 * self.eta * _DECAY)
-        miller = miller[len(miller) // 2 + 1 :]
-        g2 = np.sum((miller @ self.structure.reciprocal) ** 2, axis=1)
-        weights = bare(g2) * np.exp(-g2 / (4 * self.eta**2)) / self.structure.volume
-        return miller, weights, sphere.structure_factor(miller, self.structure.fractional, self.charges)
+    def _waves(self) -> tuple[Array, Array, Array, Array]:
+        """Half of the G in range: Miller indices, S(G), and the two factors of |S(G)|² in the energy, w(G) and v(G).
+
+        w = exp(−G²/4η²)/Ω, and half of that at G = 0, which has no partner in the other half.
+        """
+        structure = self.structure
+        miller = lattice.points_within(structure.reciprocal, 2 * self.eta * _DECAY)
+        miller = miller[len(miller) // 2 :]
+        g2 = np.sum((miller @ structure.reciprocal) ** 2, axis=1)
+        damping = np.exp(-g2 / (4 * self.eta**2)) / structure.volume
+        damping[0] /= 2
+        # Only an isolated system's interaction needs a cutoff and a grid, and it has no sum over G.
+        v = structure.boundary.interaction(structure.cell, 0.0, (1, 1, 1))(tuple(miller.T), g2)
+        return miller, sphere.structure_factor(miller, structure.fractional, self.charges), damping, v
+
+    def _background_potential(self) -> float:
+        """In a crystal, that of the neutralising background in the sum over pairs."""
+        crystal = all(self.structure.boundary.periodic)
+        return float(-np.pi * self.charges.sum() / (self.structure.volume * self.eta**2)) if crystal else 0.0
 
     def _background(self) -> float:
-        return float(-np.pi * self.charges.sum() ** 2 / (2 * self.structure.volume * self.eta**2))
+        return float(self.charges.sum() * self._background_potential() / 2)
+
+    def potential(self, points: Array) -> Array:
+        """The electrostatic potential at Cartesian points that lie on no charge. In a crystal its mean is zero."""
+        structure = self.structure
+        r = np.linalg.norm(lattice.minimum_image(points[:, None] - structure.positions, structure.cell), axis=-1)
+        potential = erfc(self.eta * r) / r @ self.charges
+        if self.eta:
+            miller, factor, damping, v = self._waves()
+            waves = sphere.at_atoms(miller, points @ np.linalg.inv(structure.cell), (damping * v * factor.conj())[None])
+            potential += 2 * waves[:, 0].real + self._background_potential()
+        return potential
 
     def energy(self) -> float:
         energy = 0.0
@@ -71,8 +93,8 @@ class PointCharges:
             r = np.linalg.norm(vectors, axis=1)
             energy += products @ (erfc(self.eta * r) / r) / 2
         if self.eta:
-            _, weights, factor = self._waves()
-            energy += weights @ abs(factor) ** 2 + self._background()
+            _, factor, damping, v = self._waves()
+            energy += (damping * v) @ abs(factor) ** 2 + self._background()
             energy -= self.eta / np.sqrt(np.pi) * self.charges @ self.charges
         return float(energy)
 
@@ -87,16 +109,17 @@ class PointCharges:
         structure = self.structure
         forces = np.array([pairs.sum(axis=0) for _, pairs in self._pair_forces()])
         if self.eta:
-            miller, weights, factor = self._waves()
-            terms = weights * factor.conj() * (miller @ structure.reciprocal).T
+            miller, factor, damping, v = self._waves()
+            terms = damping * v * factor.conj() * (miller @ structure.reciprocal).T
             forces -= 2 * self.charges[:, None] * sphere.at_atoms(miller, structure.fractional, terms).imag
         return forces
 
     def stress(self) -> Array:
-        """For a periodic cell. The sum does not depend on η, so η stays as it is."""
-        miller, weights, factor = self._waves()
-        g, terms = miller @ self.structure.reciprocal, weights * abs(factor) ** 2
-        virial = sphere.strain_derivative(g, -terms * (1 / np.sum(g**2, axis=1) + 1 / (4 * self.eta**2)))
+        """For a crystal or a slab. The sum does not depend on η, so η stays as it is."""
+        structure, (miller, factor, damping, v) = self.structure, self._waves()
+        weights = damping * abs(factor) ** 2
+        terms, virial = weights * v, structure.boundary.strain_derivative(structure.cell, miller, weights)
+        virial += sphere.strain_derivative(miller @ structure.reciprocal, -terms / (4 * self.eta**2))
         virial -= (terms.sum() + self._background()) * np.eye(3)
         virial -= sum(vectors.T @ pairs for vectors, pairs in self._pair_forces()) / 2
         return virial / self.structure.volume

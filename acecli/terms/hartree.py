@@ -3,8 +3,6 @@
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.sphere import strain_derivative
-from acecli.model.coulomb import bare_slope
 from acecli.terms.term import Contribution, Electrons, Term
 
 
@@ -18,4 +16,7 @@ class Hartree(Term):
 
     def stress(self, electrons: Electrons) -> Array:
         grid, power = self.grid, abs(electrons.density.sum(axis=0)) ** 2 / 2
-        return strain_derivative(grid.g, power * bare_slope(grid.g2)) - power @ grid.coulomb * np.eye(3)
+        structure = self.problem.structure
+        return structure.boundary.strain_derivative(structure.cell, grid.miller, power) - power @ grid.coulomb * np.eye(
+            3
+        )

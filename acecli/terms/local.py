@@ -4,8 +4,6 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
-from acecli.basis.sphere import strain_derivative
-from acecli.model.coulomb import bare_slope
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
@@ -31,7 +29,8 @@ class Local(Term):
 
     def stress(self, electrons: Electrons) -> Array:
         charge, grid = electrons.density.sum(axis=0), self.grid
-        attraction = strain_derivative(grid.g, -(charge.conj() * self._ions).real * bare_slope(grid.g2))
+        structure, products = self.problem.structure, -(charge.conj() * self._ions).real
+        attraction = structure.boundary.strain_derivative(structure.cell, grid.miller, products)
         dilution = -grid.integral(charge, self.potential) / grid.volume * np.eye(3)
         return grid.superposed_stress(self._short_range, charge) + attraction + dilution
 
