@@ -22,6 +22,7 @@ COMMANDS = {
     "pseudos": "list the families of pseudopotentials, or install one",
     "convert": "print the deck that matches a pw.x input",
     "plot": "draw convergence, bands, DOS, projections and potential from an output folder",
+    "defect": "correct the energies of a charged defect, and find its transition levels",
     "info": "print versions, and which LibXC, BLAS, MPI and kernel are in use",
 }
 _STATUSES = "Exit status: 0 converged, 2 bad input or usage, 3 not converged or stopped early, 1 anything else."

@@ -21,9 +21,10 @@ _CONTINUED = (LOG, TABLE, CHECKPOINT, TRAJECTORY, STEPS)  # a restart adds to th
 _PRODUCTS = re.compile(
     "|".join([*map(re.escape, (TRAJECTORY, RELAXED, STEPS)), *(entry.files for entry in PROPERTIES if entry.files)])
 )
-_PICTURES = re.compile(
-    r"(convergence|relaxation|bands|p?dos|characters|localisation|potential)\.(png|pdf)"
-)  # of `acecli plot`
+_PICTURES = re.compile(  # of `acecli plot` and `acecli defect`
+    r"(convergence|relaxation|bands|p?dos|characters|localisation|potential|alignment_q[-+.0-9]+|formation_energy)"
+    r"\.(png|pdf)"
+)
 
 
 @contextmanager
