@@ -1,11 +1,10 @@
 """The dielectric tensor, and the hybrids that are made from it."""
 
 import copy
-import json
 
 import numpy as np
 import pytest
-from helpers import FCC, acecli, changed, crystal, ground_state, run_deck, si2, total, water, write_deck
+from helpers import FCC, changed, crystal, ground_state, run_deck, si2, total, water
 
 from acecli import run
 from acecli.calculator import ACE
@@ -26,7 +25,7 @@ def tensor_of(deck):
 
 def helium(functional="PBE", **tables):
     """A wide gap, so that a small mesh is converged."""
-    return changed(crystal(6.0 * np.array(FCC), [["He", 0.0, 0.0, 0.0]], 8.0, functional), **tables)
+    return changed(crystal(9.0 * np.array(FCC), [["He", 0.0, 0.0, 0.0]], 3.0, functional), **tables)
 
 
 def screw(**tables):
@@ -42,6 +41,13 @@ def test_silicon_agrees_with_quantum_espresso(functional, expected):
     """The values are from ph.x 7.5, with the same potential, cutoff, grid and mesh."""
     basis = {"kpoints": [2, 2, 2], "kshift": [0.5, 0.5, 0.5], "fft_grid": [20, 20, 20]}
     assert tensor_of(si2(functional, basis=basis)).tensor == pytest.approx(expected * np.eye(3), abs=5e-3)
+
+
+def test_the_projectors_slope_counts_at_the_origin():
+    """The value is ph.x 7.5's with Γ moved by 0.001·2π/a. At Γ itself ph.x drops that slope, and gives 26.55113."""
+    atoms = [["Si", 0.0, 0.0, 0.0], ["C", 0.25, 0.25, 0.25]]
+    deck = changed(crystal(8.24 * np.array(FCC), atoms, 6.0, "PBE"), basis={"kpoints": [2, 2, 2], "fft_grid": [16] * 3})
+    assert tensor_of(deck).tensor == pytest.approx(26.59941 * np.eye(3), abs=5e-3)
 
 
 def test_symmetry_does_not_change_the_tensor():
@@ -87,13 +93,14 @@ def test_the_valence_count_is_the_elements_own():
     assert problem.functional.screening == thomas_fermi_screening(problem.structure) == pytest.approx(0.63, abs=5e-3)
 
 
-@pytest.mark.parametrize("name", ["DD-PBE0", "RS-DDH"])
-def test_one_run_is_the_chain_of_runs(name):
-    found = run(helium(name, output={"dielectric": True}))
+@pytest.mark.parametrize(("name", "basis"), [("DD-PBE0", {"dielectric_kpoints": [3, 3, 3]}), ("RS-DDH", {})])
+def test_one_run_is_the_chain_of_runs(name, basis, computed):
+    found = run(helium(name, basis=basis, output={"dielectric": True}))
+    assert len(computed) == 1
     hybrid, epsilon = found["dielectric_hybrid"], np.trace(found["dielectric_tensor"]) / 3
     assert found["dielectric"]["error"] < 2e-3 * epsilon**2
     assert (hybrid["epsilon"], hybrid["long_range_fraction"]) == pytest.approx((epsilon, 1 / epsilon))
-    omega = (3 * 2 / 54 / np.pi) ** (1 / 6)
+    omega = (3 * 2 / (9**3 / 4) / np.pi) ** (1 / 6)
     by_hand = {"fraction": 0.25, "screening": omega} if name == "RS-DDH" else {"fraction": 1 / epsilon, "screening": 0}
     assert (hybrid["fraction"], hybrid["screening_per_bohr"]) == pytest.approx(tuple(by_hand.values()))
     chain = ground_state(helium("PBE0", exchange=by_hand | {"long_range_fraction": 1 / epsilon}))
@@ -132,8 +139,8 @@ def test_the_hybrid_stays_fixed_along_a_relaxation_and_its_restart(computed, tmp
 def test_the_calculator_keeps_the_hybrid_while_the_same_solid_moves(computed):
     from ase.build import bulk
 
-    atoms = bulk("He", "fcc", 3.2)
-    atoms.calc = ACE(basis={"ecut": 8.0, "dielectric_kpoints": [2, 2, 2]}, electrons={"functional": "RS-DDH"})
+    atoms = bulk("He", "fcc", 4.2)
+    atoms.calc = ACE(basis={"ecut": 3.0, "dielectric_kpoints": [2, 2, 2]}, electrons={"functional": "RS-DDH"})
     reports = []
     for stretch in (1.0, 1.03, 1.3):
         atoms.set_cell(atoms.cell * stretch)
@@ -151,12 +158,18 @@ def test_a_gap_that_closes_only_at_gamma_is_refused():
         run(deck)
 
 
-def test_the_wall_time_stops_the_response(tmp_path):
-    path = write_deck(tmp_path, helium("DD-PBE0", scf={"walltime": 0.001}))
-    done = acecli("run", path, "-o", tmp_path / "out")
-    found = json.loads((tmp_path / "out" / "results.json").read_text())
-    assert (done.returncode, found["converged"], found["stopped_by"]) == (3, False, "scf.walltime")
-    assert "while ε∞ was being computed" in found["message"]
+def test_the_wall_time_stops_the_response():
+    with pytest.warns(RuntimeWarning, match="while ε∞ was being computed"):
+        found = run(helium("DD-PBE0", scf={"walltime": 0.001}))
+    assert (found["converged"], found["stopped_by"]) == (False, "scf.walltime")
+
+
+def test_a_first_mesh_that_is_too_coarse_is_made_denser(computed, monkeypatch):
+    monkeypatch.setattr(Sampling, "first", lambda structure: Sampling.shifted((1, 1, 1), structure))
+    found = run(changed(helium("DD-PBE0"), structure={"cell": (5.0 * np.array(FCC)).tolist()}))
+    assert len(computed) > 1
+    assert found["dielectric"]["kpoints"] != [1, 1, 1]
+    assert not any("not converged in k" in text for text in found["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import changed, crystal, run_deck, water
 
+from acecli import run
 from acecli.deck import load
 from acecli.errors import InputError
 from acecli.model.boundary import BOUNDARIES, Periodic
@@ -103,11 +104,12 @@ def test_a_functional_that_was_fitted_with_dispersion_asks_for_it():
     assert not any("fitted together" in text for text in whole.warnings)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_run_on_ranks_adds_the_correction_to_the_total_the_forces_and_the_stress(tmp_path):
     atoms = [["He", 0.0, 0.0, 0.0], ["Ar", 0.45, 0.5, 0.4]]
     plain = changed(crystal(7.0, atoms, 4.0, "PBE"), output={"forces": True, "stress": True})
     deck = changed(plain, electrons={"dispersion": "D3(BJ)"})
-    without, found = run_deck(tmp_path / "a", plain), run_deck(tmp_path / "b", deck, ranks=2)
+    without, found = run(plain), run_deck(tmp_path, deck, ranks=2)
     expected = correction("d3bj", PBE, load(deck).problem.structure)
     assert found["energies_ha"]["dispersion"] == pytest.approx(expected.energy, rel=1e-12)
     assert found["energies_ha"]["total"] - without["energies_ha"]["total"] == pytest.approx(expected.energy, abs=1e-7)

@@ -94,7 +94,10 @@ def compute(context: Context) -> Results:
 def summary(results: Results) -> Iterator[str]:
     if found := results.get("dielectric"):
         tensor, check = np.array(results["dielectric_tensor"]), np.array(found["check_tensor"])
-        yield from ("", f"Dielectric tensor ε∞ of {found['functional']}, whose gap is {found['gap_ev']:.2f} eV")
+        yield from (
+            "",
+            f"Dielectric tensor ε∞ of {found['functional']}, whose gap on these points is {found['gap_ev']:.2f} eV",
+        )
         yield from (f"  {numbers(row, 4)}" for row in tensor)
         for label, mesh, value in (("A third of the trace", "", tensor), ("Its check", "check_", check)):
             yield f"  {label:<22}{_mean(value):9.4f} on {_mesh(found[mesh + 'kpoints'], found[mesh + 'kshift'])}"
