@@ -28,6 +28,7 @@ validate-all: validate
 	$(BIN)/python validation/convert.py validation/references --only cells,groups,energies,converts
 	$(BIN)/python validation/pseudopotential_files.py
 	$(BIN)/python validation/memory.py
+	$(BIN)/python validation/range_separation.py
 	$(BIN)/python validation/installation.py
 	$(BIN)/python validation/converge.py
 	$(BIN)/python validation/solids.py oxides
