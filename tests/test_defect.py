@@ -180,7 +180,7 @@ def test_bad_options_are_refused(study, tmp_path, message, options):
 def test_the_command_prints_the_levels_and_draws_its_pictures(tmp_path):
     total = -250 - (TOP + 0.4) / EV_PER_HA - CUBIC / (2 * EPSILON * EDGE)
     folders = made_up(tmp_path / "plus", 1, atoms()[1:], total), made_up(tmp_path / "neutral", 0, atoms()[1:])
-    done = acecli("defect", *folders, made_up(tmp_path / "bulk"), "--epsilon", EPSILON, "--format", "pdf")
+    done = acecli("defect", "--epsilon", EPSILON, *folders, made_up(tmp_path / "bulk"))
     assert (done.returncode, done.stderr) == (0, "")
     assert "+1/0        0.4000" in done.stdout and "static dielectric constant" in done.stdout
-    assert {path.stem for path in folders[0].glob("*.pdf")} == {"alignment_q+1", "alignment_q0", "formation_energy"}
+    assert {path.stem for path in folders[0].glob("*.png")} == {"alignment_q+1", "alignment_q0", "formation_energy"}

@@ -9,8 +9,7 @@ from helpers import FCC, crystal, ground_state, molecule, run_deck, si2
 
 from acecli.cli import plot
 from acecli.deck import load
-from acecli.io import plot_projections, plot_style
-from acecli.io.plot_data import read_run
+from acecli.io import plot_labels, plot_style
 from acecli.model.kmesh import build_kmesh
 from acecli.tasks import dos
 from acecli.tasks.projections import Lowdin, participation
@@ -51,13 +50,15 @@ def test_symmetry_decides_the_characters_at_gamma(silicon):
     assert (float(row["Si_s"]), row["band"]) == (s[0], "1")
 
 
-def test_the_pictures_show_the_weights(silicon, tmp_path):
-    results, folder = silicon
-    assert plot.main(Namespace(folder=folder, output=tmp_path, format="pdf", window=None)) == 0
-    assert {"pdos", "characters", "localisation"} <= {path.stem for path in tmp_path.iterdir()}
-    run = read_run(folder / "results.json", 1)
-    with plot_style.journal():
-        panels = plot_projections.band_characters(run, run.bands, None).axes
+def test_the_pictures_show_the_weights(silicon, monkeypatch):
+    (results, folder), figures = silicon, {}
+    monkeypatch.setattr(plot_style, "save", lambda figure, path: figures.update({path.stem: figure}))
+    monkeypatch.setattr(plot_labels, "separate", lambda *_: None)  # drawing is slow, and test_plot.py does it
+    assert plot.main(Namespace(folder=folder, output=None, format="png", window=None)) == 0
+    assert figures["pdos"].axes[0].lines[0].get_ydata() == pytest.approx(results["projected_dos"]["Si s"][0])
+    assert figures["localisation"].axes[0].lines[0].get_ydata() == pytest.approx(0.5)  # two atoms share every level
+    panels = figures["characters"].axes
+    assert len(panels) == 2
     for axes in panels:
         weights, areas = np.ravel(results["bands"]["characters"][axes.get_title()]), axes.collections[0].get_sizes()
         assert areas / areas.max() == pytest.approx(weights / weights.max())

@@ -37,7 +37,7 @@ def slope(energy, step=1e-5):
     return (energy(step) - energy(-step)) / (2 * step)
 
 
-@pytest.mark.parametrize("height", [9.0, 40.0])
+@pytest.mark.parametrize("height", [9.0, 14.0])
 def test_ions_have_the_madelung_energy_of_a_square_net(height):
     structure = Structure(np.diag([2**0.5, 2**0.5, height]), ("Na", "Cl"), np.array([[0, 0, 1], [0.5**0.5] * 2 + [1]]))
     energy = PointCharges(replace(structure, boundary=SLAB), np.array([1.0, -1.0])).energy()

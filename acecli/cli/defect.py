@@ -30,8 +30,12 @@ _FOUND_BY = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "acecli defect DEFECT_DIR... BULK_DIR --epsilon E [options]"
     add = parser.add_argument
-    add("defects", metavar="DEFECT_DIR", nargs="+", type=Path, help="the output folder of each charge state")
-    add("bulk", metavar="BULK_DIR", type=Path, help="that of the same cell without the defect")
+    add(
+        "folders",
+        metavar="DEFECT_DIR... BULK_DIR",
+        nargs="*",
+        help="the output folder of each charge state, and last that of the same cell without the defect",
+    )
     add(
         "--epsilon",
         metavar="E",
@@ -53,18 +57,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    epsilon, potentials = _tensor(args.epsilon), _chemical_potentials(args.chemical_potential)
+    folders, words = _folders_and_epsilon(args.folders, args.epsilon)
+    epsilon, potentials = _tensor(words), _chemical_potentials(args.chemical_potential)
     site = args.site and _numbers("--site", args.site)
-    *runs, bulk = (read_cell_run(folder, FORMAT_VERSION) for folder in (*args.defects, args.bulk))
+    *runs, bulk = (read_cell_run(folder, FORMAT_VERSION) for folder in folders)
     study = Study(runs, bulk, epsilon, site, potentials)
     results = study.results()
     print(json.dumps(results, indent=1) if args.json else "\n".join(_summary(results)), flush=True)
     for warning in results["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
-    for path in _draw(study, args.output or args.defects[0], args.format):
+    for path in _draw(study, args.output or folders[0], args.format):
         if not args.json:
             print(path)
     return 0
+
+
+def _folders_and_epsilon(folders: list[str], words: list[str]) -> tuple[list[Path], list[str]]:
+    """If --epsilon stands before the folders, argparse takes them for more of its numbers."""
+    if not folders:
+        count = next((n for n in range(1, len(words)) if values.unit_in(words[n]) != ""), len(words))
+        words, folders = words[:count], words[count:]
+    if len(folders) < 2:
+        raise InputError("Name the output folder of the defect and then that of the bulk, as in `defect.out bulk.out`.")
+    return [Path(folder) for folder in folders], words
 
 
 def _numbers(option: str, words: list[str]) -> Array:
@@ -122,9 +137,7 @@ def _summary(results: Results) -> Iterator[str]:
     yield from ("", "Energies (eV)", "  charge" + "".join(f"{name:>14}" for name in columns))
     for state in states:
         yield f"{signed(state['charge']):>8}" + numbers((state[key] for key in columns.values()), 4, room=10)
-    yield "  E includes the correction." + " Formation is with the Fermi level at the valence top." * (
-        len(columns) == 5
-    )
+    yield "  E includes the correction." + " Formation is for a Fermi level at the valence top." * (len(columns) == 5)
     if "states" in results:
         gap = results["gap_ev"]
         yield from ("", "Transition levels (eV above the valence top" + (f"; the gap is {gap:.4f})" if gap else ")"))

@@ -11,6 +11,7 @@ from acecli.tasks.defect import Correction, crossing, stable_charges
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 _BEYOND = 0.12  # the share of the gap that is shown of each band
+_CLEAR = {"facecolor": "white", "linewidth": 0, "pad": 0.5}  # behind a label that a line may cross
 
 
 def alignment(title: str, correction: Correction) -> Figure:
@@ -66,7 +67,7 @@ def diagram(title: str, energies: Mapping[float, float], gap: float | None, abso
     for level in (level for level in levels if ends[0] < level < ends[1]):
         axes.plot(level, *lowest([level]), "o", color="black", markerfacecolor="white", markersize=4)
         place = (level, lowest([level])[0])
-        axes.annotate(_minus(f"{level:.2f}"), place, (0, 6), textcoords="offset points", ha="center", fontsize="small")
+        axes.annotate(_minus(f"{level:.2f}"), place, (0, 6), textcoords="offset points", ha="center", bbox=_CLEAR)
     for band in [(ends[0], 0.0), *([(top, ends[1])] if gap and gap > 0 else [])]:
         axes.axvspan(*band, color=GREY, alpha=0.25, linewidth=0)
     low, high = min(lowest(corners)), max(lowest(corners))

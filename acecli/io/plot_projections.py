@@ -74,6 +74,7 @@ def band_characters(run: Run, bands: Bands, window: Window | None) -> Figure:
 def localisation(run: Run, found: Localisation, window: Window | None) -> Figure:
     """The inverse of the number of atoms that each level is spread over, so that a defect's levels stand out."""
     zero, name = plots.energy_zero(run)
+    name = name.replace("VBM", "HOMO")  # in a defect's cell, the highest full level is often the defect's own
     levels, inverse = found.levels - zero, 1 / found.participation
     complete = float(levels[..., -1].min())
     window = window or plots.default_window(levels, complete, [float(levels.max())])
