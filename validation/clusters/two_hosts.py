@@ -87,10 +87,13 @@ def different_pseudopotential(launcher, folder):
 
 
 def interrupted(launcher, folder, node, number):
-    """Signals one rank once there is a checkpoint, and continues the job. Returns the first status and a summary."""
+    """Once there is a checkpoint, signals the rank on `node`, or else the launcher. Then continues the job.
+
+    Returns the first status and a summary.
+    """
     process = start(launcher, folder, "deck.toml", pause=2)
     testbed.wait_for((folder / "deck.out/checkpoint.h5").exists, "a checkpoint")
-    os.kill(testbed.ranks(node)[0], number)
+    os.kill(testbed.ranks(node)[0] if node else process.pid, number)
     status = testbed.finish(process).returncode
     testbed.wait_for(lambda: not testbed.ranks(), "the other rank to end")
     job(launcher, folder, "deck.toml", "--restart")
@@ -105,8 +108,8 @@ def killed_rank(launcher, folder, node):
     return seen
 
 
-def signalled_rank(launcher, folder):
-    status, seen = interrupted(launcher, folder, NODES[1], signal.SIGUSR1)
+def signalled(launcher, folder, node):
+    status, seen = interrupted(launcher, folder, node, signal.SIGUSR1)
     assert status == 3, seen
     return seen
 
@@ -120,7 +123,8 @@ CASES = {
     "different-pseudopotential": different_pseudopotential,
     "killed-first-rank": partial(killed_rank, node=NODES[0]),
     "killed-second-rank": partial(killed_rank, node=NODES[1]),
-    "signalled-rank": signalled_rank,
+    "signalled-rank": partial(signalled, node=NODES[1]),
+    "signalled-launcher": partial(signalled, node=None),
 }
 
 if __name__ == "__main__":
