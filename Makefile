@@ -31,6 +31,7 @@ validate-all: validate
 	$(BIN)/python validation/range_separation.py
 	$(BIN)/python validation/installation.py
 	$(BIN)/python validation/converge.py
+	$(BIN)/python validation/slabs_and_defects.py
 	$(BIN)/python validation/solids.py oxides
 	$(BIN)/python validation/solids.py cutoffs
 	$(BIN)/python validation/solids.py gaps

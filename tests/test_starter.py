@@ -152,6 +152,7 @@ def test_the_mesh_and_the_path_suit_the_lattice(start, atoms, mesh, path):
     if "MK" in path:
         corner = found.kpoints[next(index for index, label in found.labels.items() if label == "K")]
         assert corner * mesh == pytest.approx(np.rint(corner * mesh), abs=1e-3)
+    assert (problem.structure.boundary.name == "slab") == ("Mo" in atoms.symbols)
     if "Mo" in atoms.symbols:
         assert np.ptp(problem.structure.positions[:, 2]) * ANGSTROM_PER_BOHR == pytest.approx(3.19)
 
@@ -196,5 +197,10 @@ def test_through_the_command_line(tmp_path):
     path.write_text(edited)
     deck = load(path)
     assert (deck.problem.basis.kpoints, deck.relax.fixed, deck.bands.path) == ((15, 15, 1), (0,), None)
+    assert (
+        deck.problem.structure.boundary.name == "periodic"
+        and "20 angstrom" in edited.replace("\n# ", " ")
+        and not deck.warnings
+    )
     done = acecli("init", "POSCAR", cwd=tmp_path)
     assert done.returncode == 2 and "exists already" in done.stderr and path.read_text() == edited

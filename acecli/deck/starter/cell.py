@@ -1,5 +1,6 @@
 """The [structure] table of a starter deck: is this a crystal, a layer, a wire or a molecule?"""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.deck.lattice import cluster_spans
 from acecli.deck.plausibility import CLOUD
+from acecli.deck.slab import WHOLE_CLOUD
 from acecli.deck.starter.choice import Choice, Choices
 from acecli.errors import InputError
 from acecli.io.structure import StructureFile
 from acecli.model.lattice import reduced
+from acecli.model.slab import thickness
 from acecli.model.space_groups import primitive_cell
 from acecli.model.structure import Structure
 from acecli.model.vacuum import empty_gaps, in_one_piece, upright_cell, vacuum_axes
@@ -101,7 +104,21 @@ def _layer(structure: Structure, empty: tuple[bool, bool, bool]) -> Choices:
     return {
         "structure.cell": Choice(_rounded(cell * ANGSTROM_PER_BOHR), reason),
         "structure.atoms": _atoms(structure.symbols, positions * ANGSTROM_PER_BOHR),
+        "structure.boundary": _slab_or_periodic(cell, positions, axis, structure.charge),
     }
+
+
+def _slab_or_periodic(cell: Array, positions: Array, axis: int, charge: float) -> Choice:
+    if axis != 2 or charge:
+        return Choice("periodic", 'Its images interact: "slab" needs a neutral layer, with vacuum along vector 3.')
+    needed = 2 * (thickness(cell, positions) + WHOLE_CLOUD)
+    if np.linalg.norm(cell[2]) >= needed:
+        return Choice("slab", "Its images do not interact, and levels count from the vacuum.")
+    reason = (
+        'Its images interact, which matters if the layer has a dipole. For "slab", lengthen vector 3 to '
+        f"{math.ceil(needed * ANGSTROM_PER_BOHR)} angstrom."
+    )
+    return Choice("periodic", reason)
 
 
 def _atoms(symbols: tuple[str, ...], positions: Array) -> Choice:
