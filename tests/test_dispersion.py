@@ -9,7 +9,7 @@ from helpers import changed, crystal, run_deck, water
 from acecli import run
 from acecli.deck import load
 from acecli.errors import InputError
-from acecli.model.boundary import BOUNDARIES, Periodic
+from acecli.model.boundary import BOUNDARIES
 from acecli.model.dispersion import KINDS, correction
 from acecli.model.functional import resolve_functional
 from acecli.model.structure import Structure
@@ -22,10 +22,6 @@ CRYSTAL = Structure(
     ("S", "H", "Cl"),
     np.array([[0.1, 0.2, 0.3], [2.4, 0.9, 0.5], [3.0, 6.0, 4.0]]),
 )
-
-
-class Layer(Periodic):
-    periodic = (True, True, False)
 
 
 def energy(kind, structure, **changes):
@@ -65,7 +61,7 @@ def test_a_molecule_has_no_images_wherever_it_is_drawn(kind):
 
 
 def test_a_slab_does_not_feel_its_images_with_d3():
-    slab = replace(CRYSTAL, boundary=Layer(), positions=CRYSTAL.positions - [0, 0, 2.0])
+    slab = replace(CRYSTAL, boundary=BOUNDARIES["slab"], positions=CRYSTAL.positions - [0, 0, 2.0])
     far_apart = energy("d3bj", CRYSTAL, cell=CRYSTAL.cell * [[1], [1], [20]])
     assert energy("d3bj", slab) == pytest.approx(far_apart, rel=1e-10)
     assert energy("d3bj", CRYSTAL) < far_apart - 1e-5
