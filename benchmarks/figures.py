@@ -22,8 +22,9 @@ from acecli.deck import Deck, dumps, load
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
 from acecli.scf.occupations import band_edges
-from acecli.scf.paper import LOBPCG_STEPS, two_loops
 from acecli.scf.solve import solve
+from acecli.scf.state import Record
+from acecli.scf.step import LOBPCG_STEPS
 from acecli.scf.system import System
 from acecli.units import EV_PER_HA
 
@@ -78,12 +79,10 @@ def deck_of(name: str, ecut: float, size: Size, *settings: str) -> Deck:
 
 def converge(deck: Deck) -> Row:
     system = System(deck.problem, SERIAL)
-    state = cold_start(system)
-    for _ in solve(system, state):
-        pass
+    state = solve(system, cold_start(system))
     homo, lumo = band_edges(state.eigenvalues, state.filling.occupations)
     if not state.converged or homo is None or lumo is None:
-        raise machine.RunError(f"acecli did not converge: {state.failure}")
+        raise machine.RunError(f"acecli did not converge: {state.ending}")
     energies = {"total_ha": state.energies["total"], "exact_exchange_ha": state.energies["exact_exchange"]}
     return energies | {"homo_ev": homo * EV_PER_HA, "gap_ev": (lumo - homo) * EV_PER_HA}
 
@@ -91,11 +90,11 @@ def converge(deck: Deck) -> Row:
 def fock_energies(deck: Deck) -> list[float]:
     """E_X at the start, and after each outer iteration."""
     system = System(deck.problem, SERIAL)
-    state = cold_start(system)
-    found = [record.exact_exchange or 0.0 for record in two_loops(system, state) if record.stage == "exact"]
-    if state.failure == "scf.max_outer":
-        raise machine.RunError("acecli did not converge")
-    return found
+    seen: list[Record] = []
+    state = solve(system, cold_start(system), lambda _, record: seen.append(record))
+    if not state.converged:
+        raise machine.RunError(f"acecli did not converge: {state.ending}")
+    return [record.exact_exchange or 0.0 for record in seen if record.stage == "exact"]
 
 
 def against_cutoff(number: int, size: Size, store: Store, places: Places) -> None:

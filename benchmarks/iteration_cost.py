@@ -17,15 +17,17 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.cli.process import prepare
 from acecli.deck import load
+from acecli.exchange.accuracy import EXACT
 from acecli.exchange.ace import compress
 from acecli.numerics.eigensolvers import Eigenpairs, Operator, lobpcg
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
-from acecli.scf.hamiltonian import Apply, Hamiltonian, Potential
-from acecli.scf.paper import LOBPCG_STEPS, inner_loop
+from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf.monitor import Monitor
 from acecli.scf.state import State
-from acecli.scf.step import build_w, set_precision
+from acecli.scf.step import LOBPCG_STEPS, converge_density, in_precision
 from acecli.scf.system import System
+from acecli.terms.term import Apply
 
 
 class Counted:
@@ -49,8 +51,8 @@ def iterate(system: System, start: State, exchange: Apply | None) -> None:
             raise SystemExit(f"LOBPCG stopped early: H was applied to {counted.rows} orbitals, in a set of {len(x)}.")
         return pairs
 
-    for _ in inner_loop(system, replace(start), partial(Potential, system), [exchange], 0.0, 0.0, 0.0, solver):
-        pass
+    v_x = [exchange] if exchange else None
+    converge_density(system, start, partial(Potential, system), v_x, 0.0, (0.0, 0.0), Monitor(system, start), solver)
 
 
 def median_seconds(call: Callable[[], object], budget: float) -> float:
@@ -69,11 +71,11 @@ def main() -> None:
     seconds = partial(median_seconds, budget=float(budget))
     settings = ["scf.method=paper", "scf.max_inner=1"]
     hybrid = System(load(path, settings).problem, SERIAL)
-    start = replace(cold_start(hybrid), cold=False)
-    set_precision(hybrid, start, single=False)
+    start = in_precision(hybrid, replace(cold_start(hybrid), cold=False), single=False)
     (block,), (phi,) = hybrid.blocks, start.orbitals
-    fock = hybrid.fock(start.orbitals, start.filling.occupations)
-    full = partial(fock, block.basis, block.spin, poisson=fock.exchange.exact)
+    exchange, f = hybrid.exchange, start.filling.occupations
+    assert exchange is not None
+    full = exchange.fixed([phi], f, tolerance=0.0).at(block.basis, block.spin).final
 
     def warmed(system: System) -> System:
         Hamiltonian(system.blocks[0], Potential(system, start.density))(phi)  # makes the transforms' tables
@@ -88,7 +90,7 @@ def main() -> None:
         built: list[Apply] = []
 
         def construct() -> None:
-            built[:] = [compress(phi, build_w(hybrid, fock, [phi], fock.exchange.exact)[0], SERIAL)]
+            built[:] = [compress(phi, exchange.apply([phi], f, EXACT).w[0], SERIAL)]
 
         warmed(hybrid)
         found["construct"] = seconds(construct)

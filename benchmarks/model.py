@@ -1,6 +1,6 @@
 """A model of Si1000 with HSE06 on 64 to 2,048 ranks: counts, times this machine's rates, on an assumed network.
 
-The counts are first checked against real runs on 2 to 8 ranks.
+Exchange says what its builds cost, and that is first checked against real runs on 2 to 8 ranks.
 """
 
 import json
@@ -12,26 +12,18 @@ from pathlib import Path
 
 import machine
 import records
-from counts import Counts, Schedule, Shapes
 from records import Places, Row, Store, markdown, rounded
 
 from acecli.deck import Deck, load
+from acecli.exchange.accuracy import DRAFT, final_accuracy
+from acecli.exchange.cost import Costs
 from acecli.job import memory
 
 DECK = records.DECKS / "si8_hse_5ha.toml"
 RANKS = (64, 128, 256, 512, 1024, 2048)
 AGREEMENT = 0.1  # between the counts and a real run
-CHECKED = {
-    "pairs": "Poisson solves",
-    "boxes": "Transforms for exchange",
-    "flop": "GEMM flop",
-    "allreduce bytes": "Allreduce bytes",
-    "alltoall bytes": "Alltoall bytes",
-    "alltoall calls": "Alltoall calls",
-    "ring bytes": "Ring bytes",
-    "ring calls": "Ring messages",
-    "broadcast bytes": "Broadcast bytes",
-}
+GUIDE_RANKS = 2  # of the real run that the model grows from
+CHECKED = {"solves": "Poisson solves", "boxes": "Transforms", "ring bytes": "Ring bytes", "ring calls": "Ring messages"}
 
 
 def supercell(*repeat: int) -> list[str]:
@@ -50,64 +42,61 @@ def script(folder: Path, name: str, settings: list[str], ranks: int = 1, free_bl
     }
 
 
-def total(counts: Counts, prefix: str) -> float:
-    return sum(value for name, value in counts.found.items() if name.startswith(prefix))
-
-
 def megabytes(deck: Deck, ranks: int) -> float:
     return sum(memory.predict(deck, memory.sizes(deck.problem), ranks, 1).values()) / memory.MB
 
 
-def compare(deck: Deck, ranks: int, real: Row) -> dict[str, float]:
-    """Each count, over what the real run did."""
-    counts = Counts(Shapes(deck.problem), ranks)
-    counts.scf(Schedule(**real["schedule"]))
-    return {label: total(counts, name) / real["counted"][name] for name, label in CHECKED.items()}
-
-
-def seconds(counts: Counts, rates: Row, latency: float, bandwidth: float) -> dict[str, float]:
-    """Messages are not overlapped with work. A reduction or a broadcast moves its data twice, over a tree."""
-    found, ranks = counts.found, counts.ranks
-
-    def work(*prefixes: str) -> float:
-        return sum(amount * rates[name] for name, amount in found.items() if name.startswith(prefixes))
-
-    def traffic(kind: str, passes: int, hops: float) -> float:
-        return passes * found[f"{kind} bytes"] / bandwidth + hops * found[f"{kind} calls"] * latency
-
-    tree = 2 * math.log2(ranks)
+def compare(real: Row) -> dict[str, float]:
+    """What exchange said that its builds would cost, over what they were counted to."""
     return {
-        "Pairs": work("pairs"),
+        label: real["counted"][f"asked {name}"] / real["counted"][f"counted {name}"] for name, label in CHECKED.items()
+    }
+
+
+def scaled(guide: Row, small: Deck, large: Deck, ranks: int) -> Row:
+    """A rank's work in the large cell. Exchange is asked, and the rest grows from that of the small cell's real run."""
+    before, after = memory.sizes(small.problem), memory.sizes(large.problem)
+    bands, waves, share = after.carried / before.carried, after.plane_waves / before.plane_waves, GUIDE_RANKS / ranks
+    growth = dict.fromkeys(("flop 4", "flop 8"), bands**2 * waves * share)
+    growth |= dict.fromkeys(("band transforms 4", "band transforms 8"), bands * share)
+    growth |= dict.fromkeys(("eigh", "cholesky"), bands**3) | dict.fromkeys(
+        ("matrix allreduce bytes", "broadcast bytes"), bands**2
+    )
+    growth |= {"field allreduce bytes": waves, "alltoall bytes": bands * waves * share}
+    growth |= dict.fromkeys(("potentials", "tree calls", "alltoall calls"), 1.0)
+    found = {name: guide["counted"][name] * factor for name, factor in growth.items()} | {
+        "ring bytes": 0,
+        "ring calls": 0,
+    }
+    costs, occupied = Costs(large.problem, after.workload, real=True), large.problem.occupied_bands
+    waiting = math.ceil(occupied / ranks) / occupied  # all wait for a rank with one band more than the mean
+    for kind, accuracy, rows in (("draft", DRAFT, after.carried), ("whole", final_accuracy(large.problem), occupied)):
+        cost, builds = costs.of(accuracy, rows, ranks), guide["builds"][kind]
+        found |= {f"{kind} solves": builds * cost.solves * waiting, f"{kind} boxes": builds * cost.transforms * waiting}
+        found["ring bytes"] += builds * cost.ring_bytes
+        found["ring calls"] += builds * cost.ring_messages
+    return found
+
+
+def seconds(found: Row, ranks: int, rates: Row, latency: float, bandwidth: float) -> dict[str, float]:
+    """Messages are not overlapped with work. A reduction or a broadcast moves its data twice, over a tree."""
+
+    def work(*words: str) -> float:
+        return sum(amount * rates[name] for name, amount in found.items() if any(word in name for word in words))
+
+    tree = found["matrix allreduce bytes"] + found["field allreduce bytes"] + found["broadcast bytes"]
+    calls = (ranks - 1) * found["alltoall calls"] + found["ring calls"]
+    return {
+        "Pairs": work("solves"),
         "Ring's transforms": work("boxes"),
         "GEMM and H's transforms": work("flop", "band transforms"),
-        "Unshared N × N algebra": work("eigh", "eigvalsh", "cholesky", "matmul"),
+        "Unshared N × N algebra": work("eigh", "cholesky"),
         "Replicated grid": work("potentials"),
-        "Allreduce and broadcast": traffic("allreduce", 2, tree) + traffic("broadcast", 2, tree),
-        "Other messages": traffic("alltoall", 1, ranks - 1) + traffic("ring", 1, 1),
+        "Allreduce and broadcast": (ranks > 1)
+        * 2
+        * (tree / bandwidth + math.log2(ranks) * found["tree calls"] * latency),
+        "Other messages": (ranks > 1) * ((found["alltoall bytes"] + found["ring bytes"]) / bandwidth + calls * latency),
     }
-
-
-def predict(
-    shapes: Shapes, ranks: int, schedule: Schedule, cost: Callable[[Counts], dict[str, float]]
-) -> tuple[Row, Row]:
-    """The counts of a rank, and the seconds by part."""
-    scf, levels = Counts(shapes, ranks), Counts(shapes, ranks)
-    scf.scf(schedule)
-    levels.levels(schedule)
-    parts = cost(scf)
-    for name in ("Pairs", "Ring's transforms"):  # all wait for a rank with one band more than the mean
-        parts[name] *= math.ceil(shapes.occupied / ranks) / (shapes.occupied / ranks)
-    parts["Empty levels"] = sum(cost(levels).values())
-    sent = {kind: scf.found[f"{kind} bytes"] for kind in ("allreduce", "broadcast", "alltoall", "ring")}
-    calls = sum(scf.found[f"{kind} calls"] for kind in sent)
-    amounts = {
-        "Poisson solves": total(scf, "pairs"),
-        "Transforms for exchange": total(scf, "boxes"),
-        "GEMM, Gflop": total(scf, "flop") / 1e9,
-        "Large messages": calls,
-        **{f"{kind.capitalize()}, MB": size / memory.MB for kind, size in sent.items()},
-    }
-    return amounts, parts
 
 
 def columns(heading: str, by_ranks: dict[int, Row], form: Callable[[float], str] = rounded) -> str:
@@ -122,13 +111,13 @@ def check(store: Store, places: Places, settings: list[str], rank_counts: tuple[
         real = store.once(
             f"Counting on {ranks} ranks", partial(script, places.work / "census", "census.py", settings, ranks)
         )
-        ratios[ranks] = compare(deck, ranks, real)
+        ratios[ranks] = compare(real)
         worst = max(worst, *(abs(ratio - 1) for ratio in ratios[ranks].values()))
         ratios[ranks]["Peak memory"] = megabytes(deck, ranks) / real["memory_mb"]
     text = columns(f"Predicted over real, Si{len(deck.problem.structure.symbols)}", ratios, "{:.2f}".format)
     print(f"\n{text}\n")
     if worst > AGREEMENT:
-        raise machine.RunError(f"a count is off by over {AGREEMENT:.0%}: bring counts.py in line with the engine")
+        raise machine.RunError(f"a count is off by over {AGREEMENT:.0%}: mend `Costs.of` in acecli/exchange/cost.py")
     places.write_csv("counts", [{"ranks": ranks} | row for ranks, row in ratios.items()])
     places.fill("counts", text)
 
@@ -143,32 +132,35 @@ def main() -> None:
     store = Store(places.work / "model.json")
     if not args.resume:
         store.forget(list(store.values))
-    small, guide, large = supercell(2, 2, 1), supercell(2, 2, 2), supercell(5, 5, 5)
+    small, guide, large = supercell(2, 1, 1), supercell(2, 2, 2), supercell(5, 5, 5)
     if args.quick:
         small, guide, large = supercell(1, 1, 1), supercell(1, 1, 1), supercell(2, 2, 2)
     check(store, places, small, (2, 3) if args.quick else (2, 3, 4, 8))
 
     folder = places.work / "census"
-    schedule = Schedule(**store.once("Iterations", partial(script, folder, "census.py", guide))["schedule"])
+    real = store.once("The guide", partial(script, folder, "census.py", guide, GUIDE_RANKS))
     rates = store.once("Rates", partial(script, folder, "rates.py", large, free_blas=not args.quick))
-    deck = load(DECK, large)
-    shapes = Shapes(deck.problem)
-    cost = partial(seconds, rates=rates, latency=args.latency * 1e-6, bandwidth=args.bandwidth * 1e9)
-    alone = sum(predict(shapes, 1, schedule, cost)[1].values())
-    amounts, times = {}, {}
+    deck, times = load(DECK, large), {}
+
+    def parts(ranks: int) -> dict[str, float]:
+        return seconds(
+            scaled(real, load(DECK, guide), deck, ranks), ranks, rates, args.latency * 1e-6, args.bandwidth * 1e9
+        )
+
+    alone = sum(parts(1).values())
     for ranks in RANKS:
-        amounts[ranks], parts = predict(shapes, ranks, schedule, cost)
-        amounts[ranks]["Peak memory, MB"] = megabytes(deck, ranks)
-        whole = sum(parts.values())
-        times[ranks] = parts | {"Total": whole, "Efficiency, %": 100 * alone / ranks / whole}
-    name = f"Si{len(deck.problem.structure.symbols)}"
+        whole = sum((found := parts(ranks)).values())
+        times[ranks] = found | {"Total": whole, "Efficiency, %": 100 * alone / ranks / whole}
+        times[ranks]["Peak memory, MB"] = megabytes(deck, ranks)
+    sizes, builds = memory.sizes(deck.problem), real["builds"]
     text = (
-        f"{name} has {shapes.bands:,} bands and {shapes.basis.count:,} plane waves. The model takes {schedule.starts} "
-        f"semilocal and {schedule.steps} cheap iterations and {schedule.checks} exact, and assumes {args.latency:g} µs "
+        f"Si{len(deck.problem.structure.symbols)} has {sizes.carried:,} bands and {sizes.plane_waves:,.0f} plane "
+        "waves. "
+        f"The model takes {builds['draft']} drafts and {builds['whole']} whole builds, and assumes {args.latency:g} µs "
         f"a message and {args.bandwidth:g} GB/s a rank. Rates measured on: {rates['machine']}.\n\n"
-        f"{columns('Model: count per rank', amounts)}\n\n{columns('Model: seconds', times)}"
+        f"{columns('Model: seconds', times)}"
     )
-    places.write_csv("model", [{"ranks": r} | amounts[r] | times[r] for r in RANKS])
+    places.write_csv("model", [{"ranks": ranks} | row for ranks, row in times.items()])
     places.fill("model", text)
     print(f"\n{text}\n\nWrote {places.page} and {places.tables / 'model.csv'}.")
 

@@ -2,8 +2,6 @@
 
 import re
 import shutil
-import subprocess
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,36 +10,34 @@ from xml.etree import ElementTree
 import machine
 
 from acecli.deck import Deck
-from acecli.io.pseudo import abinit_gth_text
+from acecli.io.pseudo import abinit_gth_text, dojo
 from acecli.units import EV_PER_HA
 
-MISSING = "pw.x was not found. On Debian or Ubuntu: apt-get install quantum-espresso libopenblas0-serial"
+MISSING = "pw.x was not found. Version 7.5 is in conda-forge: micromamba create -p DIR -c conda-forge qe=7.5"
 _FUNCTIONALS = {"PBE": "PBE", "HSE06": "HSE", "PBE0": "PBE0", "HF": "HF"}
-_FAST_KERNELS = ("Haswell", "Zen", "SkylakeX", "Cooperlake", "SapphireRapids")
 
 
 def installed() -> bool:
     return shutil.which("pw.x") is not None
 
 
-def environment(free_blas: bool) -> dict[str, str]:
-    """An old OpenBLAS takes a slow kernel on a processor that it does not know. pw.x then keeps the shell's choice."""
-    if free_blas:
-        with tempfile.TemporaryDirectory() as folder:  # with no input it stops at once, and leaves a file behind
-            probe = subprocess.run(
-                ["pw.x"], input="", cwd=folder, env=machine.environment(True), capture_output=True, text=True
-            )
-        free_blas = machine.blas_kernel(probe.stderr) in _FAST_KERNELS
-    return machine.environment(free_blas)
+def potential_files(deck: Deck) -> dict[str, Path]:
+    """Those of PseudoDojo, if the deck takes that family. The built-in GTH potentials have none."""
+    if deck.resolved["pseudopotentials"].get("family") != dojo.FAMILY:
+        return {}
+    return {
+        symbol: dojo.installed_file(dojo.find(symbol, deck.resolved["pseudopotentials"].get(symbol)))
+        for symbol in deck.problem.structure.species
+    }
 
 
 def input_text(deck: Deck, grid: Sequence[int] | None, ecutfock: float | None, tight: bool) -> str:
     """`ecutfock` is in units of ecutwfc. What the deck does not fix is left at pw.x's default, which has ACE on."""
     problem = deck.problem
     structure, basis, electrons, exchange = problem.structure, problem.basis, problem.electrons, problem.exchange
-    plain = electrons.spins == 1 and not structure.charge and deck.resolved["structure"]["boundary"] == "periodic"
+    plain = not electrons.initial_moments and deck.resolved["structure"]["boundary"] == "periodic"
     if not plain or any(basis.kshift) or electrons.smearing not in (None, "fermi-dirac", "gaussian"):
-        raise ValueError("The benchmark writes no pw.x input for spin, charge, isolation, a shift or this smearing.")
+        raise ValueError("The benchmark writes no pw.x input for moments, isolation, a shift or this smearing.")
     system: dict[str, Any] = {
         "ibrav": 0,
         "nat": len(structure.symbols),
@@ -52,6 +48,8 @@ def input_text(deck: Deck, grid: Sequence[int] | None, ecutfock: float | None, t
     }
     if electrons.smearing:
         system |= {"occupations": "smearing", "smearing": electrons.smearing, "degauss": 2 * electrons.smearing_width}
+    system |= {"tot_charge": structure.charge} if structure.charge else {}
+    system |= {"nspin": 2, "tot_magnetization": electrons.magnetization} if electrons.spins == 2 else {}
     gamma = basis.kpoints == (1, 1, 1)
     if problem.functional.hybrid:
         system["exxdiv_treatment"] = {"spherical": "vcut_spherical"}.get(exchange.divergence, exchange.divergence)
@@ -61,14 +59,15 @@ def input_text(deck: Deck, grid: Sequence[int] | None, ecutfock: float | None, t
         system |= {"ecutfock": ecutfock * system["ecutwfc"]} if ecutfock else {}
     system |= dict(zip(("nr1", "nr2", "nr3"), grid, strict=True)) if grid else {}
     namelists = {
-        "control": {"pseudo_dir": ".", "outdir": "."},
+        "control": {"pseudo_dir": ".", "outdir": ".", "tprnfor": deck.output.forces, "tstress": deck.output.stress},
         "system": system,
         "electrons": {"conv_thr": 1e-9, "diago_full_acc": True} if tight else {"conv_thr": 1e-6},
     }
     lines = []
     for name, keys in namelists.items():
         lines += [f"&{name}", *(f"  {key} = {_fortran(value)}" for key, value in keys.items()), "/"]
-    lines += ["ATOMIC_SPECIES", *(f"{symbol} 1.0 {symbol}.gth" for symbol in structure.species)]
+    suffix = "upf" if potential_files(deck) else "gth"
+    lines += ["ATOMIC_SPECIES", *(f"{symbol} 1.0 {symbol}.{suffix}" for symbol in structure.species)]
     lines += ["CELL_PARAMETERS bohr", *map(_vector, structure.cell), "ATOMIC_POSITIONS bohr"]
     lines += [f"{symbol} {_vector(r)}" for symbol, r in zip(structure.symbols, structure.positions, strict=True)]
     lines += ["K_POINTS gamma"] if gamma else ["K_POINTS automatic", "{} {} {} 0 0 0".format(*basis.kpoints)]
@@ -88,7 +87,10 @@ def _vector(values: Sequence[float]) -> str:
 def write_input(deck: Deck, text: str, folder: Path) -> None:
     (folder / "pw.in").write_text(text)
     chosen = deck.resolved["pseudopotentials"]
-    for symbol in deck.problem.structure.species:
+    files = potential_files(deck)
+    for symbol, file in files.items():
+        shutil.copyfile(file, folder / f"{symbol}.upf")
+    for symbol in () if files else deck.problem.structure.species:
         (folder / f"{symbol}.gth").write_text(abinit_gth_text(symbol, chosen["family"], chosen[symbol]))
 
 
@@ -117,6 +119,7 @@ def _answer(deck: Deck, folder: Path) -> dict[str, Any]:
     return {
         "version": re.findall(r"Program PWSCF v\.(\S+)", log)[0],
         "total_ha": number("total_energy/etot"),
+        "energy": number("total_energy/etot"),
         "exact_exchange_ha": float(re.findall(r"Fock energy \(ACE\) *= *(\S+)", log)[-1]) / 2 if hybrid else None,
         "homo_ev": None if metal else homo,
         "gap_ev": None if metal else lumo - homo,

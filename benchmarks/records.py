@@ -5,10 +5,16 @@ import csv
 import json
 import re
 import shutil
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 HERE = Path(__file__).resolve().parent
 DECKS = HERE / "decks"
@@ -86,6 +92,10 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     found.add_argument("--quick", action="store_true", help="tiny decks, as a check of the script; publishes nothing")
     found.add_argument("--work", type=Path, metavar="DIR", help="where runs are kept (default: in benchmarks/work)")
     return found
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    return tomllib.loads(path.read_text(encoding="utf-8"))
 
 
 def markdown(rows: Sequence[Row]) -> str:

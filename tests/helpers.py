@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from acecli.deck import dumps, load
+from acecli.exchange.accuracy import EXACT
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
 from acecli.scf.solve import solve
@@ -64,11 +65,14 @@ def aluminium(functional="PBE", ecut=4.0, **tables):
 def ground_state(deck, **options):
     """Converge a deck in this process."""
     system = System(load(deck).problem, SERIAL, **options)
-    state = cold_start(system)
-    for _ in solve(system, state):
-        pass
-    assert state.converged, state.failure
+    state = solve(system, cold_start(system))
+    assert state.converged, state.ending
     return GroundState(system, state)
+
+
+def exact_w(system, phi, f):
+    """V_X[φ] φ, as the exact operator gives it."""
+    return system.exchange.apply(phi, f, EXACT).w
 
 
 def command(*arguments, ranks=None):

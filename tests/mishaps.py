@@ -80,12 +80,14 @@ def _main(mishap, rank, iteration, *arguments):
 
     solve, seen = driver.solve, []
 
-    def troubled(system, state):
-        for record in solve(system, state):
+    def troubled(system, state, observe):
+        def watch(state, record):
             seen.append(record)
             if (system.world.rank, len(seen)) == (int(rank), int(iteration)):
                 _happen(mishap, state)
-            yield record
+            return observe(state, record)
+
+        return solve(system, state, watch)
 
     driver.solve = troubled
     restart.Checkpoints.due = lambda _: len(seen) == int(iteration) - 1  # the periodic one comes just before

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import aluminium, changed, ground_state, molecule, total, water
+from helpers import aluminium, changed, exact_w, ground_state, molecule, total, water
 from scipy.integrate import quad
 from scipy.special import erfc
 
 from acecli.basis.box import Box
 from acecli.deck import load
+from acecli.exchange.accuracy import EXACT
 from acecli.exchange.ace import Correction, compress
 from acecli.exchange.kernel import Kernel
 from acecli.job import diagnosis
@@ -57,7 +58,7 @@ def test_a_long_thin_cell_has_an_indefinite_m():
     system, state = ground.system, ground.state
     assert system.exchange.kernel.at_origin < 0
     x = state.orbitals[0]
-    w = system.fock([x], state.filling.occupations).on_own_orbitals((0, 0), x, system.exchange.exact)
+    w = exact_w(system, [x], state.filling.occupations)[0]
     values = np.linalg.eigvalsh(x @ w.T)
     assert values.min() < 0 < values.max()
     assert any("long and thin" in text for text in diagnosis.warnings(ground))
@@ -70,11 +71,12 @@ def test_each_pair_serves_both_bands_with_their_own_occupations():
     basis, exchange = system.bases[0], system.exchange
     f = np.array([1.0, 0.9, 0.0, 0.4, -0.02, 0.0])
     before = exchange.solves
-    w = system.fock([x], f[None, None]).on_own_orbitals((0, 0), x, exchange.exact)
+    w = exact_w(system, [x], f[None, None])[0]
     assert exchange.solves - before == 6 * 7 // 2 - 3  # each pair once, and none of two empty bands
 
-    transform = basis.transform(exchange.exact.shape, single=False)
-    psi, v = transform.to_real(x), exchange.kernel.on_box(exchange.exact.box, np.zeros(3))
+    shape = exchange.cost(EXACT, 6).grid
+    transform, box = basis.transform(shape, single=False), Box(basis.structure.reciprocal, shape)
+    psi, v = transform.to_real(x), exchange.kernel.on_box(box, np.zeros(3))
     direct = [
         sum(fj * b * np.fft.ifftn(v * np.fft.fftn(a * b)).real for fj, b in zip(f, psi, strict=True)) for a in psi
     ]

@@ -14,6 +14,7 @@ from acecli.deck import load
 from acecli.exchange.interpolated import InterpolatedKernel
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.poisson import Poisson
+from acecli.exchange.resolution import EXACT_RUNG
 from acecli.job import band_structure
 from acecli.job.context import Context
 from acecli.model.lattice import grid_fractions
@@ -21,10 +22,10 @@ from acecli.model.requests import BandSettings
 from acecli.model.structure import Structure
 from acecli.parallel.comm import SERIAL
 from acecli.scf.hamiltonian import Hamiltonian
-from acecli.scf.system import Block
 from acecli.tasks.bands import BandSolver
 from acecli.tasks.edges import find_gap
 from acecli.tasks.path import build_path
+from acecli.terms.term import Block
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 SKEW = np.array([[1, 0, 0], [2, 1, 0], [-1, 1, -1]])  # other primitive vectors, left-handed
@@ -140,9 +141,9 @@ def test_no_band_is_missed_at_crossings(deck):
     for k, found in zip(kpoints, levels_ev(ground, kpoints)[0], strict=True):
         basis = PlaneWaves(problem.structure, problem.basis.ecut, k - np.rint(k), False, SERIAL)
         unit = np.eye(basis.count, dtype=complex)
-        matrix = Hamiltonian(Block(0, 0, 0.0, basis, ground.system.operators(basis)), solver.potential)(unit)
-        if solver.fock:
-            matrix += solver.fock(basis, 0, unit, Poisson.exact(solver.kernel, False))
+        matrix = Hamiltonian(Block(0, 0, 0.0, basis, ground.system.operators(basis)), solver.levels.potential)(unit)
+        if fixed := solver.levels.exchange:
+            matrix += fixed.fock.on(basis, 0, unit, Poisson(InterpolatedKernel(problem), fixed.fock.ladder[EXACT_RUNG]))
         assert found == pytest.approx(np.linalg.eigvalsh(matrix)[: len(found)] * EV_PER_HA, abs=1e-3)
 
 

@@ -152,8 +152,11 @@ def everything(shape, real, single):
     c, f = noise(rng, (11, len(miller) * (1 + real)), real), rng.choice([0.0, 0.3, 1.0, 1.0], 11)
     v = rng.random(shape) * (np.linalg.norm(frequencies(shape) / shape, axis=-1) < 0.47)
     boxes, prepared = transform.to_boxes(c), solver.prepare(v)
-    w = [zeros_like(boxes) for _ in range(3)]
+    w = [zeros_like(boxes) for _ in range(4)]
+    wanted = rng.random((11, 11)) < 0.4
     counts = [
+        solver.solve(prepared, boxes[:5], w[3][:5], boxes[5:], f[5:], w[3][5:], f[:5], wanted[:5, 5:]),
+        solver.solve_within(prepared, boxes, w[3], f, wanted),
         solver.solve(prepared, boxes[::2], w[0][::2], boxes[1::2], f[1::2], w[0][1::2], f[::2]),
         solver.solve(prepared, boxes[:3], w[1][:3], boxes[:3], f[:3] + 1, w[1][:3], f[:3] + 2),
         solver.solve(prepared, boxes[:0], w[1][:0], boxes, f),
@@ -162,6 +165,7 @@ def everything(shape, real, single):
     ]
     return [
         np.array(counts),
+        solver.spectrum(boxes[:5], f[:5], boxes[5:], f[5:], wanted[:5, 5:]),
         *map(transform.from_boxes, w),
         solver.spectrum(boxes[:3], f[:3] + 1, boxes[3:8], f[3:8]),
         transform.from_real(v * transform.to_real(c)),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import FCC, changed, crystal, ground_state, molecule, run_deck
+from helpers import FCC, changed, crystal, exact_w, ground_state, molecule, run_deck
 from pseudo_files import upf_text
 
 from acecli.deck import load
@@ -16,7 +16,7 @@ from acecli.scf import energy
 from acecli.scf.guess import cold_start, random_orbitals, warm_start
 from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.solve import solve
-from acecli.scf.step import build_w, set_precision
+from acecli.scf.step import in_precision, symmetrised
 from acecli.scf.system import System
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState
@@ -75,9 +75,7 @@ def direction(atoms):
 def converged_energy(ground, **change):
     terms = [type(term) for term in ground.system.terms]
     system, old = System(deformed(ground.system.problem, **change), SERIAL, terms=terms), ground.state
-    state = warm_start(system, old.orbitals, old.density, old.eigenvalues)
-    for _ in solve(system, state):
-        pass
+    state = solve(system, warm_start(system, old.orbitals, old.density, old.eigenvalues))
     assert state.converged
     return state.energies["total"]
 
@@ -131,13 +129,11 @@ def test_isolated_ion():
 def rough_state(problem):
     """Orbitals that solve nothing, with uneven occupations: a term's derivatives hold for any."""
     system = System(problem, SERIAL)
-    state = cold_start(system)
-    set_precision(system, state, single=False)
+    state = in_precision(system, cold_start(system), single=False)
     f = np.random.default_rng(2).uniform(0.1, 1.0, state.eigenvalues.shape)
     f[..., 5:] = 0
-    state.filling = replace(state.filling, occupations=f)
-    state.density = system.density(state.orbitals, f)
-    return GroundState(system, state)
+    state = symmetrised(system, replace(state, filling=replace(state.filling, occupations=f)))
+    return GroundState(system, replace(state, density=system.density(state.orbitals, f)))
 
 
 def frozen_energy(ground, **change):
@@ -146,7 +142,7 @@ def frozen_energy(ground, **change):
     x, f = ground.state.orbitals, ground.state.filling.occupations
     exchange = 0.0
     if system.exchange:
-        exchange = overlap(system, f, x, build_w(system, system.fock(x, f), x, system.exchange.exact)) / 2
+        exchange = overlap(system, f, x, exact_w(system, x, f)) / 2
     return energy.by_term(Potential(system, system.density(x, f)), x, ground.state.filling, exchange)["total"]
 
 
@@ -221,7 +217,7 @@ def test_exchange_is_the_gradient_of_its_energy(basis):
 
     def moved(h):
         y = [a + h * b for a, b in zip(x, change, strict=True)]
-        w = build_w(system, system.fock(y, f), y, system.exchange.exact)
+        w = exact_w(system, y, f)
         return overlap(system, f, y, w) / 2, w
 
     assert 2 * overlap(system, f, change, moved(0)[1]) == pytest.approx(slope(lambda h: moved(h)[0], 1e-5), rel=1e-6)

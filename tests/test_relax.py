@@ -153,8 +153,7 @@ def handovers(world):
     """What is handed on as symmetry is lost, is regained, and as the plane waves change, with no SCF in between."""
     problem = load(si2(ecut=3.0, basis={"kpoints": [3, 3, 3]}, scf={"tolerance": 1e-8})).problem
     system = System(problem, world)
-    state = cold_start(system)
-    list(solve(system, state))
+    state = solve(system, cold_start(system))
     cell, sites, seen = problem.structure.cell, problem.structure.positions, []
     for geometry in (cell, sites + np.outer([0, 1], [1e-4, 2e-4, 4e-4])), (cell, sites), (1.03 * cell, 1.03 * sites):
         start, system = Handover(GroundState(system, state)), System(at_geometry(problem, *geometry), world)

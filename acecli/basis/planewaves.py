@@ -25,21 +25,38 @@ from acecli.parallel.comm import Communicator, Part
 _CACHED_WAVES = 1 << 15  # coefficients that are made at a time, so that their temporaries stay in cache
 
 
+def response(kinetic: Array) -> Array:
+    """A generous diagonal stand-in R for (H − ε)⁻¹, so that ⟨r|R|r⟩ overestimates the energy in a residual r."""
+    return 2 / (0.1 + kinetic)
+
+
 class PlaneWaves:
     def __init__(self, structure: Structure, ecut: float, kpoint: Array, real: bool, comm: Communicator) -> None:
         self.structure, self.ecut, self.kpoint, self.real, self.comm = structure, ecut, kpoint, real, comm
         miller = lattice.points_within(structure.reciprocal, np.sqrt(2 * ecut), kpoint)
-        self.count = len(miller)
-        self.miller = miller[len(miller) // 2 :] if real else miller  # in lexicographic order, G = 0 is the middle
         self._width = 2 if real else 1
-        parts = threads.split(len(self.miller), comm.size)
+        miller = miller[len(miller) // 2 :] if real else miller  # in lexicographic order, G = 0 is the middle
+        self._take(miller, threads.split(len(miller), comm.size))
+
+    def _take(self, miller: Array, parts: list[slice]) -> None:
+        """These plane waves, of which each rank holds one of the `parts`."""
+        self.miller, self.count, self._shares = miller, 2 * len(miller) - 1 if self.real else len(miller), parts
         self._columns = [slice(part.start * self._width, part.stop * self._width) for part in parts]
-        self.local_miller = self.miller[parts[comm.rank]]
-        self.q = (self.local_miller + kpoint) @ structure.reciprocal  # this rank's k + G
+        self.local_miller = miller[parts[self.comm.rank]]
+        self.q = (self.local_miller + self.kpoint) @ self.structure.reciprocal  # this rank's k + G
         self.q2 = np.sum(self.q**2, axis=1)
         self.kinetic = self.per_column(self.q2 / 2)
         self._single_kinetic = self.kinetic.astype(np.float32)
         self._transforms: dict[tuple[Shape, bool], fft.Transform] = {}
+
+    def within(self, ecut: float) -> tuple["PlaneWaves", Array]:
+        """The waves below a lower cutoff, each with the rank that has it now, and their places among its columns."""
+        kept = self.whole_kinetic[:: self._width] < 0.9999 * ecut
+        before, inner = np.cumsum([0, *kept]).tolist(), PlaneWaves.__new__(PlaneWaves)
+        inner.structure, inner.ecut, inner.kpoint, inner.real = self.structure, ecut, self.kpoint, self.real
+        inner.comm, inner._width = self.comm, self._width
+        inner._take(self.miller[kept], [slice(before[part.start], before[part.stop]) for part in self._shares])
+        return inner, np.flatnonzero(self.per_column(kept)[self.columns])
 
     @property
     def row_length(self) -> int:
@@ -49,6 +66,11 @@ class PlaneWaves:
     def columns(self) -> slice:
         """This rank's part of a whole row."""
         return self._columns[self.comm.rank]
+
+    @property
+    def whole_kinetic(self) -> Array:
+        """½|k+G|² for each column of a whole row."""
+        return self.per_column(np.sum(((self.miller + self.kpoint) @ self.structure.reciprocal) ** 2, axis=1) / 2)
 
     def kinetic_like(self, x: Array) -> Array:
         """½|k+G|² for each column, in the precision of x."""

@@ -37,11 +37,14 @@ def main(args: argparse.Namespace) -> int:
 def _sizes(deck: "Deck", ranks: int, threads: int) -> Iterator[tuple[str, str]]:
     import numpy as np
 
-    from acecli.job import memory, resources
+    from acecli.exchange.accuracy import EXACT
+    from acecli.exchange.cost import Costs
+    from acecli.job import memory, resources, timing
+    from acecli.job.driver import problem_of
     from acecli.model import lattice
     from acecli.parallel.layout import group_count
 
-    problem, basis = deck.problem, deck.problem.basis
+    problem, basis = problem_of(deck), deck.problem.basis
     mesh, spins = math.prod(basis.kpoints), problem.electrons.spins
     size = memory.sizes(problem, None if mesh <= _REDUCED else mesh // memory.LARGEST_STAR)
     waves = f"about {size.plane_waves:.0f}"
@@ -56,9 +59,11 @@ def _sizes(deck: "Deck", ranks: int, threads: int) -> Iterator[tuple[str, str]]:
     yield "Plane waves", waves + " at the first k-point" * (mesh > 1)
     yield "Density grid", " x ".join(map(str, basis.fft_grid))
     if problem.functional.hybrid:
-        yield "Pair grid", " x ".join(map(str, memory.pair_grid(problem)))
+        yield "Pair grid", " x ".join(map(str, Costs(problem, size.workload, size.real).of(EXACT, size.carried).grid))
     yield "Projectors", str(size.projectors)
     yield "Parallel", f"ranks {ranks} ({groups} x {ranks // groups}: k and spin x bands), threads {threads}"
+    seconds = timing.pace() * timing.estimate(deck, size, ranks, threads)
+    yield "Time", f"about {timing.amount(seconds)} on cores like this one" + ", for each geometry" * bool(deck.relax)
     parts = memory.predict(deck, size, ranks, threads)
     peak, room = sum(parts.values()), min(resources.memory_limits().values())
     yield "Peak memory per rank", memory.amount(peak)

@@ -161,4 +161,5 @@ def check_dispersion(draft: Draft, functional: Functional, structure: Structure)
 
 
 def build_scf(draft: Draft) -> ScfSettings:
-    return ScfSettings(**{field.name: draft[f"scf.{field.name}"] for field in fields(ScfSettings)})
+    keys = [field.name for field in fields(ScfSettings) if field.name != "deck_tolerance"]
+    return ScfSettings(**{key: draft[f"scf.{key}"] for key in keys})

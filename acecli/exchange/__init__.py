@@ -1,1 +1,1 @@
-"""Exact exchange: the kernel v(Q), the Poisson solves that give W, and the compression."""
+"""Exact exchange. Callers ask `exchange.Exchange` for an `Accuracy`; grids, precision and pairs are chosen in here."""

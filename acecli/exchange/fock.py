@@ -1,139 +1,191 @@
-"""The Fock operator V_X[φ] across ranks. Each rank's bands pass round a ring, so no rank holds them all."""
+"""The Fock operator V_X[φ] of given orbitals, applied as a plan says, across ranks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
-from acecli.basis.moves import Move
+from acecli.arrays import Array
+from acecli.basis.kspace import Key, KSpace
+from acecli.basis.little_group import LittleGroup
 from acecli.basis.planewaves import PlaneWaves
-from acecli.exchange import ring
-from acecli.exchange.kernel import Kernel
+from acecli.exchange import meetings, ring
+from acecli.exchange.meetings import Meetings
+from acecli.exchange.plan import LocalPlan, Plan
 from acecli.exchange.poisson import FEW, Orbitals, Poisson
-from acecli.model.kmesh import KMesh
-from acecli.model.problem import Problem
-from acecli.numerics import fft
-from acecli.numerics.subspace import is_single, with_precision
-from acecli.parallel.layout import Layout
+from acecli.exchange.resolution import Ladder, Resolution, Rung
+from acecli.numerics.subspace import combine, gram, hermitian, is_single, with_precision
 
-Key = tuple[int, int]  # (spin, irreducible k)
-
-
-class Exchange:
-    """What stays fixed through a run: the kernel, the resolutions, and the plane waves at every q."""
-
-    def __init__(self, problem: Problem, mesh: KMesh, bases: Sequence[PlaneWaves], layout: Layout) -> None:
-        self.mesh, self.bases, self.layout = mesh, bases, layout
-        self.kernel = Kernel(problem)
-        self.prefactor = -1 / (problem.structure.volume * self.kernel.mesh.prod())
-        real = bases[0].real
-        self.exact = Poisson.exact(self.kernel, real)
-        self.exact_single = Poisson.exact(self.kernel, real, single=True)
-        self.cheap = Poisson.cheap(self.kernel, real, single=problem.scf.tolerance > 1e-12)
-        self.medium = Poisson.medium(self.kernel, real)
-        self._resolutions = self.exact, self.exact_single, self.medium, self.cheap
-        for poisson in self._resolutions:
-            poisson.ranks = layout.bands.size
-        self.builds = 0
-        self.qpoints = np.array([image.kpoint for image in mesh.images])
-        self._images: dict[tuple[int, Shape, bool], tuple[fft.Transform, Move]] = {}
-
-    @property
-    def solves(self) -> int:
-        return sum(poisson.solves for poisson in self._resolutions)
-
-    def at_image(self, number: int, rows: Array, poisson: Poisson) -> tuple[fft.Transform, Array]:
-        """An irreducible point's rows, moved to point `number` of the full mesh."""
-        image = self.mesh.images[number]
-        basis = self.bases[image.source]
-        if len(self.mesh.images) == 1:
-            return basis.transform(poisson.shape, poisson.single), rows
-        key = number, poisson.shape, poisson.single
-        if key not in self._images:
-            move = Move(basis.miller, basis.kpoint, image.operation, image.kpoint)
-            self._images[key] = fft.Transform(poisson.shape, move.miller, False, poisson.single), move
-        transform, move = self._images[key]
-        return transform, move(rows)
+Solvers = Callable[[Rung], Poisson]  # with the kernel of the plan's q-mesh
 
 
 class Fock:
-    """V_X[φ], with the functional's fraction. `phi` holds this rank's blocks; occupations are per spin orbital."""
+    """`phi` has leading rows of this rank's blocks, all occupied ones among them. `f` (spin, k, band) is 0 for the
+    bands that are to be no source of exchange. Making one is collective."""
 
-    def __init__(self, exchange: Exchange, phi: dict[Key, Array], occupations: Array, smallest: float) -> None:
-        self.exchange, self.comm = exchange, exchange.layout.bands
-        self.weights = exchange.prefactor * np.where(abs(occupations) > smallest, occupations, 0.0)
-        # Bands up to the last with any weight are the sources of exchange, by (spin, k).
-        self.counts = ((self.weights != 0) * np.arange(1, occupations.shape[-1] + 1)).max(axis=-1)
-        self._phi = {key: x[: self.counts[key]] for key, x in phi.items()}
+    def __init__(self, space: KSpace, ladder: Ladder, phi: Sequence[Array], f: Array) -> None:
+        self.space, self.ladder, self.f, self.comm = space, ladder, f, space.layout.bands
+        self.phi = dict(zip(space.keys, phi, strict=True))
+        self.counts = ((f != 0) * np.arange(1, f.shape[-1] + 1)).max(axis=-1)  # bands up to the last source
+        self.lengths = np.zeros_like(self.counts)  # of every block's φ
         self._rows: dict[Key, Array] = {}
-        if len(exchange.mesh.images) > 1:
-            for share in exchange.layout.across.allgather({key: self._own_rows(key) for key in phi}):
-                self._rows |= share
-        self._moved: dict[tuple[int, int, Shape, bool], Orbitals] = {}
+        if len(space.mesh.images) > 1:
+            own = {key: (len(x), self._own_rows(key)) for key, x in self.phi.items()}
+            for share in space.layout.across.allgather(own):
+                for key, (length, rows) in share.items():
+                    self.lengths[key], self._rows[key] = length, rows
+        self._cut_sources: dict[tuple[int, Resolution], list[Array]] = {}
+
+    @property
+    def occupied_blocks(self) -> list[Key]:
+        """This rank's, less any empty spin channel."""
+        return [key for key in self.phi if self.counts[key]]
 
     def _own_rows(self, key: Key) -> Array:
-        """This rank's sources as whole rows. At Γ, W of the operator's own orbitals never asks for them."""
+        """This rank's bands of a block, as whole rows."""
         if key not in self._rows:
-            self._rows[key] = self.exchange.bases[key[1]].to_bands(self._phi[key])
+            self._rows[key] = self.space.bases[key[1]].to_bands(self.phi[key])
         return self._rows[key]
 
-    def __call__(self, basis: PlaneWaves, spin: int, x: Array, poisson: Poisson) -> Array:
-        """V_X x for any orbitals at any k: one Poisson solve for each of them and each occupied φ."""
+    def on_own_orbitals(self, plan: Plan, solvers: Solvers, pairs: Meetings, leak: float, empties: bool) -> list[Array]:
+        """W = V_X[φ] φ for this rank's blocks, in the precision of φ. `pairs` are the meetings of different points.
+
+        Symmetry gives W only for a set that its little group leaves alone, but for `leak`. The rows above the last
+        such set meet every q, unless they are empty and `empties` is false: they then get a rough W.
+        """
+        poisson = solvers(plan.rung)
+
+        def complete(key: Key, w: Array) -> Array:
+            phi, basis, group = self.phi[key], self.space.bases[key[1]], self.space.groups[key[1]]
+            w *= poisson.kernel.prefactor
+            if not pairs or group.trivial:
+                return _hermitian_on(phi, w, self.counts[key], basis) if key in plan.local else w
+            careful = len(phi) if empties else self.counts[key]
+            closed = group.closed_count(phi[:careful], leak)
+            averaged = closed if empties else len(phi)
+            w[:averaged] = group.average(phi[:averaged], w[:averaged])
+            if closed < careful:
+                w[closed:careful] = self.on(basis, key[0], phi[closed:careful], poisson)
+            return w if empties else _hermitian_on(phi, w, careful, basis)
+
+        sums = zip(self.space.keys, self.reduced_sums(plan, solvers, pairs), strict=True)
+        return self.space.layout.each(lambda item: complete(*item), list(sums))
+
+    def reduced_sums(self, plan: Plan, solvers: Solvers, pairs: Meetings) -> list[Array]:
+        """W before the average over each little group, and without the kernel's prefactor."""
+        space = self.space
+        w = space.layout.each(lambda key: self._same_point(key, plan, solvers), space.keys)
+        for spin in range(len(self.f) if pairs else 0):
+            rows = self._other_points(spin, solvers(plan.rung), pairs)
+            for (own_spin, k), total in zip(space.keys, w, strict=True):
+                if own_spin == spin:
+                    total += space.bases[k].from_bands(rows[k], len(total))
+        return w
+
+    def _same_point(self, key: Key, plan: Plan, solvers: Solvers) -> Array:
+        """The meeting with q = k, in which the pair (i, j) serves both W_i and W_j."""
+        phi, local = self.phi[key], plan.local.get(key)
+        if local is None:
+            return self._pairs_within(key, phi, [(solvers(plan.rung), None)])
+        count = len(local.choice)
+        rotation = local.centres.rotation(self.ladder, self.space.bases[key[1]], phi[:count])
+        stages = [(solvers(rung), _mask(local, number, len(phi))) for number, rung in enumerate(local.rungs)]
+        w = self._pairs_within(key, np.concatenate([combine(rotation, phi[:count]), phi[count:]]), stages)
+        w[:count] = combine(rotation.T, w[:count])
+        return w
+
+    def _pairs_within(self, key: Key, x: Array, stages: Sequence[tuple[Poisson, Array | None]]) -> Array:
+        basis, f = self.space.bases[key[1]], self.f[key][: len(x)]
+        rows, bands = basis.to_bands(x), np.arange(len(x))[basis.own_bands()]
+        total = np.zeros_like(rows)
+        for poisson, pairs in stages:
+            placement = poisson.resolution.placement(basis)
+            cut = placement.cut(rows)
+            own = Orbitals(placement, cut, f[bands], np.zeros_like(cut), bands, self.space.weights[key])
+            ring.solve_pairs(poisson, own, f, self.comm, pairs)
+            assert own.w is not None
+            total += placement.widened(own.w)
+        return basis.from_bands(total, len(x))
+
+    def _other_points(self, spin: int, poisson: Poisson, pairs: Meetings) -> list[Array]:
+        """The meetings with q ≠ k, dealt to the groups by their cost. Returns this rank's rows of W at every k."""
+        space, comm, lengths = self.space, self.comm, self.lengths[spin]
+        origins = [image.source for image in space.mesh.images]
+        pairs = meetings.share(pairs, origins, lengths, self.counts[spin], space.layout.group, space.layout.groups)
+        placements = [poisson.resolution.placement(basis) for basis in space.bases]
+        own = [placement.cut(self._rows[spin, k]) for k, placement in enumerate(placements)]
+        w = [np.zeros_like(rows) for rows in own]
+        targets = [
+            Orbitals(placements[k], own[k], self._f(spin, k, comm.rank, own[k]), w[k], None, space.weights[spin, k])
+            for k in range(len(own))
+        ]
+        for rank, rows in ring.circulate(own, lengths.tolist(), comm):
+            theirs = w if rank == comm.rank else [np.zeros_like(x) for x in rows]
+            poisson.between(targets, self._sources(spin, poisson, pairs, rank, rows, theirs))
+            if theirs is not w:
+                ring.add_at_home(theirs, rank, w, comm)
+        return [p.widened(space.layout.across.sum(x)) for p, x in zip(placements, w, strict=True)]
+
+    def _f(self, spin: int, k: int, rank: int, rows: Array) -> Array:
+        return self.f[spin, k, rank :: self.comm.size][: len(rows)]
+
+    def _sources(
+        self, spin: int, poisson: Poisson, pairs: Meetings, rank: int, rows: Sequence[Array], w: Sequence[Array] | None
+    ) -> list[tuple[Orbitals, list[meetings.Meeting]]]:
+        """One rank's cut `rows` at the irreducible points, each seen from the points of the mesh that it unfolds to."""
+        found, images = [], self.space.mesh.images
+        for number, met in pairs.items():
+            k = images[number].source
+            placement = poisson.resolution.placement(self.space.bases[k], images[number] if len(images) > 1 else None)
+            found.append((Orbitals(placement, rows[k], self._f(spin, k, rank, rows[k]), w and w[k]), met))  # type: ignore[arg-type]
+        return found
+
+    def on(
+        self,
+        basis: PlaneWaves,
+        spin: int,
+        x: Array,
+        poisson: Poisson,
+        group: LittleGroup | None = None,
+        partners: Array | None = None,
+    ) -> Array:
+        """V_X x for any orbitals at any k-point, in their precision. Only the ranks that share x need call this.
+
+        With a `group`, the span of x must be invariant under it. `partners` may pick the points q of the mesh.
+        """
+        mesh, comm, resolution = self.space.mesh, self.comm, poisson.resolution
+        partners = poisson.kernel.couples(basis.kpoint, mesh.points) if partners is None else partners
+        pairs = meetings.one_ended(mesh, basis.kpoint, partners, group)
+        if (spin, resolution) not in self._cut_sources:
+            self._cut_sources[spin, resolution] = [
+                resolution.placement(b).cut(
+                    self._own_rows((spin, k))[: len(range(self.counts[spin, k])[b.own_bands()])]
+                )
+                for k, b in enumerate(self.space.bases)
+            ]
+        own = self._cut_sources[spin, resolution]
         # A few orbitals would keep only a few ranks busy, so then every rank takes them all and φ stays at home.
         few = FEW * len(x) <= self.counts[spin].max()
-        rows = with_precision(basis.whole(x) if few else basis.to_bands(x), poisson.single)
-        w = np.zeros_like(rows)
-        targets = Orbitals(basis.transform(poisson.shape, poisson.single), rows, np.zeros(len(rows)), w)
-        for sources in self.sources(basis.kpoint, spin, poisson, at_home=few):
-            poisson.between(targets, sources)
-        w = self.comm.sum(w)[:, basis.columns].copy() if few else basis.from_bands(w, len(x))
-        return with_precision(w, is_single(x))
+        placement = resolution.placement(basis)
+        cut = placement.cut(basis.whole(x) if few else basis.to_bands(x))
+        w = np.zeros_like(cut)
+        targets = [Orbitals(placement, cut, np.zeros(len(cut)), w)]
+        for rank, rows in [(comm.rank, own)] if few else ring.circulate(own, self.counts[spin].tolist(), comm):
+            poisson.between(targets, self._sources(spin, poisson, pairs, rank, rows, None))
+        w = placement.widened(w)
+        w = with_precision(comm.sum(w)[:, basis.columns] if few else basis.from_bands(w, len(x)), is_single(x))
+        w = w * poisson.kernel.prefactor
+        return w if group is None else group.average(x, w)
 
-    def sources(
-        self, kpoint: Array, spin: int, poisson: Poisson, at_home: bool = False
-    ) -> Iterator[list[tuple[Array, Orbitals]]]:
-        """The φ that exchange with `kpoint`, each with its k − q: one rank's bands at a time, or only this one's."""
-        exchange, comm = self.exchange, self.comm
-        shifts = kpoint - exchange.qpoints
-        partners = np.flatnonzero(poisson.kernel.couples(kpoint, exchange.qpoints)).tolist()
-        rows = [self._own_rows((spin, k)) for k in range(len(exchange.bases))]
-        steps = 1 if at_home else comm.size
-        packed = np.concatenate(rows, axis=None) if steps > 1 else rows[0]
-        for step in range(1, steps):  # the next rank's bands travel while this one's are worked on
-            sizes = [len(self._weights(spin, k, step)) * b.row_length for k, b in enumerate(exchange.bases)]
-            arrival = comm.shift(packed, -step, (sum(sizes),))
-            yield [(shifts[number], self._source(spin, number, rows, step - 1, poisson)) for number in partners]
-            pieces = np.split(arrival(), np.cumsum(sizes)[:-1])
-            rows = [piece.reshape(-1, b.row_length) for piece, b in zip(pieces, exchange.bases, strict=True)]
-        yield [(shifts[number], self._source(spin, number, rows, steps - 1, poisson)) for number in partners]
-        comm.settle()
 
-    def _weights(self, spin: int, k: int, step: int) -> Array:
-        """Weights of the bands that the rank `step` places on owns."""
-        owned = self.exchange.bases[k].own_bands(self.comm.rank + step)
-        return self.weights[spin, k, : self.counts[spin, k]][owned]
+def _mask(local: LocalPlan, number: int, bands: int) -> Array:
+    """The pairs of one rung. Empty bands are not localised, so the coarsest rung takes all of their pairs."""
+    return np.pad(local.choice == number, (0, bands - len(local.choice)), constant_values=number == 0)
 
-    def _source(self, spin: int, number: int, rows: list[Array], step: int, poisson: Poisson) -> Orbitals:
-        key = spin, number, poisson.shape, poisson.single
-        if step == 0 and key in self._moved:
-            return self._moved[key]
-        k = self.exchange.mesh.images[number].source
-        moved = self.exchange.at_image(number, with_precision(rows[k], poisson.single), poisson)
-        source = Orbitals(*moved, self._weights(spin, k, step))
-        if step == 0:
-            self._moved[key] = source
-        return source
 
-    def on_own_orbitals(self, key: Key, phi: Array, poisson: Poisson) -> Array:
-        """W = V_X[φ] φ, for leading rows of the block that this operator was made from, all sources among them.
-
-        With a single q-point, the pair (i, j) serves both W_i and W_j.
-        """
-        basis, weights = self.exchange.bases[key[1]], self.weights[key][: len(phi)]
-        if self.exchange.kernel.mesh.prod() > 1:
-            return self(basis, key[0], phi, poisson)
-        rows = with_precision(basis.to_bands(phi), poisson.single)
-        w = np.zeros_like(rows)
-        own = Orbitals(basis.transform(poisson.shape, poisson.single), rows, weights[basis.own_bands()], w)
-        ring.solve_pairs(poisson, own, weights, self.comm)
-        return with_precision(basis.from_bands(w, len(phi)), is_single(phi))
+def _hermitian_on(phi: Array, w: Array, trusted: int, basis: PlaneWaves) -> Array:
+    """W, changed within the span of φ so that φᴴW is Hermitian. The first `trusted` rows decide for the others."""
+    matrix = gram(phi, w, basis.comm)
+    mended = hermitian(matrix)
+    mended[trusted:, :trusted] = matrix[trusted:, :trusted]
+    mended[:trusted, trusted:] = matrix[trusted:, :trusted].conj().T
+    return w + combine(mended - matrix, phi)

@@ -1,29 +1,61 @@
-"""The Poisson solves of one rank: W_i += f_j φ_j (v ∗ φ_j* ψ_i) over sets of whole rows.
+"""The Poisson solves of one rank: W_i += f_j φ_j (v ∗ φ_j* ψ_i), over sets of whole rows.
 
-Orbitals are put on the grid a panel at a time, so memory does not grow with the number of bands.
+A panel of targets stays on the grid while the sources stream past it, so memory does not grow with the bands.
 """
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis import sphere
-from acecli.basis.box import Box
 from acecli.exchange.kernel import Kernel
-from acecli.numerics import fft
+from acecli.exchange.meetings import Meeting
+from acecli.exchange.resolution import Placement, Resolution
 from acecli.parallel import threads
 
-PANEL = 32  # orbitals that stay on the grid; putting the others there then adds a few per cent to the solves
+PANEL = 32  # orbitals of one point that stay on the grid; putting the others there then adds a few per cent
 TILE = 4  # orbitals that stream past them
-_MEDIUM = 2.0  # times the orbitals' cutoff
 FEW = 4  # with this many sources for each target, it is the sources that are shared out
 PANEL_BYTES = 128 << 20
-KERNEL_CACHE_BYTES = 256 << 20
+MANY_POINTS_BYTES = 4 << 20  # small boxes of many points stay on the grid together, up to this size
+SMALL_TILE_BYTES = 1 << 20  # small boxes stream in larger tiles, which saves calls
+KERNEL_CACHE_BYTES = 16 << 20
+
+_adding = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Orbitals:
+    """Cut rows of one point with their occupations f, and where their W is summed, if it is wanted."""
+
+    placement: Placement
+    rows: Array
+    f: Array
+    w: Array | None = None
+    bands: Array | None = None  # their numbers, where only some pairs are taken
+    electrons: float = 1.0  # in a full band, times the point's weight
+
+    def __getitem__(self, part: slice) -> "Orbitals":
+        w, bands = (None if x is None else x[part] for x in (self.w, self.bands))
+        return Orbitals(self.placement, self.rows[part], self.f[part], w, bands, self.electrons)
+
+
+@dataclass(frozen=True)
+class OnGrid:
+    """Some of those orbitals as boxes, and room for their W if it is wanted."""
+
+    boxes: Array
+    w: Array | None
+    f: Array
+    bands: Array | None
+    electrons: float
+
+
+Sources = Sequence[tuple[Orbitals, Sequence[Meeting]]]
 
 
 def panel_size(box_bytes: int, ranks: int) -> int:
@@ -32,83 +64,42 @@ def panel_size(box_bytes: int, ranks: int) -> int:
     return max(2, min(PANEL, fitting, TILE * max(3, fitting // ranks // TILE)))
 
 
-def _cleared(boxes: Array) -> Array:
-    boxes.fill(0)
-    return boxes
-
-
-@dataclass(frozen=True)
-class Orbitals:
-    """Whole rows with their weights f, and where their W is summed, if it is wanted."""
-
-    transform: fft.Transform
-    rows: Array
-    weights: Array
-    w: Array | None = None
-
-    def __getitem__(self, part: slice) -> "Orbitals":
-        return Orbitals(self.transform, self.rows[part], self.weights[part], None if self.w is None else self.w[part])
-
-    def tiles(self) -> Iterator["Orbitals"]:
-        return (self[start : start + TILE] for start in range(0, len(self.rows), TILE))
+def tile_size(box_bytes: int) -> int:
+    return min(max(SMALL_TILE_BYTES // box_bytes // TILE, 1) * TILE, max(PANEL, TILE))
 
 
 class Poisson:
-    """Pair densities at one resolution: their cutoff, the grid and the precision."""
+    """One kernel at one resolution. `ranks` share each block.
 
-    def __init__(self, kernel: Kernel, ecut: float, distance: float, real: bool, single: bool) -> None:
-        self.kernel, self.ecut, self.single = kernel, ecut, single
-        self.shape = sphere.cheapest_grid(kernel.structure.reciprocal, distance, single)
-        self.box = Box(kernel.structure.reciprocal, self.shape)
-        self.solver = fft.PairSolver(self.shape, real, single)
-        self.solves = 0
-        self.ranks = 1  # that share the block
-        self._box_bytes = math.prod(self.shape) * (4 if single else 8) * (1 if real else 2)
-        self._kernels: dict[tuple[float, ...], Any] = {}
-        self._cached_bytes = 0
-        self._lock = threading.Lock()
+    Where a method takes `pairs`, that is a symmetric mask over the orbitals' `bands`, or None for all pairs.
+    """
 
-    @staticmethod
-    def exact(kernel: Kernel, real: bool, single: bool = False) -> "Poisson":
-        """The deck's operator, free of aliasing."""
-        ecut, pair_ecut = kernel.problem.basis.ecut, kernel.problem.exchange.ecut
-        minimum = 2 * math.sqrt(2 * ecut) + math.sqrt(2 * min(pair_ecut, 4 * ecut))
-        return Poisson(kernel, pair_ecut, minimum, real, single)
-
-    @staticmethod
-    def medium(kernel: Kernel, real: bool) -> "Poisson":
-        """Between the other two, on two fifths of the points. Both what it cuts and what it aliases are tiny."""
-        ecut = min(_MEDIUM * kernel.problem.basis.ecut, kernel.problem.exchange.ecut)
-        minimum = 2 * math.sqrt(2 * _MEDIUM * kernel.problem.basis.ecut)
-        return Poisson(kernel, ecut, minimum, real, single=True)
-
-    @staticmethod
-    def cheap(kernel: Kernel, real: bool, single: bool = True) -> "Poisson":
-        """Pair densities on the grid that just holds an orbital: an eighth of the points, with some aliasing."""
-        ecut = kernel.problem.basis.ecut
-        minimum = 2 * math.sqrt(2 * ecut)
-        return Poisson(kernel, ecut, minimum, real, single)
-
-    @property
-    def panel(self) -> int:
-        return panel_size(self._box_bytes, self.ranks)
+    def __init__(self, kernel: Kernel, resolution: Resolution, ranks: int = 1) -> None:
+        self.kernel, self.resolution, self.ranks = kernel, resolution, ranks
+        self.panel, self.tile = panel_size(resolution.box_bytes, ranks), tile_size(resolution.box_bytes)
+        self._tables: dict[tuple[float, ...], Any] = {}
+        self._in_zone: dict[tuple[float, ...], Array] = {}
 
     @property
     def batch(self) -> int:
         """As many targets as keep all threads busy with large panels."""
         return self.panel * (2 * threads.count() - 1)
 
-    def _prepared(self, shift: Array) -> Any:
-        key = tuple(shift.round(10).tolist())
-        prepared = self._kernels.get(key)
-        if prepared is None:
-            prepared = self.solver.prepare(
-                self.kernel.on_box(self.box, shift) * (self.box.waves(shift)[1] <= 2.000001 * self.ecut)
-            )
-            if self._cached_bytes < KERNEL_CACHE_BYTES:
-                self._kernels[key] = prepared
-                self._cached_bytes += prepared.nbytes
-        return prepared
+    def _table(self, shift: tuple[float, ...]) -> Any:
+        """v(shift + G), ready for the pair loop. Shifts that differ by a G have the same values, rolled."""
+        table = self._tables.get(shift)
+        if table is None:
+            inner, steps = split_shift(shift)
+            v = self._in_zone.get(inner)
+            if v is None:
+                v = self.kernel.on_box(self.resolution.box, np.array(inner))
+                if any(inner) and len(self._in_zone) * v.nbytes < 8 * KERNEL_CACHE_BYTES:
+                    self._in_zone[inner] = v.astype(np.float32) if self.resolution.single else v
+                    v = self._in_zone[inner]
+            table = self.resolution.solver.prepare(np.roll(v, [-n for n in steps], (0, 1, 2)) if any(steps) else v)
+            if not any(shift) or len(self._tables) * table.nbytes < KERNEL_CACHE_BYTES:
+                self._tables[shift] = table
+        return table
 
     def _panels(self, count: int) -> list[slice]:
         """With threads they shrink towards the end, so that all finish together, however fast each one runs."""
@@ -122,46 +113,107 @@ class Poisson:
             start = panels[-1].stop
         return panels
 
-    def between(self, targets: Orbitals, sources: list[tuple[Array, Orbitals]]) -> None:
-        """Each target with each source. A source comes with its k − q; if it has a `w`, the pair serves it too."""
-        few = len(sources) == 1 and 0 < FEW * len(targets.rows) <= len(sources[0][1].rows)
-        if few and threads.count() > 1:
-            shift, source = sources[0]
-            threads.spread(
-                lambda part: self.between(targets, [(shift, source[part])]), threads.chunks(len(source.rows), 2)
-            )
-        else:
-            threads.spread(lambda part: self._sweep(targets[part], sources, False), self._panels(len(targets.rows)))
+    def _panels_of_points(self, targets: Sequence[Orbitals]) -> list[dict[int, Orbitals]]:
+        """Points that are small enough share a panel, so that a source goes on the grid once for all of them."""
+        rows = sum(len(target.rows) for target in targets)
+        room = max(self.panel, MANY_POINTS_BYTES // self.resolution.box_bytes)
+        room = min(room, math.ceil(rows / (2 * threads.count() - 1)))
+        panels: list[dict[int, Orbitals]] = [{}]
+        for number, target in enumerate(targets):
+            for part in threads.split(len(target.rows), math.ceil(len(target.rows) / self.panel)):
+                taken = sum(len(other.rows) for other in panels[-1].values())
+                if number in panels[-1] or taken + part.stop - part.start > room:
+                    panels.append({})
+                panels[-1][number] = target[part]
+        return [panel for panel in panels if panel]
 
-    def within(self, orbitals: Orbitals) -> None:
+    def between(self, targets: Sequence[Orbitals], sources: Sources, pairs: Array | None = None) -> None:
+        """Each source with the targets that its meetings name."""
+        if len(targets) > 1:
+            threads.spread(lambda panel: self._sweep(panel, sources, pairs), self._panels_of_points(targets))
+        elif threads.count() > 1 and len(sources) == 1 and 0 < FEW * len(targets[0].rows) <= len(sources[0][0].rows):
+            source, meetings = sources[0]
+            parts = threads.chunks(len(source.rows), 2)
+            threads.spread(lambda part: self.between(targets, [(source[part], meetings)], pairs), parts)
+        else:
+            parts = self._panels(len(targets[0].rows))
+            threads.spread(lambda part: self._sweep({0: targets[0][part]}, sources, pairs), parts)
+
+    def within(self, orbitals: Orbitals, pairs: Array | None = None) -> None:
         """Each pair of the set, solved once for both."""
 
         def panel(part: slice) -> None:
-            if orbitals.weights[part.start :].any():
-                self._sweep(orbitals[part], [(np.zeros(3), orbitals[part.stop :])], True)
+            if orbitals.f[part.start :].any():
+                rest = orbitals[part.stop :], [Meeting(0, to_source=1.0)]
+                self._sweep({0: orbitals[part]}, [rest], pairs, with_itself=True)
 
         threads.spread(panel, self._panels(len(orbitals.rows)))
 
-    def _sweep(self, panel: Orbitals, sources: list[tuple[Array, Orbitals]], with_itself: bool) -> None:
+    def _sweep(
+        self, panel: dict[int, Orbitals], sources: Sources, pairs: Array | None, with_itself: bool = False
+    ) -> None:
         # One allocation for all boxes: many of slightly different sizes would leave the heap full of holes.
-        count = len(panel.rows)
-        room = panel.transform.boxes(2 * (count + TILE))
-        a, wa = panel.transform.to_boxes(panel.rows, room), _cleared(room[count : 2 * count])
-        solves = self.solver.solve_within(self._prepared(np.zeros(3)), a, wa, panel.weights) if with_itself else 0
-        for shift, source in sources:
-            kernel = self._prepared(shift)
-            for tile in source.tiles():
-                b = tile.transform.to_boxes(tile.rows, room[2 * count :])
-                if tile.w is None:
-                    solves += self.solver.solve(kernel, a, wa, b, tile.weights)
-                else:
-                    wb = _cleared(room[-len(b) :])
-                    solves += self.solver.solve(kernel, a, wa, b, tile.weights, wb, panel.weights)
-                    self._add(tile, wb, 0)
-        self._add(panel, wa, solves)
+        ends = np.cumsum([0, *(2 * len(target.rows) for target in panel.values())])
+        tile = min(self.tile, max((len(source.rows) for source, _ in sources), default=0))
+        room = next(iter(panel.values())).placement.transform.boxes(ends[-1] + 2 * tile)
+        staying = {
+            number: _on_grid(target, slice(None), room[start:], True)
+            for (number, target), start in zip(panel.items(), ends, strict=False)
+        }
+        solves = self._solve_within(staying[0], _picked(pairs, staying[0], staying[0])) if with_itself else 0
+        for source, meetings in sources:
+            meetings = [meeting for meeting in meetings if meeting.target in staying]
+            served = any(meeting.to_source for meeting in meetings)
+            for part in _tiles(source, tile, pairs, panel) if meetings else ():
+                b = _on_grid(source, part, room[ends[-1] :], served)
+                for meeting in meetings:
+                    a = staying[meeting.target]
+                    solves += self._solve(meeting, a, b, _picked(pairs, a, b))
+                self._collect(source, part, b)
+        for number, target in panel.items():
+            self._collect(target, slice(None), staying[number])
+        with _adding:
+            self.resolution.solves += solves
 
-    def _add(self, orbitals: Orbitals, boxes: Array, solves: int) -> None:
-        w = orbitals.transform.from_boxes(boxes)
-        with self._lock:
-            np.add(w, orbitals.w, out=orbitals.w)  # type: ignore[arg-type]
-            self.solves += solves
+    def _solve(self, meeting: Meeting, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
+        assert a.w is not None
+        wb, fa = (b.w, meeting.to_source * a.f) if meeting.to_source else (None, None)
+        table = self._table(meeting.shift)
+        return self.resolution.solver.solve(table, a.boxes, a.w, b.boxes, meeting.to_target * b.f, wb, fa, wanted)
+
+    def _solve_within(self, a: OnGrid, wanted: Array | None) -> int:
+        assert a.w is not None
+        return self.resolution.solver.solve_within(self._table(Meeting(0).shift), a.boxes, a.w, a.f, wanted)
+
+    def _collect(self, orbitals: Orbitals, part: slice | Array, on_grid: OnGrid) -> None:
+        if on_grid.w is not None and orbitals.w is not None:
+            w = orbitals.placement.from_boxes(on_grid.w)
+            with _adding:
+                orbitals.w[part] += w
+
+
+def split_shift(shift: tuple[float, ...]) -> tuple[tuple[float, ...], list[int]]:
+    """A shift's part in the first zone, and the reciprocal-lattice vector that is left."""
+    steps = [math.ceil(x - 0.5 - 1e-9) for x in shift]
+    return tuple(round(x - n, 10) + 0.0 for x, n in zip(shift, steps, strict=True)), steps
+
+
+def _on_grid(orbitals: Orbitals, part: slice | Array, room: Array, with_w: bool) -> OnGrid:
+    boxes = orbitals.placement.to_boxes(orbitals.rows[part], room)
+    w = room[len(boxes) : 2 * len(boxes)] if with_w else None
+    if w is not None:
+        w.fill(0)
+    bands = None if orbitals.bands is None else orbitals.bands[part]
+    return OnGrid(boxes, w, orbitals.f[part], bands, orbitals.electrons)
+
+
+def _picked(pairs: Array | None, a: OnGrid, b: OnGrid) -> Array | None:
+    return None if pairs is None else pairs[a.bands][:, b.bands]
+
+
+def _tiles(source: Orbitals, size: int, pairs: Array | None, panel: dict[int, Orbitals]) -> Iterator[slice | Array]:
+    """The rows of a source, a few at a time, less those that have no partner in the panel."""
+    if pairs is None:
+        return (slice(start, start + size) for start in range(0, len(source.rows), max(size, 1)))
+    needed = np.flatnonzero(pairs[panel[0].bands][:, source.bands].any(axis=0))
+    return (needed[start : start + size] for start in range(0, len(needed), max(size, 1)))

@@ -4,61 +4,42 @@ E_X = ½ Σ_Q v(Q) P(Q), where P is the power spectrum of all pair densities. A 
 kernel needs differentiating.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import groupby
+import threading
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.exchange.fock import Fock, Key
-from acecli.exchange.poisson import Orbitals, Poisson
-from acecli.numerics.subspace import with_precision
-from acecli.parallel import threads
+from acecli.exchange.meetings import Meeting
+from acecli.exchange.poisson import OnGrid, Orbitals, Poisson, split_shift
 
 
-def exchange_stress(fock: Fock, poisson: Poisson, key: Key, phi: Array, weight: float) -> Array:
-    """This rank's share from one of the blocks that `fock` was made of. A full band holds `weight` electrons."""
-    kernel, virial = poisson.kernel, np.zeros((3, 3))
-    for shift, spectra in groupby(_spectra(fock, poisson, key, phi), key=lambda item: item[0]):
-        power = np.asarray(sum(power for _, power in spectra))
-        energy, derivative = kernel.strained(poisson.box, power, np.array(shift))
-        virial += derivative - energy * np.eye(3)
-    return weight / 2 * virial / kernel.structure.volume
+class PowerSpectrum(Poisson):
+    """Goes through the pairs of a build, but adds up P instead of solving them."""
 
+    def __init__(self, poisson: Poisson) -> None:
+        super().__init__(poisson.kernel, poisson.resolution, poisson.ranks)
+        self._power: dict[tuple[float, ...], Array] = {}  # by k − q, in the first zone
+        self._lock = threading.Lock()
 
-def _spectra(fock: Fock, poisson: Poisson, key: Key, phi: Array) -> Iterator[tuple[list[float], Array]]:
-    """Parts of P, each with its k − q."""
-    spin, k = key
-    basis, count = fock.exchange.bases[k], fock.counts[key]
-    rows = with_precision(basis.to_bands(phi[:count]), poisson.single)
-    occupations = fock.weights[key][:count][basis.own_bands()] / fock.exchange.prefactor
-    own = Orbitals(basis.transform(poisson.shape, poisson.single), rows, occupations)
-    for step, sources in enumerate(fock.sources(basis.kpoint, spin, poisson)):
-        for shift, source in sources:
-            if len(sources) > 1 or 2 * step == basis.comm.size:
-                yield shift.tolist(), _power(poisson, own, source, triangle=False)
-            elif 2 * step < basis.comm.size:  # with a single q-point, the pair (i, j) stands for (j, i) too
-                yield shift.tolist(), _power(poisson, own, source, triangle=step == 0) * (2 if step else 1)
+    def _solve(self, meeting: Meeting, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
+        # A meeting that serves both its ends stands for the reverse pairs too, which hold as much energy.
+        weight = a.electrons * meeting.to_target * (2 if meeting.to_source else 1)
+        inner, steps = split_shift(meeting.shift)
+        power = weight * np.roll(self.resolution.solver.spectrum(a.boxes, a.f, b.boxes, b.f, wanted), steps, (0, 1, 2))
+        with self._lock:
+            self._power[inner] = power + self._power.get(inner, 0.0)
+        return 0
 
+    def _solve_within(self, a: OnGrid, wanted: Array | None) -> int:
+        return self._solve(Meeting(0), a, a, wanted)
 
-def _power(poisson: Poisson, targets: Orbitals, sources: Orbitals, triangle: bool) -> Array:
-    """Σ_ij f_i f_j |ρ_ij(Q)|². With `triangle` both sets hold the same orbitals."""
-    largest = poisson.panel
-    panels = threads.split(len(targets.rows), max(threads.count(), -(-len(targets.rows) // largest)))
+    def _collect(self, orbitals: Orbitals, part: slice | Array, on_grid: OnGrid) -> None:
+        """There is no W to collect."""
 
-    def share(parts: list[slice]) -> Array:
-        power = np.zeros(poisson.shape)
-        for part in parts:
-            a, partners = targets.transform.to_boxes(targets.rows[part]), sources
-            if triangle:
-                twice = np.arange(len(sources.rows)) >= part.stop
-                partners = replace(sources, weights=sources.weights * (1 + twice))[part.start :]
-            for tile in partners.tiles():
-                b = tile.transform.to_boxes(tile.rows)
-                power += poisson.solver.spectrum(a, targets.weights[part], b, tile.weights)
-        return power
-
-    workers = threads.count()
-    panels = [part for part in panels if part.stop > part.start]
-    return np.sum(threads.spread(share, [panels[worker::workers] for worker in range(workers)]), axis=0)
+    def stress(self) -> Array:
+        """Of this rank's pairs. On a reduced mesh it has yet to be averaged over the crystal's rotations."""
+        kernel, virial = self.kernel, np.zeros((3, 3))
+        for shift, power in self._power.items():
+            energy, derivative = kernel.strained(self.resolution.box, power, np.array(shift))
+            virial += derivative - energy * np.eye(3)
+        return kernel.prefactor / 2 * virial / kernel.structure.volume

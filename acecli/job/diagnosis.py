@@ -8,25 +8,17 @@ import numpy as np
 from acecli.errors import AcecliError
 from acecli.model import lattice
 from acecli.model.problem import Problem
-from acecli.scf.occupations import smallest_gap
-from acecli.scf.state import Record, State
+from acecli.scf.occupations import NO_GAP, SIGNIFICANT, gapless, smallest_gap
+from acecli.scf.state import Ending, Record, State
 from acecli.tasks.ground_state import GroundState
 from acecli.units import EV_PER_HA
 
-_NO_GAP, _SMALL_GAP = 0.01 / EV_PER_HA, 0.5 / EV_PER_HA
 _PART_FULL = 0.1  # a level with this share of an electron can give it, and one that lacks this share can take it
 _ADD_SMEARING = "If it is a metal, set electrons.smearing; if it is a small cell of a semiconductor, set basis.kpoints."
 NO_GAP_WARNING = (
     "Occupations are fixed, but the highest full and lowest empty levels meet or cross (for a hybrid: before exact "
     f"exchange splits them). That is right for an open-shell atom or radical. {_ADD_SMEARING}"
 )
-
-
-def gapless(gaps: Sequence[float]) -> bool:
-    """From the gaps of successive iterations. Where electrons hop between degenerate levels, the gap is small and
-    erratic rather than zero."""
-    settled = gaps[2:][-8:] or gaps[-1:]
-    return min(settled) < _NO_GAP or min(settled) < min(_SMALL_GAP, max(settled) / 2)
 
 
 def gap_of(problem: Problem, state: State) -> float:
@@ -48,7 +40,7 @@ def warnings(ground: GroundState) -> Iterator[str]:
             "gap instead of widening it. Add k-points along its short axes."
         )
     top = float(abs(state.filling.occupations[..., : problem.electrons.bands][..., -1]).max())
-    if problem.electrons.smearing and top > 1e-4:
+    if problem.electrons.smearing and top > SIGNIFICANT:
         yield f"The highest band has an occupation of {top:.1e}, so the smearing is cut off. Raise electrons.bands."
     if not all(problem.structure.boundary.periodic) and (spill := _charge_pairs_at_edge(ground)) > 1e-4:
         yield (
@@ -68,7 +60,7 @@ def _spin_warning(ground: GroundState) -> Iterator[str]:
     gains = top - bottom[::-1]
     if electrons.smearing:  # smeared levels always overlap, so a gain needs the Fermi levels to differ too
         gains = np.fmin(gains, np.subtract(filling.fermi, filling.fermi[::-1]))
-    if gains.min() < max(_NO_GAP, electrons.smearing_width) < gains.max():
+    if gains.min() < max(NO_GAP, electrons.smearing_width) < gains.max():
         source, target, change = ("up", "down", "lower") if gains.argmax() == 0 else ("down", "up", "higher")
         yield (
             f"The fixed magnetization of {electrons.magnetization:g} is not the ground state's: electrons of spin "
@@ -91,25 +83,26 @@ def _charge_pairs_at_edge(ground: GroundState) -> float:
 
 def failure(ground: GroundState, records: Sequence[Record], gaps: Sequence[float], resumable: bool) -> str:
     """Why the SCF did not converge. `resumable` says that there is a checkpoint."""
-    reason, problem = ground.state.failure, ground.system.problem
-    if reason == "empty levels":
+    ending, problem = ground.state.ending, ground.system.problem
+    assert ending is not None
+    if ending is Ending.EMPTY_LEVELS:
         return "The energy converged, but the empty levels did not. Change electrons.bands, or loosen scf.tolerance."
-    if reason == "symmetry":
+    if ending is Ending.SYMMETRY:
         return (
             "A degenerate level is part filled, so the orbitals lack the symmetry that reduced the k-mesh. If it is a "
             "metal, set electrons.smearing; if the symmetry should break, set basis.symmetry = false."
         )
-    if reason == "level order":
+    if ending is Ending.LEVEL_ORDER:
         seen = "An empty level keeps falling below a full one"
         if problem.electrons.smearing:
             return f"{seen}. Raise electrons.bands, or electrons.smearing_width."
         return f"{seen}, so the occupations cannot be fixed. {_ADD_SMEARING}"
     errors = [record.error for record in records]
-    seen = stopped(str(reason), records[-1], problem.scf.tolerance)
+    seen = stopped(ending.value, records[-1], problem.scf.tolerance)
     if gapless(gaps):
         return f"{seen} There is no gap between full and empty levels, so fixed occupations oscillate. {_ADD_SMEARING}"
     if len(errors) < 12 or min(errors[-5:]) < 0.5 * min(errors[:-5]):
-        return f"{seen} It had not stalled: raise {reason}{', and continue with --restart' * resumable}."
+        return f"{seen} It had not stalled: raise {ending.value}{', and continue with --restart' * resumable}."
     advice = "a larger electrons.smearing_width" if problem.electrons.smearing else "electrons.smearing"
     return f"{seen} It had stopped falling: try a smaller scf.mixing, more scf.eigensolver_steps, or {advice}."
 

@@ -11,8 +11,9 @@ from pathlib import Path
 from acecli.arrays import Array
 from acecli.deck import Deck
 from acecli.errors import AcecliError
+from acecli.exchange.accuracy import DRAFT
 from acecli.io.checkpoint import Header
-from acecli.job import diagnosis, properties, report, resources, restart, results
+from acecli.job import diagnosis, properties, report, resources, restart, results, timing
 from acecli.job.context import Context
 from acecli.job.output import Output
 from acecli.job.results import Results
@@ -24,7 +25,7 @@ from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.scf.guess import cold_start
 from acecli.scf.solve import solve
-from acecli.scf.state import Record, State
+from acecli.scf.state import Ending, Record, State
 from acecli.scf.system import System
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState, Start
@@ -72,7 +73,7 @@ class Job:
         self.gaps: list[float] = []  # at each of those
         self.warnings: list[str] = []
         self.found = results.header(deck, True)  # the results so far, which even a crash does not lose
-        self._exchange_seconds = 0.0
+        self._exchange_seconds, self._draft_seconds = 0.0, math.inf
         self.counts: Counter[str] = Counter()  # of this run
         self.earlier: Counter[str] = Counter(stored.progress["job"] if stored else {})  # of the runs that it continues
 
@@ -105,24 +106,10 @@ class Job:
         state = (start or cold_start)(system)
         self.output.log(["", report.ITERATION_HEADING])
         self.records, self.gaps = [], []
-        outer, inner = state.outer, state.inner
-        for record in solve(system, state):
-            if not math.isfinite(record.total + record.error):  # the last checkpoint is still good, so it stays
-                raise AcecliError(diagnosis.breakdown(f"the energy of iteration {record.inner} is not a number"))
-            if record.stage != "start" and self.records and self.records[-1].stage == "start":
-                self._judge_start(state)
-            self.records.append(record)
-            self.gaps.append(diagnosis.gap_of(problem, state))
-            self.counts.update(rows=1, outer=record.outer - outer, inner=record.inner - inner)
-            outer, inner = record.outer, record.inner
-            self.output.iteration(record, self._seconds(), problem.scf.tolerance)
-            if state.converged:
-                continue
-            if self.watch(self._exact_build_seconds(system, record), self.checkpoints.cost):
-                state.failure = self.watch.reason
-                break
-            if self.world.broadcast(self.checkpoints.due()):
-                self._save(system, state)
+        self._time_left = timing.TimeLeft(system.sizes, system.exchange.costs if system.exchange else None)
+        state = solve(
+            system, state, partial(self._observe, system, Record(state.outer, state.inner, 0, None, None, 0, ""))
+        )
         if system.exchange:
             self.counts.update(builds=system.exchange.builds, solves=system.exchange.solves)
         # Between the steps of a relaxation, too, checkpoints come only as often as they are cheap.
@@ -130,11 +117,26 @@ class Job:
             self._save(system, state)
         return GroundState(system, state)
 
-    def _judge_start(self, state: State) -> None:
-        """Say so at once if a hybrid's semilocal start had no gap: the hours that follow may be wasted."""
-        if diagnosis.gapless(self.gaps):
-            state.starting_gap = 0.0
-            self.warn(diagnosis.NO_GAP_WARNING)
+    def _observe(self, system: System, first: Record, state: State, record: Record) -> bool:
+        """Log an iteration, and save it if a checkpoint is due. Returns whether the job must stop."""
+        if not math.isfinite(record.total + record.error):  # the last checkpoint is still good, so it stays
+            raise AcecliError(diagnosis.breakdown(f"the energy of iteration {record.inner} is not a number"))
+        last = self.records[-1] if self.records else first
+        if last.stage == "start" and record.stage != "start" and state.starting_gap == 0:
+            self.warn(diagnosis.NO_GAP_WARNING)  # at once, since the hours that follow may be wasted
+        self.records.append(record)
+        self.gaps.append(diagnosis.gap_of(system.problem, state))
+        self.counts.update(rows=1, outer=record.outer - last.outer, inner=record.inner - last.inner)
+        self.output.iteration(record, self._seconds(), system.problem.scf.tolerance)
+        if state.converged:
+            return False
+        if lines := self._time_left(record):
+            self.output.log(lines)
+        if self.watch(self._final_build_seconds(system, record), self.checkpoints.cost):
+            return True
+        if self.world.broadcast(self.checkpoints.due()):
+            self._save(system, state)
+        return False
 
     def _stop(self) -> bool:
         return self.watch(writing=self.checkpoints.cost)
@@ -142,14 +144,15 @@ class Job:
     def _seconds(self) -> float:
         return self.earlier["seconds"] + time.perf_counter() - self.started
 
-    def _exact_build_seconds(self, system: System, record: Record) -> float:
-        """Where an exact build may come next, its length, scaled from the last cheap one: none has been timed yet."""
+    def _final_build_seconds(self, system: System, record: Record) -> float:
+        """The length of a whole build of exchange, should one come next, scaled from that of the last draft."""
         before, self._exchange_seconds = self._exchange_seconds, self.timers.seconds.get("exchange", 0.0)
-        exchange, steady = system.exchange, [r.stage for r in self.records[-2:]] == ["cheap", "cheap"]
-        if exchange is None or not steady or record.error > system.problem.scf.tolerance:
+        exchange, problem = system.exchange, system.problem
+        if exchange is None or record.stage != "cheap" or self.deck.walltime is None:
             return 0.0
-        ratio = 2 * math.prod(exchange.exact.shape) / math.prod(exchange.cheap.shape)  # and in double precision
-        return ratio * (self._exchange_seconds - before)
+        self._draft_seconds = min(self._draft_seconds, self._exchange_seconds - before)
+        final, draft = exchange.cost(exchange.final, problem.occupied_bands), exchange.cost(DRAFT, system.carried)
+        return self._draft_seconds * final.seconds / draft.seconds
 
     def _save(self, system: System, state: State) -> None:
         totals = {name: self.earlier[name] + self.counts[name] for name in ("rows", "outer", "inner")}
@@ -259,7 +262,7 @@ class Job:
         return self.checkpoints.written or self.stored is not None
 
     def _why_not(self, ground: GroundState) -> str:
-        if self.watch.reason and ground.state.failure == self.watch.reason:
+        if self.watch.reason and ground.state.ending is Ending.STOPPED:
             return diagnosis.stopped(self.watch.reason, self.records[-1], ground.system.problem.scf.tolerance)
         return diagnosis.failure(ground, self.records, self.gaps, self._resumable())
 

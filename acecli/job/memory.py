@@ -6,12 +6,11 @@ The peak is what stays allocated, plus the largest of the phases' temporaries. O
 
 import math
 from collections import Counter
-from dataclasses import dataclass
 
-from acecli.basis.sphere import cheapest_grid
 from acecli.deck import Deck
 from acecli.errors import InputError
-from acecli.exchange import poisson
+from acecli.exchange.accuracy import DRAFT, final_accuracy
+from acecli.exchange.cost import Costs
 from acecli.job import resources
 from acecli.job.driver import problem_of
 from acecli.model.kmesh import build_kmesh
@@ -19,63 +18,39 @@ from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.parallel.layout import group_count
 from acecli.scf.mixing import DEPTH
-from acecli.scf.system import carried_bands
-from acecli.terms.nonlocal_ import projectors
+from acecli.scf.model import needs_double
+from acecli.scf.sizes import LARGEST_STAR, Sizes
 
 MB = 2**20
 _ERROR = 0.3  # of the model
-LARGEST_STAR = 48
 
 # Python, NumPy, LibXC and HDF5; an MPI library; spglib; SciPy and ASE.
 _PROGRAM, _MPI, _SYMMETRY, _ASE = 55 * MB, 25 * MB, 5 * MB, 60 * MB
 
-_CHEAP_SETS = 1 + DEPTH / 2  # of those below, the cheap model's: they are freed before an exact build
 # Sets by (method, hybrid). Kept for every block: ψ, Hψ, and for a hybrid W, ξ and the mixer's past ξ.
-_KEPT_SETS = {("fast", False): 2.5, ("fast", True): 2.5 + _CHEAP_SETS, ("paper", False): 3.0, ("paper", True): 6.0}
+_KEPT_SETS = {("fast", False): 2.5, ("fast", True): 3.5 + DEPTH / 2, ("paper", False): 3.0, ("paper", True): 6.0}
 # Temporaries of the block that is being solved: conjugate gradients, or LOBPCG's three sets and their images.
 _WORKING_SETS = {"fast": 5.0, "paper": 13.0}
-_KERNELS = {"fast": (1, 0.5, 0.2, 0.06), "paper": (1,)}  # the size of each resolution's, against the exact one's
 _MATRICES = {"fast": 8, "paper": 60}  # of bands × bands, on every rank
 
 
-@dataclass(frozen=True)
-class Sizes:
-    kpoints: int  # irreducible
-    plane_waves: float  # at one k-point, from the sphere's volume
-    carried: int
-    projectors: int
-    atomic_orbitals: int
-
-
 def sizes(problem: Problem, kpoints: int | None = None) -> Sizes:
-    structure = problem.structure
-    waves = structure.volume * (2 * problem.basis.ecut) ** 1.5 / (6 * math.pi**2)
-    shells = [shell for symbol in structure.symbols for shell in problem.pseudopotentials[symbol].orbitals]
-    return Sizes(
-        kpoints or len(build_kmesh(problem).kpoints),
-        waves,
-        min(carried_bands(problem), math.ceil(waves)),
-        sum(projector.count for projector in projectors(problem)),
-        sum(2 * shell.l + 1 for shell in shells),
-    )
+    return Sizes.of(problem, kpoints or build_kmesh(problem))
 
 
 def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, float]:
     """Bytes on the fullest rank at its peak, by what holds them."""
     problem, basis = deck.problem, deck.problem.basis
     spins, hybrid, mesh = problem.electrons.spins, problem.functional.hybrid, math.prod(basis.kpoints)
-    method = problem.scf.method if problem.exchange.ace else "paper"
-    real = mesh == 1 and not any(basis.kshift)
-    number = 8 if real else 16
+    method = "fast" if problem.runs_fast else "paper"
+    number = 8 if size.real else 16
 
     groups = group_count(ranks, spins * size.kpoints)
     sharing, blocks = ranks // groups, math.ceil(spins * size.kpoints / groups)
     at_once = threads if sharing == 1 and blocks >= threads else 1  # blocks that are solved side by side
     row = number * size.plane_waves / sharing
     one_set = size.carried * row
-    precision = (
-        2 if method == "fast" and problem_of(deck).scf.tolerance < 4e-10 else 1
-    )  # the last iterations are then in double
+    precision = 2 if method == "fast" and needs_double(problem_of(deck).scf.tolerance) else 1
 
     sphere, points = 16 * 8 * size.plane_waves, 8 * math.prod(basis.fft_grid)  # one field, in either space
     fields = spins * (4 if problem.functional.needs_gradient else 1)
@@ -96,24 +71,13 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
         * (_WORKING_SETS[method] * precision * one_set + _MATRICES[method] * number * size.carried**2),
     }
     if hybrid:
-        box = number * math.prod(pair_grid(problem))
-        panel = min(poisson.panel_size(box, sharing), math.ceil(size.carried / sharing))
-        phases["exchange"] = 2 * threads * (panel + min(poisson.TILE, problem.occupied_bands)) * box + 3 * one_set
-        if method == "fast":
-            phases["exchange"] -= _CHEAP_SETS * precision * blocks * one_set
-        # Each k − q has a kernel at each resolution, on those lines of the grid that cross the sphere.
-        shifts = min(blocks * math.prod(problem.exchange.qpoints), math.prod(2 * n - 1 for n in basis.kpoints))
-        table = 0.6 * 8 * box / number
-        kernels = sum(min(shifts * share * table, poisson.KERNEL_CACHE_BYTES) for share in _KERNELS[method])
-        sources = 2 * spins * (mesh + size.kpoints) * problem.occupied_bands * row if mesh > 1 else 0
-        kept["exchange operator"] = kernels + sources
+        costs, final = Costs(problem, size.workload, size.real), final_accuracy(problem_of(deck))
+        builds = [costs.of(final, size.carried if method == "paper" else problem.occupied_bands, sharing, threads)]
+        builds += [costs.of(DRAFT, size.carried, sharing, threads)] * (method == "fast")
+        phases["exchange"] = max(build.working_bytes for build in builds) + 2 * one_set
+        kept["exchange operator"] = sum(build.kept_bytes for build in builds)
     largest = max(phases, key=lambda name: phases[name])
     return kept | {f"work of the {largest}": phases[largest]}
-
-
-def pair_grid(problem: Problem) -> tuple[int, int, int]:
-    distance = 2 * math.sqrt(2 * problem.basis.ecut) + math.sqrt(2 * problem.exchange.ecut)
-    return cheapest_grid(problem.structure.reciprocal, distance, False)
 
 
 def amount(size: float) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from acecli.deck import Deck
+from acecli.exchange.accuracy import EXACT
 from acecli.job.results import Results
 from acecli.model.problem import Problem
 from acecli.model.pseudopotential import starting_cutoff
@@ -58,7 +59,7 @@ def setup(system: System) -> Iterator[str]:
         rows += [
             ("Exchange", f"{functional.describe_exchange()}, {treatment}, q {_mesh(problem.exchange.qpoints)}"),
             ("  operator", "ACE" if problem.exchange.ace else "full at every step, in the two loops of Algorithm 1"),
-            ("  pair grid", _mesh(exchange.exact.shape)),
+            ("  pair grid", _mesh(exchange.cost(EXACT, system.carried).grid)),
         ]
     loops = "NumPy, which is slower: the compiled loops are not in use" if fft.backend() == "numpy" else fft.backend()
     rows += [
@@ -106,6 +107,8 @@ def summary(results: Results) -> Iterator[str]:
     yield from ("", "Energy (Ha)")
     for name in [name for name in energies if name != "total" and energies[name]] + ["total"]:
         yield f"  {name.replace('_', ' '):<16}{energies[name]:20.8f}"
+    if (remainder := results.get("exchange_remainder_ha")) is not None:
+        yield f"  {'exchange remainder':<18}{remainder:18.1e}  left out of the total, at most"
     yield from _levels(results)
     yield ""
     for name, key in (("HOMO", "homo_ev"), ("LUMO", "lumo_ev"), ("Gap", "gap_ev"), ("Fermi level", "fermi_ev")):

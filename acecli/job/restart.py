@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -84,11 +85,8 @@ def stored_state(path: Path, header: Header, system: System) -> State:
             )
         orbitals = checkpoint.read(path, system.world, (), parts)[1]
     state = warm_start(system, [orbitals.pop(key) for key in parts], arrays["density"], arrays["eigenvalues"])
-    for name in _STATE:
-        setattr(state, name, header.progress["scf"][name])
-    if state.starting_gap is None:
-        state.starting_gap = float("inf")
-    return state
+    stored = {name: header.progress["scf"][name] for name in _STATE}
+    return replace(state, **{name: value for name, value in stored.items() if value is not None})
 
 
 class Checkpoints:

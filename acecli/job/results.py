@@ -38,7 +38,8 @@ def electronic(ground: GroundState) -> Results:
     fermi = state.filling.fermi
     electrons = (system.weights[..., None] * f).sum(axis=(1, 2))
     return {
-        "energies_ha": state.energies or None,
+        "energies_ha": dict(state.energies) or None,
+        "exchange_remainder_ha": state.exchange_remainder if system.exchange else None,
         "gap_ev": None if homo is None or lumo is None else _ev(lumo - homo),
         "homo_ev": _ev(homo),
         "lumo_ev": _ev(lumo),

@@ -58,6 +58,10 @@ class ScfSettings:
     max_inner: int = 200
     mixing: float = 0.9
     eigensolver_steps: int | None = None  # None: the method's own choice
+    deck_tolerance: float = 0.0  # as it was first given: a copy that is tightened for forces keeps it
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "deck_tolerance", max(self.deck_tolerance, self.tolerance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,16 @@ class Problem:
     @property
     def electron_count(self) -> float:
         return sum(self.valences) - self.structure.charge
+
+    @property
+    def runs_fast(self) -> bool:
+        """The fast method is built on ACE, so without it the paper's two loops run, whatever `scf.method` says."""
+        return self.scf.method == "fast" and self.exchange.ace
+
+    @property
+    def negligible_occupation(self) -> float:
+        """A band that holds less adds too little to the energy to be a source of exchange."""
+        return 1e-3 * min(self.scf.tolerance, 1e-7)
 
     @property
     def occupied_bands(self) -> int:

@@ -39,6 +39,14 @@ class Anderson(Generic[T]):
         weights, self.unstable = self.comm.on_root(lambda: _weights(*overlaps))
         return [(weight, item) for weight, (item, _, _) in zip(weights, self._history, strict=True)]
 
+    def shift(self, change: Array) -> None:
+        """The map has changed by a constant: add it to the last entries of every past residual."""
+        for _, _, residual in self._history:
+            residual[len(residual) - len(change) :] += change
+        if self._history:
+            products = [[(r @ other, r @ x) for _, x, other in self._history] for _, _, r in self._history]
+            self._overlaps = np.moveaxis(self.comm.sum(np.array(products)), 2, 0)
+
 
 def _weights(rr: Array, rx: Array) -> tuple[list[float], bool]:
     count = len(rr)

@@ -27,6 +27,14 @@ class Operator(Protocol):
         """The diagonal of K ≈ (H − ε_i)⁻¹, a row for each vector."""
 
 
+@dataclass(frozen=True)
+class Coarse:
+    """The operator on some columns alone. On all the others, its preconditioner must be nearly its inverse."""
+
+    h: Operator
+    columns: Array
+
+
 @dataclass
 class Eigenpairs:
     values: Array
@@ -77,31 +85,54 @@ def _next_span(known: Array, border: Array, active: Array, comm: Communicator) -
     return comm.on_root(solve)
 
 
-def projected_cg(h: Operator, x: Array, steps: int, tolerance: Array) -> Eigenpairs:
+def projected_cg(
+    h: Operator, x: Array, steps: int, tolerance: Array, hx: Array | None = None, coarse: Coarse | None = None
+) -> Eigenpairs:
     """Conjugate gradients for each vector's correction, kept orthogonal to x, then one Rayleigh-Ritz.
 
     A step costs two GEMMs where LOBPCG's costs about twenty, and as the corrections are orthogonal to x the
-    overlap stays well conditioned. It suits an SCF, where x is close to eigenvectors already.
+    overlap stays well conditioned. It suits an SCF, where x is close to eigenvectors already. `hx` is H x, if known.
     """
     comm = h.comm
     # Only the last step couples the vectors, so each thread takes some through all the others, unless that calls MPI.
     shares = threads.count() if comm.size == 1 and len(x) >= _THREAD_ROWS * threads.count() else 1
     order = np.argsort(np.arange(len(x)) % shares, kind="stable")  # dealt in turn, as the highest take most steps
-    y, hy, tolerance = x[order], np.empty_like(x), tolerance[order]
-    threads.spread(
-        lambda part: _descend(h, x, y[part], hy[part], steps, tolerance[part]), threads.split(len(x), shares)
-    )
+    y, hy, tolerance = x[order], np.empty_like(x) if hx is None else hx[order], tolerance[order]
+    x_coarse = x.take(coarse.columns, axis=1) if coarse else x
+
+    def improve(part: slice) -> None:
+        if hx is None:
+            hy[part] = h(y[part])
+        values, residual = dots(y[part], hy[part], comm), project_out(x, hy[part], comm)
+        preconditioner = h.preconditioner(y[part])
+        if coarse is None:
+            return _descend(h, x, values, residual, preconditioner, steps, tolerance[part], y[part], hy[part])
+        inner = [array.take(coarse.columns, axis=1) for array in (residual, preconditioner)]
+        change = np.zeros_like(inner[0])
+        _descend(coarse.h, x_coarse, values, inner[0], inner[1], steps + 1, tolerance[part], change, None)
+        residual *= -preconditioner
+        residual[:, coarse.columns] = change
+        y[part] += residual
+        hy[part] = h(y[part])
+
+    threads.spread(improve, threads.split(len(x), shares))
     values, rotation = subspace.ritz(y, hy, comm)
     return Eigenpairs(values, combine(rotation, y), combine(rotation, hy))
 
 
-def _descend(h: Operator, x: Array, y: Array, hy: Array, steps: int, tolerance: Array) -> None:
-    """Improve y, some of the vectors x, in place, and put H y in `hy`."""
+def _descend(
+    h: Operator,
+    x: Array,
+    values: Array,
+    residual: Array,
+    preconditioner: Array,
+    steps: int,
+    tolerance: Array,
+    y: Array,
+    hy: Array | None,
+) -> None:
+    """Add to y the corrections of vectors with these `values` and residuals, and to `hy` H times them."""
     comm = h.comm
-    hy[:] = h(y)
-    values = dots(y, hy, comm)
-    residual = project_out(x, hy, comm)
-    preconditioner = h.preconditioner(y)
     rows = np.arange(len(y))
     p, previous = x[:0], np.zeros(0)
     for step in range(steps):
@@ -125,7 +156,8 @@ def _descend(h: Operator, x: Array, y: Array, hy: Array, steps: int, tolerance: 
         residual += scale(length, change)
         moved = rows if len(rows) < len(y) else slice(None)
         y[moved] += scale(length, p)
-        hy[moved] += scale(length, hp)
+        if hy is not None:
+            hy[moved] += scale(length, hp)
 
 
 def _line_minimum(slope: Array, curvature: Array, norm: Array) -> Array:

@@ -14,19 +14,22 @@ class LowRank:
         self.vectors, self.weights, self.comm = vectors, weights, comm
         self._copies = {is_single(vectors): vectors}
 
-    def _like(self, x: Array) -> Array:
-        single = is_single(x)
+    def _in(self, single: bool) -> Array:
         if single not in self._copies:
             self._copies[single] = with_precision(self.vectors, single)
         return self._copies[single]
 
     def __call__(self, x: Array) -> Array:
-        vectors = self._like(x)
+        vectors = self._in(is_single(x))
         return combine(scale(self.weights, gram(vectors, x, self.comm)), vectors)
+
+    def on_columns(self, columns: Array) -> "LowRank":
+        """The operator between vectors that have only these columns, in single precision."""
+        return LowRank(self._in(single=True).take(columns, axis=1), self.weights, self.comm)
 
     def expectations(self, x: Array) -> Array:
         """⟨x_i|V|x_i⟩ for each row."""
-        return self.weights @ abs(gram(self._like(x), x, self.comm)) ** 2
+        return self.weights @ abs(gram(self._in(is_single(x)), x, self.comm)) ** 2
 
 
 def expectations(operator: Callable[[Array], Array], x: Array, comm: Communicator) -> Array:

@@ -1,1 +1,1 @@
-"""The self-consistent field: the paper's two loops and the fast driver."""
+"""The self-consistent field. `solve.py` runs one; `paper.py` and `fast.py` hold the two methods' loops."""

@@ -9,35 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.model.problem import Problem
+from acecli.basis.planewaves import response
 from acecli.numerics.subspace import combine, dots, gram, hermitian, with_precision
-from acecli.scf import energy, occupations
+from acecli.scf import energy
 from acecli.scf.hamiltonian import Multiplier, Potential
 from acecli.scf.mixing import density_error
-from acecli.scf.state import Record, State
-from acecli.scf.system import Block, System
+from acecli.scf.occupations import SIGNIFICANT
+from acecli.scf.state import State
+from acecli.scf.system import System
+from acecli.terms.term import Block
 
-HELD = 1e-4  # bands fuller than this are the SCF's to converge; the others are converged after it
 _SMALLEST_SPLITTING = 0.02  # Ha. Mixing levels closer than this, as in an open shell, costs next to no energy
 
 
-def level_tolerance(problem: Problem) -> float:
-    """In Ha: 0.5 meV at the default tolerance. Levels are first order in the error, and the energy second."""
-    return 2e-5 * float(np.sqrt(problem.scf.tolerance / 1e-7))
-
-
-def response(block: Block) -> Array:
-    """A generous diagonal stand-in for (H − ε)⁻¹, so that ⟨r|·|r⟩ overestimates the energy in a residual r."""
-    return 2 / (0.1 + block.basis.kinetic)
+def level_tolerance(tolerance: float) -> float:
+    """In Ha, from the energy's: 0.5 meV at the default. Levels are first order in the error, and the energy second."""
+    return 2e-5 * float(np.sqrt(tolerance / 1e-7))
 
 
 def residual_errors(block: Block, residual: Array) -> Array:
-    return dots(residual, response(block).astype(residual.real.dtype) * residual, block.basis.comm)
-
-
-def leading(mask: Array) -> int:
-    """How many bands it takes to include every one that the mask (..., band) picks."""
-    return int(np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(axis=0)).max(initial=-1)) + 1
+    return dots(residual, response(block.basis.kinetic).astype(residual.real.dtype) * residual, block.basis.comm)
 
 
 @dataclass(frozen=True)
@@ -62,7 +53,7 @@ def assess(
     potential: Potential,
     output: Array,
     h0x: Sequence[Array],
-    w: Sequence[Array | None],
+    w: Sequence[Array] | None,
     diagonalise: bool = False,
 ) -> Assessment:
     """`h0x` is H without exchange and `w` is V_X[ψ], on the leading orbitals, all occupied ones among them."""
@@ -88,25 +79,24 @@ def assess(
         return table
 
     with system.timers("convergence"):
-        table = np.moveaxis(system.collect(system.each(examine, state.orbitals, h0x, w)), 2, 0)
+        table = np.moveaxis(system.collect(system.each(examine, state.orbitals, h0x, w or [None] * len(h0x))), 2, 0)
     eigenvalues, diagonal, exchange, outside, inside = table
     exact_exchange = system.band_sum(f, exchange) / 2
     total = energy.from_bands(potential, system.band_sum(f, diagonal - exchange), state.filling, exact_exchange)
-    held = abs(f) > HELD
     assessment = Assessment(
         total=total,
         exact_exchange=exact_exchange,
         orbital_error=system.band_sum(abs(f), outside + inside) / system.atoms,
         density_error=density_error(system, output - potential.density) / system.atoms,
         eigenvalues=eigenvalues,
-        level_error=float(outside[held].max(initial=0)),
+        level_error=float(outside[abs(f) > SIGNIFICANT].max(initial=0)),
     )
     return system.world.broadcast(assessment)
 
 
 def level_drift(system: System, state: State, before: Potential, after: Potential) -> float:
     """The largest shift of a reported level that going from ρ_in to ρ[ψ] would cause."""
-    change, bands = Multiplier(system, after.values - before.values), system.problem.electrons.bands
+    change, bands = Multiplier(system.grid, system.spin, after.values - before.values), system.problem.electrons.bands
 
     def shifts(block: Block, x: Array) -> float:
         x = with_precision(x[:bands], single=True)  # it is the change that is rounded, and not the levels
@@ -114,10 +104,3 @@ def level_drift(system: System, state: State, before: Potential, after: Potentia
 
     with system.timers("convergence"):
         return system.world.largest(max(system.each(shifts, state.orbitals)))
-
-
-def record(system: System, state: State, stage: str, total: float, exact_exchange: float, error: float) -> Record:
-    bands = system.problem.electrons.bands
-    gap = occupations.gap(state.eigenvalues[..., :bands], state.filling.occupations[..., :bands])
-    with_exchange = system.exchange is not None and stage != "start"
-    return Record(state.outer, state.inner, total, exact_exchange if with_exchange else None, gap, error, stage)

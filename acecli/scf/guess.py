@@ -1,5 +1,7 @@
 """The start: the free atoms' densities, and the best combinations of their orbitals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from acecli.arrays import Array
@@ -10,9 +12,10 @@ from acecli.numerics import subspace
 from acecli.numerics.subspace import combine, dots, gram, scale, with_precision
 from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.occupations import fill
+from acecli.scf.sizes import guard_bands
 from acecli.scf.state import State
-from acecli.scf.system import Block, System, guard_bands
-from acecli.terms.term import Term
+from acecli.scf.system import System
+from acecli.terms.term import Block, Term
 
 _NOISE = 0.02  # mixed into atomic orbitals: an eigensolver never finds a symmetry that its start lacks
 
@@ -81,7 +84,7 @@ def cold_start(system: System) -> State:
     return State([x for _, x in pairs], density, eigenvalues, fill(system.problem, eigenvalues, system.weights), True)
 
 
-def warm_start(system: System, orbitals: list[Array], density: Array, eigenvalues: Array) -> State:
+def warm_start(system: System, orbitals: Sequence[Array], density: Array, eigenvalues: Array) -> State:
     """Start from a nearby solution on this system's plane waves: a checkpoint's, or the last geometry's."""
     count = system.carried
     orbitals = system.each(

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis.grid import Grid
+from acecli.model.spin import Spin
 from acecli.numerics.subspace import dots, is_single
 from acecli.scf.system import System
 from acecli.terms.term import Apply, Block, Term
@@ -30,7 +32,7 @@ class Potential:
                 self.energies[term.name] = part.energy
                 if part.potential is not None:
                     self.values += part.potential
-        self.multiply = Multiplier(system, self.values)
+        self.multiply = Multiplier(system.grid, system.spin, self.values)
 
     @property
     def stands_in(self) -> bool:
@@ -43,15 +45,15 @@ class Potential:
     def shifted(self, change: Array) -> "Potential":
         other = copy.copy(self)
         other.offset, other.values = self.offset + change, self.values + change
-        other.multiply = Multiplier(self.system, other.values)
+        other.multiply = Multiplier(self.system.grid, self.system.spin, other.values)
         return other
 
 
 class Multiplier:
     """Multiplication of orbitals by a field (component, G)."""
 
-    def __init__(self, system: System, values: Array) -> None:
-        self.grid, self.spin, self.values = system.grid, system.spin, values
+    def __init__(self, grid: Grid, spin: Spin, values: Array) -> None:
+        self.grid, self.spin, self.values = grid, spin, values
         self._prepared: dict[tuple[int, bool], Array] = {}
 
     def __call__(self, block: Block, x: Array) -> Array:
@@ -66,12 +68,13 @@ class Multiplier:
 class Hamiltonian:
     """The potential, the terms' operators and V_X on one block. `exchange` is V_X in any form, or None."""
 
-    def __init__(self, block: Block, potential: Potential, exchange: Apply | None = None) -> None:
-        self.block, self.potential, self.exchange = block, potential, exchange
+    def __init__(self, block: Block, potential: Potential | Multiplier, exchange: Apply | None = None) -> None:
+        self.block, self.exchange = block, exchange
+        self.multiply = potential.multiply if isinstance(potential, Potential) else potential
         self.comm = block.basis.comm
 
     def __call__(self, x: Array) -> Array:
-        hx = self.potential.multiply(self.block, x)
+        hx = self.multiply(self.block, x)
         for operator in self.block.operators.values():
             hx += operator(x)
         if self.exchange is not None:

@@ -1,30 +1,33 @@
 """Levels of a fixed Hamiltonian: the empty bands after an SCF, or all bands at a point of a path.
 
 ACE is exact only on the span that it was built from, and lifts every state outside it. So levels are converged in
-a span that grows: each round solves with ACE, and applies V_X only to what the solution adds.
+a span that grows: each round solves with ACE, and applies V_X only to what the solution adds. A draft of V_X serves
+for that. The whole operator is applied once, as a rule, to measure what the draft lacks on the wanted levels.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.exchange.ace import Correction, compress
-from acecli.exchange.fock import Fock
-from acecli.exchange.poisson import Poisson
-from acecli.model.problem import Problem
+from acecli.exchange.fixed import AtPoint
 from acecli.numerics import subspace
 from acecli.numerics.eigensolvers import lobpcg
-from acecli.numerics.subspace import combine, project_out, scale, with_precision
+from acecli.numerics.subspace import combine, dots, project_out, scale, with_precision
 from acecli.scf.convergence import level_tolerance, residual_errors
 from acecli.scf.guess import extend
-from acecli.scf.hamiltonian import Apply, Hamiltonian, Potential
-from acecli.scf.system import Block, guard_bands
+from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf.sizes import guard_bands
+from acecli.scf.system import System
+from acecli.terms.term import Apply, Block
 
 _ROUNDS = 80
-_STEPS = 40
-_SCOUTS = 2  # random orbitals that look for a level that the start has missed
+_STEPS = 40  # of LOBPCG in a round
+_RANDOM_STARTS = 2  # orbitals that look for a level that the start has missed
+_SINGLE_FLOOR = 1e-6  # Ha: the closest tolerance that single precision can meet
+_MEASUREMENTS = 3  # of the draft's error, after which the whole operator takes its place
 
 
 @dataclass(frozen=True)
@@ -34,129 +37,158 @@ class Levels:
     converged: bool
 
 
-def single_suffices(problem: Problem) -> bool:
-    """Whether levels may be solved in single precision."""
-    return problem.scf.method == "fast" and level_tolerance(problem) > 3e-6
+class LevelSolver:
+    """For the Hamiltonian of `potential` and of the orbitals `phi`, to the level tolerance that goes with an SCF's
+    `tolerance`. With `anywhere`, blocks need not be on the mesh. Making one is collective."""
 
+    def __init__(
+        self,
+        system: System,
+        phi: Sequence[Array] | None,
+        f: Array,
+        potential: Potential,
+        tolerance: float,
+        anywhere: bool = False,
+    ) -> None:
+        # Three errors add up: of the eigensolver, of the exchange operator, and of the draft's correction.
+        self.potential, self.tolerance, fast = (
+            potential,
+            level_tolerance(tolerance) / 3,
+            system.problem.runs_fast,
+        )
+        self.single = fast and self.tolerance > _SINGLE_FLOOR
+        self.exchange = None
+        if system.exchange and phi is not None:
+            self.exchange = system.exchange.fixed(phi, f, self.tolerance if fast else 0.0, anywhere)
 
-def solve_levels(
-    problem: Problem,
-    block: Block,
-    potential: Potential,
-    fock: Fock | None,
-    x: Array,
-    frozen: int,
-    bands: int,
-    resolutions: tuple[Poisson, Poisson] | None = None,
-) -> Levels:
-    """Bands `frozen` to `bands`, above the first `frozen` rows of the orthonormal start x, which stay as they are.
+    def solve(
+        self, block: Block, x: Array, frozen: int, bands: int, close: bool = False, complete: bool = True
+    ) -> Levels:
+        """Bands `frozen` to `bands`, above the first `frozen` rows of the orthonormal start x, which stay as they are.
 
-    `resolutions` are the cheap and the exact one, where they are not those of the SCF.
-    """
-    tolerance = level_tolerance(problem) / 3
-    single = single_suffices(problem)
-    count = min(bands + guard_bands(bands), block.basis.count)
-    known = min(len(x), count) - frozen
-    x = with_precision(extend(block, x, count, seed=1 << 21), single)
-    search = _Search(Hamiltonian(block, potential), x[:frozen], bands - frozen, tolerance)
-    if fock is None:
-        return search.run(x[frozen:], known, None, None)
-    exchange = fock.exchange
-    cheap, exact = resolutions or (exchange.cheap, exchange.exact_single if single else exchange.exact)
-    apply = partial(potential.system.timers("exchange")(fock), block.basis, block.spin)
-    if problem.scf.method != "fast":
-        return search.run(x[frozen:], known, partial(apply, poisson=exact), None)
-    return search.run(x[frozen:], known, partial(apply, poisson=cheap), partial(apply, poisson=exact))
+        `close` says that x nearly solves this Hamiltonian. Unless `complete`, no search is made for missing levels.
+        """
+        count = min(bands + guard_bands(bands), block.basis.count)
+        known = min(len(x), count) - frozen
+        x = with_precision(extend(block, x, count, seed=1 << 21), self.single)
+        exchange = self.exchange.at(block.basis, block.spin) if self.exchange else None
+        search = _Search(
+            Hamiltonian(block, self.potential), exchange, x[:frozen], bands - frozen, count - frozen, self.tolerance
+        )
+        return search.run(x[frozen:], known, close, complete)
 
 
 class _Search:
     """The span is kept as Ritz vectors, lowest first, with `h0` = H less exchange, and `w` = V_X, applied to them."""
 
-    def __init__(self, h: Hamiltonian, frozen: Array, wanted: int, tolerance: float) -> None:
-        self.h, self.frozen, self.wanted, self.tolerance, self.comm = h, frozen, wanted, tolerance, h.comm
+    def __init__(
+        self, h: Hamiltonian, exchange: AtPoint | None, frozen: Array, wanted: int, count: int, tolerance: float
+    ) -> None:
+        self.h, self.exchange, self.frozen, self.comm = h, exchange, frozen, h.comm
+        self.wanted, self.count, self.tolerance = wanted, count, tolerance
         self.span = self.h0 = self.w = frozen[:0]
         self.values = np.zeros(0)
-        self.correction: Apply = np.zeros_like
+        self.parts: list[Apply] = [exchange.draft or exchange.final] if exchange else []  # that add up to V_X
+        self.measured = frozen[:0]  # the orbitals on which they are known to do so
+        self.lacking = 0.0  # Ha: the norm of what the draft lacks on those
 
-    def run(self, x: Array, known: int, cheap: Apply | None, exact: Apply | None) -> Levels:
-        """`known` leading rows of x are worth building ACE on. With `exact`, `cheap` only leads the way."""
-        count, scouted = len(x), False
-        self._grow(x[:known], cheap, count)
+    def run(self, x: Array, known: int, close: bool, complete: bool) -> Levels:
+        """`known` leading rows of x are worth building ACE on."""
+        count, searched = self.count, not complete
+        self._grow(x[:known])
+        if close and known == count and self._drafting:
+            self._measure()
         for attempt in range(_ROUNDS):
+            error = 1e-3
             if len(self.span) >= count:
-                x = self.span[:count]
-                errors, settled = self._progress(count)
+                x, (errors, settled) = self.span[:count], self._progress()
+                error = errors[: self.wanted].max()
                 if settled.all():
-                    if not scouted:
-                        scouted = self._scout(cheap, count, attempt)
-                    elif levels := self._confirm(exact, count):
-                        return levels
+                    if not searched:
+                        searched = self._none_is_missing(attempt)
+                    elif self._drafting and not self._correction_holds():
+                        self._measure()
+                    else:
+                        return Levels(self.values[:count], x, True)
                     continue
-                error = errors[: self.wanted].max() if cheap else 0.0
-            else:
-                error = 1e-3 if cheap else 0.0
-            tolerance = np.full(count, max(error / 100, self.tolerance / (20 + 10 * attempt)))
+            # ACE knows little outside the span, so a round can gain only so much.
+            tolerance = np.full(count, max(error / 100 * bool(self.parts), self.tolerance / (20 + 10 * attempt)))
             tolerance[self.wanted :] *= max(1, 30 - 5 * attempt)
-            x = lobpcg(self._compressed(cheap), x, _STEPS, tolerance, self.frozen).x
-            self._grow(x, cheap, count)
+            x = lobpcg(self._compressed(), x, _STEPS, tolerance, self.frozen).x
+            self._grow(x)
         return Levels(self.values[:count], self.span[:count], False)
 
-    def _compressed(self, cheap: Apply | None) -> Hamiltonian:
-        return Hamiltonian(self.h.block, self.h.potential, compress(self.span, self.w, self.comm) if cheap else None)
+    @property
+    def _drafting(self) -> bool:
+        return self.exchange is not None and self.parts[0] is self.exchange.draft
 
-    def _errors(self, values: Array, x: Array, hx: Array) -> Array:
-        return residual_errors(self.h.block, project_out(self.frozen, hx - scale(values, x), self.comm))
+    def _v_x(self, x: Array) -> Array:
+        return sum((part(x) for part in self.parts), np.zeros_like(x))
 
-    def _progress(self, count: int) -> tuple[Array, Array]:
+    def _compressed(self) -> Hamiltonian:
+        return Hamiltonian(
+            self.h.block, self.h.multiply, compress(self.span, self.w, self.comm) if self.parts else None
+        )
+
+    def _progress(self) -> tuple[Array, Array]:
         """The errors of the lowest levels, and which will do. A guard need only be clearly above the wanted."""
-        values = self.values[:count]
-        errors = self._errors(values, self.span[:count], self.h0[:count] + self.w[:count])
+        values, lowest = self.values[: self.count], slice(self.count)
+        residual = self.h0[lowest] + self.w[lowest] - scale(values, self.span[lowest])
+        errors = residual_errors(self.h.block, project_out(self.frozen, residual, self.comm))
         return errors, errors < self.tolerance + 4 * np.maximum(values - values[self.wanted - 1], 0)
 
-    def _grow(self, x: Array, cheap: Apply | None, count: int) -> None:
+    def _grow(self, x: Array) -> None:
         new = subspace.new_directions(np.concatenate([self.frozen, self.span]), x, self.comm)
         if len(new):
             self.span, self.h0 = np.concatenate([self.span, new]), np.concatenate([self.h0, self.h(new)])
-            self.w = np.concatenate([self.w, self.correction(new) + (cheap(new) if cheap else 0)])
-            self._rotate(3 * count + _SCOUTS)
+            self.w = np.concatenate([self.w, self._v_x(new)])
+            self._rotate(3 * self.count + _RANDOM_STARTS)
 
     def _rotate(self, keep: int) -> None:
         values, rotation = subspace.ritz(self.span, self.h0 + self.w, self.comm)
         self.values = values[:keep]
         self.span, self.h0, self.w = (combine(rotation[:, :keep], x) for x in (self.span, self.h0, self.w))
 
-    def _scout(self, cheap: Apply | None, count: int, attempt: int) -> bool:
+    def _none_is_missing(self, attempt: int) -> bool:
         """Add the lowest states outside the set, found from a random start. True if none is among the wanted.
 
         Residuals cannot show that a level is missing: the rest are converged all the same.
         """
-        block, inside = self.h.block, np.concatenate([self.frozen, self.span[:count]])
-        scouts = extend(block, inside, min(len(inside) + _SCOUTS, block.basis.count), (attempt + 24) << 17)
-        if len(scouts) == len(inside):
+        block, inside = self.h.block, np.concatenate([self.frozen, self.span[: self.count]])
+        more = extend(block, inside, min(len(inside) + _RANDOM_STARTS, block.basis.count), (attempt + 24) << 17)
+        if len(more) == len(inside):
             return True
         # A missing level lies at least this far below the others outside, so a trace of it shows in the residual.
-        distance = self.values[count - 1] - self.values[self.wanted - 1]
-        tolerance = max(2e-3 * distance**2, 3e-8) * 30.0 ** np.arange(len(scouts) - len(inside))
-        scouts = lobpcg(self._compressed(cheap), scouts[len(inside) :], 3 * _STEPS, tolerance, inside).x
+        distance = self.values[self.count - 1] - self.values[self.wanted - 1]
+        tolerance = max(2e-3 * distance**2, 3e-8) * 30.0 ** np.arange(len(more) - len(inside))
         before = self.values[: self.wanted]
-        self._grow(scouts, cheap, count)
+        self._grow(lobpcg(self._compressed(), more[len(inside) :], 3 * _STEPS, tolerance, inside).x)
         shifts = before - self.values[: self.wanted]
-        _, settled = self._progress(count)
-        return bool(shifts.max() < self.tolerance and settled[self.wanted :].all())
+        return bool(shifts.max() < self.tolerance and self._progress()[1][self.wanted :].all())
 
-    def _confirm(self, exact: Apply | None, count: int) -> Levels | None:
-        """The levels of the exact operator, if the orbitals are good for it. If not, correct the cheap one."""
-        if exact is None:
-            return Levels(self.values[:count], self.span[:count], True)
-        wanted, guards = slice(self.wanted), slice(self.wanted, count)
-        phi = self.span[wanted]
-        w = exact(phi)
-        values, rotation = subspace.ritz(phi, self.h0[wanted] + w, self.comm)
-        x = combine(rotation, phi)
-        if (self._errors(values, x, combine(rotation, self.h0[wanted] + w)) < 3 * self.tolerance).all():
-            return Levels(np.append(values, self.values[guards]), np.concatenate([x, self.span[guards]]), True)
-        self.w = self.w - self.correction(self.span)
-        self.correction = Correction(phi, w - self.w[wanted], self.comm)
-        self.w += self.correction(self.span)
-        self._rotate(len(self.span))
-        return None
+    def _correction_holds(self) -> bool:
+        """The corrected draft errs only on the part δx of an orbital that has left the measured span: by ⟨δx|Δ|δx⟩."""
+        moved = project_out(self.measured, self.span[: self.wanted], self.comm)
+        return bool(len(self.measured)) and 2 * self.lacking * dots(moved, moved, self.comm).max() < self.tolerance
+
+    def _measure(self) -> None:
+        """Correct the draft by the whole operator, on the wanted levels and on guards that might fall among them."""
+        assert self.exchange is not None
+        final, group = self.exchange.final, self.exchange.group
+        if len(self.parts) > _MEASUREMENTS:
+            self.parts, self.w = [final], final(self.span)
+            return self._rotate(len(self.span))
+        rows = int(np.sum(self.values[: self.count] <= self.values[self.wanted - 1] + self.exchange.margin))
+        phi, w = self.span[:rows], self.w[:rows]
+        if not group.trivial:  # whole multiplets, made exactly symmetric, need only one q of each orbit
+            rows = group.whole_multiplets(self.span[: self.count + _RANDOM_STARTS], self.wanted, rows)
+            phi = group.symmetrise(self.values, self.span[:rows], rows)
+            w = self._v_x(phi)
+        delta = final(phi) - w
+        self.measured, self.lacking = phi, max(self.lacking, float(np.sqrt(dots(delta, delta, self.comm).max())))
+        # States just outside the measured span are taken to be shifted like the highest inside it.
+        shift = float(dots(phi[-1:], delta[-1:], self.comm)[0])
+        correction = Correction(phi, delta - shift * phi, self.comm)
+        self.parts.append(lambda x: correction(x) + shift * x)
+        self.w = self.w + self.parts[-1](self.span)
+        return self._rotate(len(self.span))

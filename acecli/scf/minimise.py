@@ -3,8 +3,8 @@
 It is slower than mixing, but it follows the flat, curved valley of an open shell that is free to turn.
 """
 
-from collections.abc import Generator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,14 +12,15 @@ from acecli.arrays import Array
 from acecli.numerics.lbfgs import Lbfgs
 from acecli.numerics.subspace import as_real, combine, dots, gram, hermitian, orthonormalise, project_out, ritz
 from acecli.scf import energy
-from acecli.scf.cheap import CheapModel
 from acecli.scf.convergence import residual_errors
 from acecli.scf.hamiltonian import Hamiltonian, Potential
-from acecli.scf.state import Record
-from acecli.scf.step import Candidate, propose, set_precision
-from acecli.scf.system import Block
+from acecli.scf.model import Iterate, Model
+from acecli.scf.state import State
+from acecli.scf.step import in_precision
+from acecli.scf.system import System
+from acecli.terms.term import Block
 
-_DEPTH, _LEAST_DEPTH = 30, 6
+_DEPTH, _LEAST_DEPTH = 30, 6  # past steps that are kept, as memory allows
 _HISTORY_BYTES = 256 << 20  # per rank
 _LONGEST_STEP = 0.3  # radians, about
 
@@ -37,52 +38,103 @@ class _Point:
     error: float
 
 
-def minimise(model: CheapModel, target: float, levels: bool) -> Generator[Record, None, Candidate | None]:
-    """The density is the orbitals' own at every step, so the levels have no drift to wait for."""
-    system, state = model.system, model.state
-    set_precision(system, state, single=False)
-    counts = [int(state.filling.occupations[block.key].sum()) for block in system.blocks]
-    point = _evaluate(model, [x[:count] for x, count in zip(state.orbitals, counts, strict=True)])
-    kernels = system.each(lambda block, x: Hamiltonian(block, point.potential).preconditioner(x), point.x)
-    depth = _HISTORY_BYTES / system.world.largest(max(1, point.gradient.nbytes))
-    hessian = Lbfgs(int(np.clip(depth, _LEAST_DEPTH, _DEPTH)), system.world)
+class Minimiser:
+    """L-BFGS on the occupied orbitals. The density is their own at every step, so no level has a drift to wait for."""
 
-    def tangent(vector: Array, factors: list[Array] | None = None) -> Array:
-        parts = _split(model, vector, point.x)
-        parts = [k * part for k, part in zip(factors, parts, strict=True)] if factors else parts
-        return _join(model, system.each(lambda b, x, part: project_out(x, part, b.basis.comm), point.x, parts))
+    stuck = False
 
-    step = None
-    while model.steps_left > 0:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._model: Model | None = None
+        self._step: Array | None = None  # a shorter one to try, after a step that went too far
+
+    def _begin(self, model: Model, state: State) -> None:
+        system = self.system
+        counts = [int(state.filling.occupations[block.key].sum()) for block in system.blocks]
+        self._model, self._step = model, None
+        self._point = point = self._evaluate(model, state, [x[:n] for x, n in zip(state.orbitals, counts, strict=True)])
+        self._preconditioners = system.each(lambda b, x: Hamiltonian(b, point.potential).preconditioner(x), point.x)
+        depth = _HISTORY_BYTES / system.world.largest(max(1, point.gradient.nbytes))
+        self._hessian = Lbfgs(int(np.clip(depth, _LEAST_DEPTH, _DEPTH)), system.world)
+
+    def step(self, model: Model, last: Iterate, target: float) -> Iterate:
+        state = in_precision(self.system, last.state, single=False)
+        if model is not self._model:
+            self._begin(model, state)
+        point, step, hessian = self._point, self._step, self._hessian
         if step is None:
-            step = tangent(hessian.direction(point.gradient, lambda vector: tangent(tangent(vector), kernels)))
+            step = self._tangent(hessian.direction(point.gradient, self._preconditioned))
             step *= min(1.0, _LONGEST_STEP / np.sqrt(max(hessian.dot(step, step), 1e-300)))
-        trial = _evaluate(model, system.each(_retract, point.x, _split(model, step, point.x)))
-        state.inner += 1
-        hessian.update(step, tangent(trial.gradient - point.gradient))
+        trial = self._evaluate(model, state, self.system.each(_retract, point.x, self._split(step)))
+        hessian.update(step, self._tangent(trial.gradient - point.gradient))
         # The slopes at both ends give the change of energy with less rounding than the energies do.
         before, after = hessian.dot(step, point.gradient), hessian.dot(step, trial.gradient)
         if before + after > 0 > before:
-            step = step * before / (before - after)
+            self._step = step * before / (before - after)
         else:
-            point, step = trial, None
-            _store(model, point)
-        yield model.count_step(point.total, point.exact_exchange, point.error)
-        if point.error < target:
-            _store(model, point)
-            return propose(system, state, point.potential)
-    return None
+            self._point, self._step = trial, None
+        return self._iterate(replace(state, inner=state.inner + 1))
 
+    def _join(self, parts: Sequence[Array]) -> Array:
+        scaled = [as_real(x) * np.sqrt(block.weight) for block, x in zip(self.system.blocks, parts, strict=True)]
+        return np.concatenate(scaled, axis=None)
 
-def _join(model: CheapModel, parts: list[Array]) -> Array:
-    blocks = model.system.blocks
-    return np.concatenate([as_real(x) * np.sqrt(b.weight) for b, x in zip(blocks, parts, strict=True)], axis=None)
+    def _split(self, vector: Array) -> list[Array]:
+        like = self._point.x
+        pieces = np.split(vector, np.cumsum([x.nbytes // vector.itemsize for x in like])[:-1])
+        triples = zip(self.system.blocks, pieces, like, strict=True)
+        return [(piece / np.sqrt(block.weight)).view(x.dtype).reshape(x.shape) for block, piece, x in triples]
 
+    def _tangent(self, vector: Array) -> Array:
+        """The part of a step that changes the occupied space."""
+        parts = self.system.each(lambda b, x, y: project_out(x, y, b.basis.comm), self._point.x, self._split(vector))
+        return self._join(parts)
 
-def _split(model: CheapModel, vector: Array, like: list[Array]) -> list[Array]:
-    pieces = np.split(vector, np.cumsum([x.nbytes // vector.itemsize for x in like])[:-1])
-    triples = zip(model.system.blocks, pieces, like, strict=True)
-    return [(piece / np.sqrt(block.weight)).view(x.dtype).reshape(x.shape) for block, piece, x in triples]
+    def _preconditioned(self, vector: Array) -> Array:
+        parts = zip(self._preconditioners, self._split(self._tangent(vector)), strict=True)
+        return self._tangent(self._join([factors * part for factors, part in parts]))
+
+    def _evaluate(self, model: Model, state: State, x: list[Array]) -> _Point:
+        system = self.system
+        potential = model.potential(system.density(x, state.filling.occupations))
+        built = model.with_exchange(Iterate(replace(state, orbitals=x), 0.0))
+
+        def differentiate(block: Block, x: Array, w: Array | None, draft: Array | None) -> tuple[Array, Array, Array]:
+            comm, hx = block.basis.comm, Hamiltonian(block, potential)(x)
+            band, exchange = dots(x, hx, comm).sum(), 0.0
+            if w is not None and draft is not None:
+                # The draft's energy is quadratic in the density matrix, and that of the fixed Δ is linear.
+                hx, exchange = hx + w, dots(x, w - draft / 2, comm).sum()
+            residual = project_out(x, hx, comm)
+            return hx, residual, block.weight * np.array([band, exchange, residual_errors(block, residual).sum()])
+
+        none = [None] * len(x)
+        with system.timers("eigensolver"):
+            hx, residuals, sums = zip(*system.each(differentiate, x, built.w or none, built.draft or none), strict=True)
+        band, exchange, error = system.world.broadcast(system.layout.across.sum(np.sum(sums, axis=0)))
+        total = energy.from_bands(potential, band, state.filling, exchange)
+        return _Point(x, list(hx), potential, self._join(residuals), total, exchange, error / system.atoms)
+
+    def _iterate(self, state: State) -> Iterate:
+        """The best point so far, as eigenvectors. The empty orbitals are only kept orthogonal."""
+        system, point = self.system, self._point
+
+        def canonical(block: Block, old: Array, x: Array, hx: Array) -> tuple[Array, Array]:
+            values, rotation = ritz(x, hx, block.basis.comm)
+            orbitals = orthonormalise(np.concatenate([combine(rotation, x), old[len(x) :]]), block.basis.comm)
+            return np.append(values, state.eigenvalues[block.key][len(x) :]), orbitals
+
+        levels, orbitals = zip(*system.each(canonical, state.orbitals, point.x, point.hx), strict=True)
+        density = point.potential.density
+        state = replace(state, orbitals=orbitals, eigenvalues=system.collect(levels), density=density)
+        return Iterate(
+            state,
+            point.error,
+            potential=point.potential,
+            output=density,
+            total=point.total,
+            exact_exchange=point.exact_exchange,
+        )
 
 
 def _retract(block: Block, x: Array, step: Array) -> Array:
@@ -91,36 +143,3 @@ def _retract(block: Block, x: Array, step: Array) -> Array:
     overlap = hermitian(gram(y, y, comm))
     values, vectors = comm.on_root(lambda: tuple(np.linalg.eigh(overlap)))
     return combine(vectors / np.sqrt(values) @ vectors.conj().T, y)
-
-
-def _evaluate(model: CheapModel, x: list[Array]) -> _Point:
-    system = model.system
-    potential = model.potential(system.density(x, model.state.filling.occupations))
-    w, exact_exchange = model.exchange_on(x)
-
-    def differentiate(block: Block, x: Array, w: Array | None) -> tuple[Array, Array, Array]:
-        hx = Hamiltonian(block, potential)(x)
-        band = dots(x, hx, block.basis.comm).sum()
-        hx = hx if w is None else hx + w
-        residual = project_out(x, hx, block.basis.comm)
-        return hx, residual, block.weight * np.array([band, residual_errors(block, residual).sum()])
-
-    with system.timers("eigensolver"):
-        hx, residuals, sums = zip(*system.each(differentiate, x, w), strict=True)
-    band, error = system.world.broadcast(system.layout.across.sum(np.sum(sums, axis=0)))
-    total = energy.from_bands(potential, band, model.state.filling, exact_exchange)
-    return _Point(x, list(hx), potential, _join(model, list(residuals)), total, exact_exchange, error / system.atoms)
-
-
-def _store(model: CheapModel, point: _Point) -> None:
-    """Put the point in the state as eigenvectors. The empty orbitals are only kept orthogonal."""
-    system, state = model.system, model.state
-
-    def canonical(block: Block, old: Array, x: Array, hx: Array) -> tuple[Array, Array]:
-        values, rotation = ritz(x, hx, block.basis.comm)
-        orbitals = orthonormalise(np.concatenate([combine(rotation, x), old[len(x) :]]), block.basis.comm)
-        return np.append(values, state.eigenvalues[block.key][len(x) :]), orbitals
-
-    results = system.each(canonical, state.orbitals, point.x, point.hx)
-    state.eigenvalues = system.collect([values for values, _ in results])
-    state.orbitals, state.density = [x for _, x in results], point.potential.density

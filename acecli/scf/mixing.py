@@ -1,6 +1,6 @@
 """Mixing: the next input of the SCF from its past inputs and outputs."""
 
-from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -8,13 +8,15 @@ from acecli.arrays import Array
 from acecli.basis.grid import Grid
 from acecli.model.coulomb import bare
 from acecli.numerics.anderson import Anderson
-from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import as_real
 from acecli.parallel import threads
+from acecli.scf.occupations import FULL
 from acecli.scf.state import State
 from acecli.scf.system import System
 
-DEPTH = 8
+T = TypeVar("T")
+
+DEPTH = 8  # past iterations that are mixed
 _SPIN_STIFFNESS = 1.0  # Ha·bohr³: about what f_xc is at valence densities
 
 
@@ -31,12 +33,12 @@ def _weighted(grid: Grid, change: Array, waves: slice) -> Array:
     return np.concatenate(parts)
 
 
-class Mixer:
-    """Anderson mixing of the density. ACE operators that come with the densities get the same weights."""
+class Mixer(Generic[T]):
+    """Anderson mixing of the density. Anything that comes with the densities can be given the same weights."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._anderson: Anderson[tuple[Array, Sequence[LowRank]]] = Anderson(DEPTH, system.world)
+        self._anderson: Anderson[tuple[Array, Any]] = Anderson(DEPTH, system.world)
         origin, world = system.grid.origin, system.world
         share = threads.split(origin + 1, world.size)[world.rank]
         self._waves = slice(origin + share.start, origin + share.stop)  # this rank's, of half the sphere
@@ -46,35 +48,37 @@ class Mixer:
         return self._anderson.unstable
 
     def mix(
-        self, state: State, output: Array, operators: Sequence[LowRank] = (), sketches: Sequence[Array] = ()
-    ) -> tuple[Array, list[tuple[float, Sequence[LowRank]]]]:
-        """The next density, and the past `operators` with their weights.
+        self, state: State, output: Array, rider: T | None = None, sketches: tuple[Array | float, Array] | None = None
+    ) -> tuple[Array, list[tuple[float, T]]]:
+        """The next density, from the state's and its output. Also returns the past riders with their weights.
 
-        Each sketch samples one of this rank's exchange operators, as (input, output − input).
+        `sketches` are this rank's samples of a rider's input and output. Their difference counts in the residual.
         """
         system, grid = self.system, self.system.grid
-        density = state.density[:, self._waves]
-        change = output[:, self._waves] - density
-
-        def vector(density: Array, side: int) -> Array:
-            parts = [_weighted(grid, density, self._waves), *(sketch[side] for sketch in sketches)]
-            return np.concatenate([as_real(part) for part in parts], axis=None, dtype=float)
-
-        x, residual = vector(density, 0), vector(change, 1)
-        # Only the charge is screened; the moment is not.
-        change -= (1 - self._screening(state)) * change.mean(axis=0)
-        history = self._anderson.mix((density + system.problem.scf.mixing * change, operators), x, residual)
-        mixed = np.zeros_like(output)
-        for weight, (step, _) in history:
-            mixed[:, self._waves] += weight * step
-        mixed = grid.whole(system.world.sum(mixed[:, grid.origin :]))
+        with system.timers("mixing"):
+            density = state.density[:, self._waves]
+            change = output[:, self._waves] - density
+            x, residual = (as_real(_weighted(grid, part, self._waves)) for part in (density, change))
+            if sketches:
+                x, residual = np.append(x, sketches[0]), np.append(residual, sketches[1] - sketches[0])
+            # Only the charge is screened; the moment is not.
+            change -= (1 - self._screening(state)) * change.mean(axis=0)
+            history = self._anderson.mix((density + system.problem.scf.mixing * change, rider), x, residual)
+            mixed = np.zeros_like(output)
+            for weight, (step, _) in history:
+                mixed[:, self._waves] += weight * step
+            mixed = grid.whole(system.world.sum(mixed[:, grid.origin :]))
         return mixed, [(weight, past) for weight, (_, past) in history]
+
+    def shift(self, change: Array) -> None:
+        """Add this to the sketch of every past output."""
+        self._anderson.shift(change)
 
     def _screening(self, state: State) -> Array:
         """1/ε(G) for a model solid with this one's density and gap: Kerker's preconditioner if there is no gap."""
         system = self.system
         mean = system.problem.electron_count / system.grid.volume
-        full = state.filling.occupations > 0.5
+        full = state.filling.occupations > FULL
         gap = state.eigenvalues[~full].min(initial=np.inf) - state.eigenvalues[full].max(initial=-np.inf)
         # Penn's estimate of ε(0), whose average gap lies well above the smallest one.
         width = 0.04 + 6 * float(np.clip(gap, 0, 0.02)) + 1.5 * float(np.clip(gap - 0.02, 0, 0.3))

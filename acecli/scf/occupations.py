@@ -1,6 +1,6 @@
 """Occupations, fixed or smeared. They are per spin orbital: between 0 and 1, but for a smearing's overshoot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,15 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.model.problem import Problem
 from acecli.numerics.special import erfc
+from acecli.units import EV_PER_HA
 
+# Three occupations mark a band. `Problem.negligible_occupation`, far below them all, is the fourth.
+FULL = 0.5  # above this it lies under the gap or the Fermi level
+LIGHT = 0.01  # below this it hardly enters the energy, and need only follow the SCF
+SIGNIFICANT = 1e-4  # above this the SCF converges its level; the others are converged after it
+
+NO_GAP = 0.01 / EV_PER_HA  # Ha, within which two levels count as meeting
+_SMALL_GAP = 0.5 / EV_PER_HA  # below which an erratic gap counts as none
 _ROOT_PI = np.sqrt(np.pi)
 
 
@@ -99,9 +107,14 @@ def _bisect(function: Callable[[float], float], target: float, below: float, abo
     return (below + above) / 2
 
 
+def leading(mask: Array) -> int:
+    """How many bands it takes to include every one that the mask (..., band) picks."""
+    return int(np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(axis=0)).max(initial=-1)) + 1
+
+
 def band_edges(eigenvalues: Array, occupations: Array) -> tuple[float | None, float | None]:
     """The highest occupied and lowest empty levels over all spins and k. Both are None if a band is part full."""
-    full = occupations > 0.5
+    full = occupations > FULL
     if np.ptp(full.sum(axis=-1), axis=-1).any() or abs(occupations - full).max() > 0.1:
         return None, None
     homo = float(eigenvalues[full].max())
@@ -115,6 +128,13 @@ def gap(eigenvalues: Array, occupations: Array) -> float | None:
 
 def smallest_gap(eigenvalues: Array, occupations: Array) -> float:
     """Within a spin channel: with a fixed moment, one channel's empty levels may lie below the other's full ones."""
-    full = occupations > 0.5
+    full = occupations > FULL
     lowest_empty = np.where(full, np.inf, eigenvalues).min(axis=(1, 2))
     return float((lowest_empty - np.where(full, eigenvalues, -np.inf).max(axis=(1, 2))).min())
+
+
+def gapless(gaps: Sequence[float]) -> bool:
+    """From the gaps of successive iterations. Where electrons hop between degenerate levels, the gap is small and
+    erratic rather than zero."""
+    settled = gaps[2:][-8:] or gaps[-1:]
+    return min(settled) < NO_GAP or min(settled) < min(_SMALL_GAP, max(settled) / 2)

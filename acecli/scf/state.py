@@ -1,26 +1,44 @@
-"""What an SCF carries from one iteration to the next, and what it reports of each."""
+"""What an SCF carries from one iteration to the next, what it reports of each, and how it can end."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 
 from acecli.arrays import Array
+from acecli.exchange.ace import Correction
 from acecli.scf.occupations import Filling
 
 
-@dataclass
-class State:
-    """At each record this is enough to continue from: only `orbitals` and `density` are needed for that."""
+class Ending(Enum):
+    CONVERGED = "converged"
+    STOPPED = "stopped"  # by the caller, as for a signal or the wall time
+    MAX_OUTER = "scf.max_outer"
+    MAX_INNER = "scf.max_inner"
+    EMPTY_LEVELS = "empty levels"  # the energy converged, but they did not
+    LEVEL_ORDER = "level order"  # an empty level stays below a full one
+    SYMMETRY = "symmetry"  # the orbitals lack the symmetry that reduced the mesh
 
-    orbitals: list[Array]  # orthonormal rows for each of this rank's blocks
-    density: Array  # (spin, G)
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """One iterate. It never changes: a step returns the next. Only `orbitals` and `density` are needed to continue."""
+
+    orbitals: Sequence[Array]  # orthonormal rows for each of this rank's blocks
+    density: Array  # (component, G): that of the Hamiltonian in which the orbitals were solved
     eigenvalues: Array  # (spin, k, band)
     filling: Filling
     cold: bool = False  # the orbitals are too rough yet to build exchange on
-    starting_gap: float = float("inf")  # of a hybrid's semilocal start
-    outer: int = 0
-    inner: int = 0  # counted over all outer iterations
-    converged: bool = False
-    energies: dict[str, float] = field(default_factory=dict)  # by term, once they have been checked
-    failure: str | None = None  # the limit that ended an unconverged run
+    starting_gap: float = float("inf")  # of a hybrid's semilocal start: 0 if it had none
+    outer: int = 0  # rebuilds of the exchange operator
+    inner: int = 0  # updates of the orbitals, counted over all outer iterations
+    energies: Mapping[str, float] = field(default_factory=dict)  # by term, once they have been checked
+    exchange_remainder: float = 0.0  # Ha: the size of what that check's exchange left out
+    corrections: Sequence[Correction] = ()  # of the draft of exchange, for each block: a nearby geometry can use them
+    ending: Ending | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.ending is Ending.CONVERGED
 
 
 @dataclass(frozen=True)

@@ -1,126 +1,156 @@
-"""The two moves that both methods are made of: a step of the density, and a check with the exact operator."""
+"""The moves that both methods are made of. Each returns a new state, and changes nothing else."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.exchange.fock import Fock
-from acecli.exchange.poisson import Poisson
-from acecli.numerics import heap
-from acecli.numerics.eigensolvers import Eigenpairs, Operator
-from acecli.numerics.subspace import orthonormalise, with_precision
-from acecli.scf import convergence, energy
-from acecli.scf.convergence import Assessment
-from acecli.scf.hamiltonian import Apply, Hamiltonian, Potential
-from acecli.scf.multiplets import LittleGroup
-from acecli.scf.occupations import fill
-from acecli.scf.state import Record, State
-from acecli.scf.system import Block, System
+from acecli.exchange.ace import compress
+from acecli.numerics.eigensolvers import Eigenpairs, Operator, lobpcg, projected_cg
+from acecli.numerics.lowrank import LowRank
+from acecli.numerics.subspace import is_single, orthonormalise, with_precision
+from acecli.scf import energy
+from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
+from acecli.scf.mixing import Mixer, density_error
+from acecli.scf.monitor import Monitor
+from acecli.scf.occupations import LIGHT, fill, leading
+from acecli.scf.smooth import LongWaves
+from acecli.scf.state import State
+from acecli.scf.system import System
+from acecli.terms.term import Apply, Block
 
 Eigensolver = Callable[[Operator, Array, int, Array], Eigenpairs]
+Operators = Sequence[Apply] | None  # V_X on each of this rank's blocks, in any form
+
+LOBPCG_STEPS = 10  # as in the paper
+CG_STEPS = 5
+# Shares of the SCF's error, to which eigenproblems are solved: in an inner loop, and in a step of the fast method.
+_SOLVER_SHARE, _FAST_SHARE = 1e-3, 0.015
+# Below this error, in Ha per atom, a lagging eigensolver misleads the mixer. So it is held this much closer.
+_LATE_ERROR, _LATE_FACTOR = 1e-7, 8
 
 
 def diagonalise(
     system: System,
     state: State,
     potential: Potential,
-    exchange: Sequence[Apply | None],
-    solver: Eigensolver,
+    v_x: Operators,
+    solvers: Sequence[Eigensolver],
     steps: int,
-    accuracy: float,
-) -> list[Array]:
-    """Improve the orbitals until they are within about `accuracy` Ha per atom, and fill them. Returns Hψ."""
-    per_electron = accuracy * system.atoms / system.problem.electron_count
+    error: float,
+) -> tuple[State, list[Array]]:
+    """Better orbitals, within about `error` Ha per atom of the Hamiltonian's own, filled anew. Also returns Hψ."""
+    problem = system.problem
+    per_electron, steps = error * system.atoms / problem.electron_count, problem.scf.eigensolver_steps or steps
 
-    def solve(block: Block, x: Array, vx: Apply | None) -> Eigenpairs:
+    def solve(block: Block, x: Array, exchange: Apply | None, solver: Eigensolver) -> Eigenpairs:
         # Empty bands do not enter the energy, so they need only follow.
-        tolerance = per_electron / np.maximum(abs(state.filling.occupations[block.key]), 0.01)
-        pairs = solver(Hamiltonian(block, potential, vx), x, steps, tolerance)
-        if vx is not None and system.unfolds_orbitals and system.problem.electrons.smearing:
-            pairs.values = LittleGroup(system.mesh, block.basis).degenerate(pairs.values, pairs.x)
+        tolerance = per_electron / np.maximum(abs(state.filling.occupations[block.key]), LIGHT)
+        pairs = solver(Hamiltonian(block, potential, exchange), x, steps, tolerance)
+        if exchange is not None and problem.electrons.smearing:
+            pairs.values = system.space.groups[block.k].degenerate(pairs.values, pairs.x)
         return pairs
 
     with system.timers("eigensolver"):
-        pairs = system.each(solve, state.orbitals, exchange)
-    state.orbitals = [pair.x for pair in pairs]
-    state.eigenvalues = system.collect([pair.values for pair in pairs])
-    state.filling = system.world.on_root(lambda: fill(system.problem, state.eigenvalues, system.weights))
-    state.inner += 1
-    return [pair.hx for pair in pairs]
+        pairs = system.each(solve, state.orbitals, v_x or [None] * len(system.blocks), solvers)
+    levels = system.collect([pair.values for pair in pairs])
+    filling = system.world.on_root(lambda: fill(problem, levels, system.weights))
+    orbitals = [pair.x for pair in pairs]
+    solved = replace(state, orbitals=orbitals, eigenvalues=levels, filling=filling, inner=state.inner + 1)
+    return solved, [pair.hx for pair in pairs]
 
 
-def set_precision(system: System, state: State, single: bool) -> None:
+def descend(
+    system: System,
+    state: State,
+    potential: Potential,
+    v_ace: Sequence[LowRank] | None,
+    scf_error: float,
+    long_waves: LongWaves | None,
+    before: tuple[Potential, Sequence[Array]] | None,
+) -> tuple[State, list[Array]]:
+    """`diagonalise`, as the fast method does it. `before` is an earlier potential, with its Hψ less exchange."""
+    hx: Sequence[Array | None] = [None] * len(system.blocks)
+    with system.timers("eigensolver"):
+        if before:  # only the potential and ACE have changed, and the projectors are the dearest part of H
+            change = Multiplier(system.grid, system.spin, potential.values - before[0].values)
+            hx = system.each(lambda block, x, h0x: h0x + change(block, x), state.orbitals, before[1])
+            hx = system.each(lambda _, x, hx, v: hx + v(x), state.orbitals, hx, v_ace) if v_ace else hx
+        coarse = long_waves.hamiltonians(potential, v_ace) if long_waves else [None] * len(hx)
+    solvers = [partial(projected_cg, hx=known, coarse=inner) for known, inner in zip(hx, coarse, strict=True)]
+    error = scf_error * _FAST_SHARE / (1 if scf_error > _LATE_ERROR else _LATE_FACTOR)
+    return diagonalise(system, state, potential, v_ace, solvers, CG_STEPS, error)
+
+
+def converge_density(
+    system: System,
+    state: State,
+    potential_of: Callable[[Array], Potential],
+    v_x: Operators,
+    e_x: float,
+    errors: tuple[float, float],
+    monitor: Monitor,
+    solver: Eigensolver = lobpcg,
+    steps: int = LOBPCG_STEPS,
+    most: int | None = None,
+) -> State:
+    """The inner loop: take the density from the first of `errors` to the second, with V_X[φ] fixed. `e_x` is E_X[φ]."""
+    (error, target), mixer = errors, Mixer[None](system)
+    for left in range(min(system.problem.scf.max_inner, most or system.problem.scf.max_inner), 0, -1):
+        potential = potential_of(state.density)
+        state, _ = diagonalise(
+            system, state, potential, v_x, [solver] * len(system.blocks), steps, _SOLVER_SHARE * max(error, target)
+        )
+        f = state.filling.occupations
+        output = system.density(state.orbitals, f)
+        error = system.world.broadcast(density_error(system, output - state.density) / system.atoms)
+        total = energy.from_bands(potential, system.band_sum(f, state.eigenvalues) - 2 * e_x, state.filling, e_x)
+        shown = compressed_energy(system, state, v_x) if v_x and isinstance(v_x[0], LowRank) else e_x
+        monitor.report(state, "start" if state.cold and system.exchange else "inner", total, shown, error)
+        if error < target or left == 1:
+            break
+        state = replace(state, density=mixer.mix(state, output)[0])
+    return state
+
+
+def compressed(system: System, phi: Sequence[Array], w: Sequence[Array]) -> list[LowRank]:
+    """V_ACE on each block."""
+    with system.timers("ace"):
+        return system.each(lambda b, x, w: compress(with_precision(x, is_single(w)), w, b.basis.comm), phi, w)
+
+
+def compressed_energy(system: System, state: State, v_ace: Sequence[Apply]) -> float:
+    """E_X = ½ Σ f ⟨ψ|V_ACE|ψ⟩, which needs no Poisson solve."""
+    table = system.collect(system.each(lambda _, operator, x: operator.expectations(x), v_ace, state.orbitals))
+    return system.band_sum(state.filling.occupations, table) / 2
+
+
+def in_precision(system: System, state: State, single: bool) -> State:
     """Rounding to single precision keeps orbitals as orthonormal as they can be; the way back does not."""
-    if (state.orbitals[0].real.dtype == np.float32) != single:
-        state.orbitals = [with_precision(x, single) for x in state.orbitals]
-        if not single:
-            state.orbitals = system.each(lambda block, x: orthonormalise(x, block.basis.comm), state.orbitals)
+    if is_single(state.orbitals[0]) == single:
+        return state
+
+    def converted(block: Block, x: Array) -> Array:
+        return with_precision(x, True) if single else orthonormalise(with_precision(x, False), block.basis.comm)
+
+    return replace(state, orbitals=system.each(converted, state.orbitals))
 
 
-def build_w(system: System, fock: Fock, phi: Sequence[Array], poisson: Poisson) -> list[Array]:
-    """W = V_X[φ] φ on each block."""
-    fock.exchange.builds += 1
-    with system.timers("exchange"):
-        return system.each(lambda block, x: fock.on_own_orbitals(block.key, x, poisson), phi)
+def occupied(system: System, state: State) -> list[Array]:
+    """Each block's orbitals, up to the last that is a source of exchange, and never none."""
+    sources = abs(state.filling.occupations) > system.problem.negligible_occupation
+    return [x[: max(1, leading(sources[block.key]))] for block, x in zip(system.blocks, state.orbitals, strict=True)]
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """Orbitals that may be converged, in double precision, before an exact build is spent on them."""
+def symmetrised(system: System, state: State) -> State:
+    """With the occupied orbitals as symmetric as their k-points. Any less would be a first-order error of E_X."""
+    if not system.unfolds_orbitals:
+        return state
 
-    potential: Potential  # that they were solved in
-    output: Potential  # of their own density
-    drift: float  # of the levels, from the one to the other
+    def symmetric(block: Block, x: Array, phi: Array) -> Array:
+        return system.space.groups[block.k].symmetrise(state.eigenvalues[block.key], x, len(phi))
 
-
-@dataclass(frozen=True)
-class Check:
-    passed: bool
-    assessment: Assessment
-    potential: Potential
-    fock: Fock | None
-    w: Sequence[Array | None]
-    record: Record
-
-
-def propose(system: System, state: State, potential: Potential) -> Candidate:
-    set_precision(system, state, single=False)
-
-    def symmetric(block: Block, x: Array) -> Array:
-        count = convergence.leading(abs(state.filling.occupations[block.key]) > system.negligible)
-        return LittleGroup(system.mesh, block.basis).symmetrise(state.eigenvalues[block.key], x, count)
-
-    if system.unfolds_orbitals:
-        with system.timers("convergence"):
-            state.orbitals = system.each(symmetric, state.orbitals)
-    output = potential.of(system.density(state.orbitals, state.filling.occupations))
-    return Candidate(potential, output, convergence.level_drift(system, state, potential, output))
-
-
-def check(system: System, state: State, candidate: Candidate, every_band: bool = False) -> Check:
-    """Judge the orbitals by the exact operator, and put their energies in `state`."""
-    f, problem, potential = state.filling.occupations, system.problem, candidate.potential
-    output = candidate.output
-    if output.stands_in:  # a stand-in: put its error into the Hamiltonian, where the residual shows it
-        output = Potential(system, output.density)
-        potential = potential.shifted(output.values - candidate.output.values)
-    fock = system.fock(state.orbitals, f) if system.exchange else None
-    count = f.shape[-1] if every_band else convergence.leading(abs(f) > system.negligible)
-    phi = [x[:count] for x in state.orbitals]
-    w: Sequence[Array | None] = [None] * len(phi)
-    if fock:
-        with heap.trimmed():
-            w = build_w(system, fock, phi, fock.exchange.exact)
     with system.timers("convergence"):
-        h0x = system.each(lambda block, x: Hamiltonian(block, potential)(x), phi)
-    found = convergence.assess(system, state, potential, output.density, h0x, w, diagonalise=True)
-    state.eigenvalues = found.eigenvalues
-    state.energies = energy.by_term(output, state.orbitals, state.filling, found.exact_exchange)
-    level_error = max(candidate.drift, found.level_error)
-    # What is left in the orbitals also shifts the levels, in first order, so it gets only part of the tolerance.
-    passed = max(found.error, 6 * found.orbital_error) < problem.scf.tolerance
-    passed &= level_error < convergence.level_tolerance(problem)
-    record = convergence.record(system, state, "exact", state.energies["total"], found.exact_exchange, found.error)
-    return Check(passed, found, potential, fock, w, record)
+        return replace(state, orbitals=system.each(symmetric, state.orbitals, occupied(system, state)))

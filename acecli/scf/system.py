@@ -1,6 +1,5 @@
 """The parts of a calculation that the atoms fix: the bases, the terms, and their layout over the ranks."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -8,34 +7,20 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
+from acecli.basis.kspace import KSpace
 from acecli.basis.planewaves import PlaneWaves
-from acecli.exchange.fock import Exchange, Fock
+from acecli.exchange.exchange import Exchange
 from acecli.model.functional import Functional
-from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
 from acecli.numerics.timers import Timers
 from acecli.parallel.comm import Communicator
-from acecli.parallel.layout import Layout
+from acecli.scf.sizes import Sizes, carried_bands
 from acecli.terms import TERMS
 from acecli.terms.term import Apply, Block, Term
 from acecli.terms.xc import Semilocal
 
 R = TypeVar("R")
 T = TypeVar("T", bound=Term)
-
-
-def guard_bands(bands: int) -> int:
-    """Bands carried above those that are wanted, since the top of any set converges slowest."""
-    return max(2, math.ceil(0.03 * bands))
-
-
-def carried_bands(problem: Problem) -> int:
-    """N_φ: the orbitals that the SCF carries, on which ACE is built."""
-    bands, ratio = problem.electrons.bands, problem.exchange.oversampling
-    if ratio is None or not problem.functional.hybrid:
-        return bands + guard_bands(bands)
-    asked = math.ceil(ratio * problem.occupied_bands - 1e-9)
-    return max(asked, bands) if problem.electrons.smearing else asked  # with smearing any band may be occupied
 
 
 class System:
@@ -51,23 +36,19 @@ class System:
     ) -> None:
         self.problem, self.world, self.timers = problem, world, timers or Timers()
         structure, ecut = problem.structure, problem.basis.ecut
-        self.mesh = build_kmesh(problem)
-        self.spin = problem.electrons.spin
+        self.spin, self.space = problem.electrons.spin, KSpace(problem, world, real)
         self.spins = self.spin.channels
-        self.weights = np.tile(self.mesh.weights * self.spin.electrons_per_band, (self.spin.channels, 1))
-        self.layout = Layout(world, self.weights.size)
-        real = self.mesh.gamma_only if real is None else real
-        self.bases = [PlaneWaves(structure, ecut, k, real, self.layout.bands) for k in self.mesh.kpoints]
-        self.negligible = 1e-3 * min(problem.scf.tolerance, 1e-7)  # an occupation that exchange may leave out
-        self.most_bands = min(basis.count for basis in self.bases)
-        self.carried = min(carried_bands(problem), self.most_bands)
+        self.mesh, self.bases, self.weights = self.space.mesh, self.space.bases, self.space.weights
+        self.layout, self.sizes = self.space.layout, Sizes.of(problem, self.mesh)
+        self.carried = min(carried_bands(problem), *(basis.count for basis in self.bases))
 
         self.grid = Grid(structure, ecut, problem.basis.fft_grid, self.mesh.symmetry)
         self.terms = [kind(problem, self.grid, world) for kind in terms]
-        keys = [divmod(index, len(self.bases)) for index in self.layout.owned]
+        keys = self.space.keys
         operators = {k: self.operators(self.bases[k]) for k in sorted({k for _, k in keys})}
         self.blocks = [Block(s, k, float(self.weights[s, k]), self.bases[k], operators[k]) for s, k in keys]
-        self.exchange = Exchange(problem, self.mesh, self.bases, self.layout) if problem.functional.hybrid else None
+        hybrid = problem.functional.hybrid
+        self.exchange = Exchange(problem, self.space, self.sizes.workload, self.timers) if hybrid else None
 
     def term(self, kind: type[T]) -> T:
         return next(term for term in self.terms if isinstance(term, kind))
@@ -118,10 +99,3 @@ class System:
             for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
                 total[self.spin.component_of(block.spin)] += part
             return self.grid.symmetrise(self.world.sum(self.grid.from_real(total)))
-
-    def fock(self, orbitals: Sequence[Array], occupations: Array) -> Fock:
-        """V_X of these orbitals."""
-        assert self.exchange is not None
-        phi = {block.key: x for block, x in zip(self.blocks, orbitals, strict=True)}
-        with self.timers("exchange"):
-            return Fock(self.exchange, phi, occupations, self.negligible)

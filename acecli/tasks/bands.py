@@ -2,25 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.planewaves import PlaneWaves
-from acecli.exchange.interpolated import InterpolatedKernel
-from acecli.exchange.poisson import Poisson
 from acecli.model import lattice
-from acecli.model.problem import ScfSettings
 from acecli.numerics.subspace import orthonormalise, with_precision
 from acecli.parallel import threads
 from acecli.scf.guess import starting_orbitals, starting_terms
 from acecli.scf.hamiltonian import Hamiltonian, Potential
-from acecli.scf.levels import single_suffices, solve_levels
-from acecli.scf.system import Block, System, guard_bands
+from acecli.scf.levels import LevelSolver
+from acecli.scf.sizes import guard_bands
+from acecli.scf.system import System
 from acecli.tasks.ground_state import GroundState
+from acecli.terms.term import Block
 
-_ROUGH = ScfSettings(tolerance=1e-5)  # for the semilocal orbitals that a hybrid starts from
+_ROUGH_TOLERANCE = 1e-5  # for the semilocal orbitals that a hybrid starts from
 
 # What is wanted of one point's orbitals besides their levels: n real numbers for each, as (band, n).
 Observe = Callable[[Block, Array], Array]
@@ -43,19 +42,16 @@ class BandSolver:
 
     def __init__(self, ground: GroundState, tolerance: float) -> None:
         system, state, orbitals = ground.system, ground.state, ground.state.orbitals
-        self.problem = replace(system.problem, scf=replace(system.problem.scf, tolerance=tolerance))
-        if system.exchange and system.bases[0].real:
-            real, system = (
-                system,
-                System(system.problem, system.world, system.timers, False, list(map(type, system.terms))),
-            )
-            orbitals = [real.bases[0].as_complex(x, system.bases[0]) for x in orbitals]
-        self.system, self.potential = system, Potential(system, state.density)
-        self.semilocal, self.fock = self.potential, None
-        if system.exchange:
-            self.semilocal = Potential(system, state.density, starting_terms(system))
-            self.fock = system.fock(orbitals, state.filling.occupations)
-            self.kernel = InterpolatedKernel(system.problem)
+        self.problem, f = system.problem, state.filling.occupations
+        if system.exchange and system.space.real:
+            real, terms = system.bases[0], [type(term) for term in system.terms]
+            system = System(system.problem, system.world, system.timers, real=False, terms=terms)
+            orbitals = [real.as_complex(x, system.bases[0]) for x in orbitals]
+        self.system = system
+        self.levels = LevelSolver(system, orbitals, f, Potential(system, state.density), tolerance, anywhere=True)
+        # Exchange is the cost, so it is first applied to orbitals that a semilocal functional has made nearly right.
+        semilocal = Potential(system, state.density, starting_terms(system)) if system.exchange else None
+        self.first = semilocal and LevelSolver(system, None, f, semilocal, _ROUGH_TOLERANCE)
 
     def most_bands(self, kpoints: Array) -> int:
         """The deck's bands, unless one of these points has fewer plane waves."""
@@ -67,10 +63,9 @@ class BandSolver:
         kpoints: Array,
         bands: int,
         stop: Callable[[], bool],
-        progress: Callable[[float], None] | None = None,
         observe: Observe | None = None,
     ) -> Spectrum:
-        """Collective. `stop` is asked before each round of points, and `progress` is told the share that is done.
+        """Collective. `stop` is asked before each round of points.
 
         `observe` must give the same at k and −k, as only one of the two is solved.
         """
@@ -93,8 +88,6 @@ class BandSolver:
             for key, point in zip(batch, found, strict=True):
                 if point:
                     table[key], seen[key] = point
-            if progress:
-                progress((number + 1) / rounds)
         size = round(system.world.largest(max((values.shape[1] for values in seen.values()), default=0)))
         tables = np.concatenate([table[..., None], np.zeros((*table.shape, size))], axis=-1)
         for key, values in seen.items():
@@ -108,16 +101,10 @@ class BandSolver:
         basis = PlaneWaves(problem.structure, problem.basis.ecut, kpoint, False, self.system.layout.bands)
         block = Block(spin, -1, 0.0, basis, self.system.operators(basis))
         count = min(bands + guard_bands(bands), basis.count)
-        _, x = starting_orbitals(problem, Hamiltonian(block, self.semilocal), count)
-        resolutions = None
-        if self.fock:
-            # Exchange is the cost, so it is first applied to orbitals that are nearly right.
-            x = solve_levels(replace(problem, scf=_ROUGH), block, self.semilocal, None, x, 0, count).x
-            # Made anew, since each keeps its kernels and no other point has use for them.
-            single = single_suffices(problem)
-            resolutions = Poisson.cheap(self.kernel, False, single), Poisson.exact(self.kernel, False, single)
-        x = orthonormalise(with_precision(x, single=False), basis.comm)
-        levels = solve_levels(problem, block, self.potential, self.fock, x, 0, bands, resolutions)
+        _, x = starting_orbitals(problem, Hamiltonian(block, (self.first or self.levels).potential), count)
+        if self.first:
+            x = self.first.solve(block, x, 0, count, complete=False).x
+        levels = self.levels.solve(block, orthonormalise(with_precision(x, single=False), basis.comm), 0, bands)
         if not levels.converged:
             return None
         return levels.values[:bands], observe(block, levels.x[:bands]) if observe else np.zeros((bands, 0))

@@ -34,8 +34,10 @@ from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL, Communicator
 from acecli.scf.guess import cold_start, starting_orbitals, warm_start
 from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
+from acecli.scf.sizes import guard_bands
 from acecli.scf.solve import solve
-from acecli.scf.system import System, guard_bands
+from acecli.scf.state import Ending
+from acecli.scf.system import System
 from acecli.tasks.ground_state import GroundState
 from acecli.tasks.sternheimer import Sternheimer
 from acecli.terms.term import Block
@@ -143,9 +145,9 @@ def _ground_state(
         orbitals, basis = known.state.orbitals, known.system.bases[0]
         orbitals = [basis.as_complex(x, system.bases[0]) for x in orbitals] if basis.real else orbitals
         state = warm_start(system, orbitals, known.state.density, known.state.eigenvalues)
-    for _ in solve(system, state):
-        if stop():
-            raise Stopped
+    state = solve(system, state, lambda *_: stop())
+    if state.ending is Ending.STOPPED:
+        raise Stopped
     if not state.converged:
         raise NoGap(f"the SCF of {problem.functional.name} did not converge, as happens where it has no gap")
     return GroundState(system, state)
@@ -191,7 +193,7 @@ class _Response:
             weighted = ((metric * fields).view(float).ravel() for fields in (change, residual))
             change = np.sum([w * item for w, item in mixer.mix(change + _MIXING * residual, *weighted)], axis=0)
             induced = stars.average(np.array([grid.coulomb * rho.sum(axis=0) + kernel(rho) for rho in change]))
-            self._induced = [Multiplier(system, field) for field in induced]
+            self._induced = [Multiplier(system.grid, system.spin, field) for field in induced]
             self._self_energy = np.array([[grid.integral(rho, field) for field in induced] for rho in change])
         raise NotConvergedError(f"the response to the field did not converge in {_MOST_ITERATIONS} iterations")
 

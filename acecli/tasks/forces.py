@@ -5,11 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.exchange.poisson import Poisson
-from acecli.exchange.stress import exchange_stress
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
-from acecli.scf.convergence import leading
+from acecli.scf.occupations import leading
 from acecli.tasks.ground_state import GroundState
 from acecli.terms.term import Block, Electrons
 
@@ -53,13 +51,10 @@ class Derivatives:
     def stress(self) -> Array:
         """(1/Ω) ∂E/∂ε in Ha/bohr³ at a fixed set of plane waves, for a periodic cell."""
         system, electrons = self.system, self.electrons
-        fock = system.fock(self.state.orbitals, self.state.filling.occupations) if system.exchange else None
         with system.timers("stress"):
             stress = np.sum([term.stress(electrons) for term in system.terms], axis=0)
-            if fock:
-                # Single precision rounds the stress far below the SCF's error, at half the cost.
-                pairs = Poisson.exact(fock.exchange.kernel, system.bases[0].real, single=True)
-                stress += self.electrons.sum(lambda b, x, _: exchange_stress(fock, pairs, b.key, x, b.weight))
+            if system.exchange:
+                stress += system.exchange.stress([x for _, x, _ in electrons.occupied], self.state.filling.occupations)
             return system.world.broadcast(symmetrise_tensor(stress, self.structure, self.symmetry))
 
     @cached_property

@@ -1,5 +1,7 @@
 """Starting an SCF from the solution at a nearby geometry."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from acecli.arrays import Array
@@ -23,7 +25,8 @@ class Handover:
         system, state = ground.system, ground.state
         self.structure, self.mesh, self.bases = system.problem.structure, system.mesh, system.bases
         self.orbitals = {block.key: x for block, x in zip(system.blocks, state.orbitals, strict=True)}
-        self.eigenvalues = state.eigenvalues
+        self.eigenvalues, self.corrections = state.eigenvalues, state.corrections
+        self.plans = system.exchange.plans if system.exchange else {}
         # The atoms take their own density with them. What bonding adds stays in place, and stretches with the cell.
         self.miller, self.bonding = system.grid.miller, (state.density - atomic_density(system)) * system.grid.volume
 
@@ -36,7 +39,13 @@ class Handover:
         same = np.array_equal(system.mesh.kpoints, self.mesh.kpoints)
         orbitals = self._in_place(system) if same else self._dealt_anew(system, images)
         levels = self.eigenvalues[:, [image.source for image in images]]
-        return warm_start(system, orbitals, system.grid.symmetrise(density), levels)
+        state = warm_start(system, orbitals, system.grid.symmetrise(density), levels)
+        if not (same and system.exchange and len(system.mesh.operations) == len(self.mesh.operations)):
+            return state
+        # Exchange keeps its grids and pairs, so the energy has no steps. With the same plane waves it keeps Δ too.
+        system.exchange.plans = self.plans
+        same_waves = all(np.array_equal(a.miller, b.miller) for a, b in zip(self.bases, system.bases, strict=True))
+        return replace(state, corrections=self.corrections) if same_waves else state
 
     def _near(self, structure: Structure) -> bool:
         strain = np.linalg.solve(self.structure.cell, structure.cell) - np.eye(3)

@@ -18,7 +18,8 @@ from acecli.model.structure import Structure
 from acecli.model.symmetry import Operation, Symmetry, find_symmetry
 from acecli.scf.guess import atomic_density, cold_start, warm_start
 from acecli.scf.state import State
-from acecli.scf.system import Block, System
+from acecli.scf.system import System
+from acecli.terms.term import Block
 
 # Beyond this displacement (bohr) or strain, the free atoms are the safer start.
 _FARTHEST, _MOST_STRAIN = 0.8, 0.2
@@ -128,7 +129,7 @@ def _orbitals_suit(old: Solution, system: System) -> bool:
         and len(old.eigenvalues) <= system.spins
         and old.eigenvalues.shape[-1] >= problem.occupied_bands
         # Cut down to a sphere that they nearly fill, orbitals would no longer be independent.
-        and (old.ecut <= problem.basis.ecut or 2 * system.carried < system.most_bands)
+        and (old.ecut <= problem.basis.ecut or 2 * system.carried < min(basis.count for basis in system.bases))
     )
 
 

@@ -1,6 +1,7 @@
 """Calls into the compiled loops. The C code trusts these classes for the type and size of every array."""
 
 import enum
+import functools
 import math
 import threading
 from dataclasses import dataclass
@@ -121,34 +122,50 @@ class CompiledPairs:
         tile, transforms = next((tile, count) for tile, count in zip(tiles, (8, 4, 2, 1), strict=True) if count <= most)
         return tile, support.line_bytes + transforms * size
 
+    @functools.cached_property
+    def _whole(self) -> Support:
+        return Support(self.layout, np.ones(self.layout.shape[:2], bool))
+
     def prepare(self, v: Array) -> KernelTable:
-        layout, nz = self.layout, self.layout.shape[2]
-        support = Support(layout, (v != 0).any(axis=2))
+        layout, nz, used = self.layout, self.layout.shape[2], np.asarray(v.any(axis=2))
+        support = self._whole if used.all() else Support(layout, used)
         lines = v.reshape(-1, nz).take(support.lines, axis=0).reshape(-1, layout.lanes, nz)
         values = aligned((support.batches, nz, layout.lanes), layout.dtype)
         values[...] = lines.transpose(0, 2, 1)[:, layout.z.frequency] * np.float64(1 / self.points)
         return KernelTable(values, support.tables, *self._tile(support))
 
     def solve(
-        self, v: KernelTable, a: Array, wa: Array, fa: Array | None, b: Array, wb: Array | None, fb: Array, within: bool
+        self,
+        v: KernelTable,
+        a: Array,
+        wa: Array,
+        fa: Array | None,
+        b: Array,
+        wb: Array | None,
+        fb: Array,
+        within: bool,
+        wanted: Array | None,
     ) -> int:
         work = workspace(v.work_bytes)
-        return extension().pairs(v.tables, work, self.real, within, v.tile, a, wa, fa, b, wb, fb, v.values, None)
+        return extension().pairs(
+            v.tables, work, self.real, within, v.tile, a, wa, fa, b, wb, fb, v.values, None, wanted
+        )
 
-    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array) -> Array:
-        layout, (nx, ny, nz) = self.layout, self.layout.shape
-        support = Support(layout, np.ones((nx, ny), bool))
+    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None) -> Array:
+        layout, (nx, ny, nz), support = self.layout, self.layout.shape, self._whole
         tile, work_bytes = self._tile(support)
         work = workspace(work_bytes)
-        sums = np.zeros((2, support.batches, nz, layout.lanes))
+        sums = np.zeros((support.batches, nz, layout.lanes))
         # Two real pairs in one transform need one weight, so each takes the root of its own, and signs go apart.
         for sign_a, sign_b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
             root_a, root_b = np.sqrt(np.maximum(sign_a * fa, 0)), np.sqrt(np.maximum(sign_b * fb, 0))
-            part = sums[int(sign_a != sign_b)]
-            extension().pairs(
-                support.tables, work, self.real, False, tile, a, None, root_a, b, None, root_b, None, part
-            )
-        lines = (sums[0] - sums[1]).transpose(0, 2, 1).reshape(-1, nz)
+            if root_a.any() and root_b.any():
+                part = np.zeros_like(sums)
+                extension().pairs(
+                    support.tables, work, self.real, False, tile, a, None, root_a, b, None, root_b, None, part, wanted
+                )
+                sums += sign_a * sign_b * part
+        lines = sums.transpose(0, 2, 1).reshape(-1, nz)
         total = np.empty((nx * ny, nz))
         total[support.lines] = lines[:, layout.frequency_position[2]]
         return total.reshape(layout.shape) / self.points**2

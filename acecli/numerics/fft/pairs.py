@@ -43,30 +43,38 @@ class PairSolver:
         return Kernel(self._loop.prepare(self._even(v)), self._kind)
 
     def solve(
-        self, kernel: Kernel, a: Array, wa: Array, b: Array, fb: Array, wb: Array | None = None, fa: Array | None = None
+        self,
+        kernel: Kernel,
+        a: Array,
+        wa: Array,
+        b: Array,
+        fb: Array,
+        wb: Array | None = None,
+        fa: Array | None = None,
+        wanted: Array | None = None,
     ) -> int:
         """With u = IFFT(v FFT(conj(b_j) a_i)): wa_i += fb_j b_j u and, given `wb`, wb_j += fa_i a_i conj(u).
 
-        Returns the number of pairs solved, which leaves out those with no weight.
+        `wanted` may pick some of the pairs (i, j). Returns how many were solved: none that has no weight.
         """
         if wb is not None and fa is None:
             raise ValueError("wb needs the weights fa")
         self._check(a, wa)
         self._check(b, wb)
         weights = None if wb is None or fa is None else _weights(fa, a)
-        return self._loop.solve(self._table(kernel), a, wa, weights, b, wb, _weights(fb, b), False)
+        return self._loop.solve(self._table(kernel), a, wa, weights, b, wb, _weights(fb, b), False, _mask(wanted, a, b))
 
-    def solve_within(self, kernel: Kernel, a: Array, wa: Array, fa: Array) -> int:
+    def solve_within(self, kernel: Kernel, a: Array, wa: Array, fa: Array, wanted: Array | None = None) -> int:
         """As `solve` with b = a and an even kernel, but each unordered pair is solved once and serves both."""
         self._check(a, wa)
         fa = _weights(fa, a)
-        return self._loop.solve(self._table(kernel), a, wa, fa, a, wa, fa, True)
+        return self._loop.solve(self._table(kernel), a, wa, fa, a, wa, fa, True, _mask(wanted, a, a))
 
-    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array) -> Array:
+    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None = None) -> Array:
         """Σ_ij fa_i fb_j |FFT(conj(b_j) a_i) / N|² in FFT order, in double precision."""
         self._check(a)
         self._check(b)
-        return self._even(self._loop.spectrum(a, _weights(fa, a), b, _weights(fb, b)))
+        return self._even(self._loop.spectrum(a, _weights(fa, a), b, _weights(fb, b), _mask(wanted, a, b)))
 
     def _table(self, kernel: Kernel) -> Any:
         if kernel.made_for != self._kind:
@@ -83,6 +91,12 @@ class PairSolver:
     def _even(self, field: Array) -> Array:
         """Two real pairs share one complex transform, and would mix through any part that is odd in G."""
         return 0.5 * (field + np.roll(field[::-1, ::-1, ::-1], 1, axis=(0, 1, 2))) if self.real else field
+
+
+def _mask(wanted: Array | None, a: Array, b: Array) -> Array | None:
+    if wanted is not None and wanted.shape != (len(a), len(b)):
+        raise ValueError(f"expected a mask of {len(a)} by {len(b)} pairs, not one of shape {wanted.shape}")
+    return None if wanted is None else np.ascontiguousarray(wanted, bool)
 
 
 def _weights(f: Array, boxes: Array) -> Array:

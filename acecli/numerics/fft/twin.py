@@ -144,13 +144,22 @@ class TwinPairs(Twin):
         return (v / self.points).astype(element_type(True, self.single))
 
     def solve(
-        self, v: Array, a: Array, wa: Array, fa: Array | None, b: Array, wb: Array | None, fb: Array, within: bool
+        self,
+        v: Array,
+        a: Array,
+        wa: Array,
+        fa: Array | None,
+        b: Array,
+        wb: Array | None,
+        fb: Array,
+        within: bool,
+        wanted: Array | None,
     ) -> int:
         to_a = np.broadcast_to(fb, (len(a), len(b)))
         to_b = np.broadcast_to(0.0 if fa is None else fa[:, None], to_a.shape)
         if within:
             to_a, to_b = np.tril(to_a), np.tril(to_b, -1)
-        pairs = np.argwhere((to_a != 0) | (to_b != 0))
+        pairs = np.argwhere(((to_a != 0) | (to_b != 0)) & (True if wanted is None else wanted))
         for batch, some in self.batches(len(pairs)):
             for (i, j), rho in zip(pairs[some], self.fields(batch), strict=False):
                 np.multiply(b[j].conj(), a[i], out=rho)
@@ -164,9 +173,9 @@ class TwinPairs(Twin):
                     wb[j] += float(to_b[i, j]) * a[i] * u.conj()
         return len(pairs)
 
-    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array) -> Array:
+    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None) -> Array:
         total = np.zeros(self.shape)
-        pairs = np.argwhere(np.outer(fa, fb))
+        pairs = np.argwhere(np.outer(fa, fb) * (True if wanted is None else wanted))
         for batch, some in self.batches(len(pairs)):
             # Two real pairs in one box need one weight, so each takes the root of its own.
             weights = fa[pairs[some, 0]] * fb[pairs[some, 1]]

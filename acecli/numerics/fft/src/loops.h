@@ -65,6 +65,7 @@ struct pair_job {
     int tile_a, tile_b; /* the pairs of so many bands of a and of b go through the grid together */
     struct bands a, wa, b, wb;
     const double *fa, *fb;
+    const uint8_t *wanted; /* [a][b]: whether to take each pair, or NULL for all */
     const void *kernel;
     double *spectrum; /* if given, it receives the sum of |FFT(fa fb rho)|², and nothing is solved */
 };

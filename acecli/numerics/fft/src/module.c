@@ -105,10 +105,10 @@ static PyObject *waves(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 static PyObject *pairs(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *tables, *work, *a, *wa, *fa, *b, *wb, *fb, *kernel, *spectrum;
+    PyObject *tables, *work, *a, *wa, *fa, *b, *wb, *fb, *kernel, *spectrum, *wanted = Py_None;
     struct pair_job job;
-    if (!PyArg_ParseTuple(args, "OOpp(ii)OOOOOOOO", &tables, &work, &job.real, &job.within, &job.tile_a, &job.tile_b,
-                          &a, &wa, &fa, &b, &wb, &fb, &kernel, &spectrum))
+    if (!PyArg_ParseTuple(args, "OOpp(ii)OOOOOOOO|O", &tables, &work, &job.real, &job.within, &job.tile_a, &job.tile_b,
+                          &a, &wa, &fa, &b, &wb, &fb, &kernel, &spectrum, &wanted))
         return NULL;
     if (job.tile_a < 1 || job.tile_b < 1 || job.tile_a * job.tile_b > MAX_QUEUE)
         return PyErr_Format(PyExc_ValueError, "a tile holds 1 to %d pairs", MAX_QUEUE);
@@ -118,6 +118,7 @@ static PyObject *pairs(PyObject *Py_UNUSED(module), PyObject *args) {
     const struct build *build = read_plan(&held, tables, work, &plan);
     job.a = rows(&held, a, 0), job.wa = rows(&held, wa, PyBUF_WRITABLE), job.fa = flat(&held, fa, 0);
     job.b = rows(&held, b, 0), job.wb = rows(&held, wb, PyBUF_WRITABLE), job.fb = flat(&held, fb, 0);
+    job.wanted = flat(&held, wanted, 0);
     job.kernel = flat(&held, kernel, 0), job.spectrum = flat(&held, spectrum, PyBUF_WRITABLE);
     ptrdiff_t solved = 0;
     if (!held.failed) {

@@ -170,8 +170,9 @@ static void advance(const struct plan *plan, const struct pair_job *job, struct 
 
 INLINE loose_vec *box_of(struct bands boxes, ptrdiff_t band) { return (loose_vec *)(boxes.data + band * boxes.stride); }
 
-/* Returns whether the pair has any weight. */
+/* Returns whether the pair is wanted and has any weight. */
 static int enqueue(const struct pair_job *job, struct queue *queue, ptrdiff_t i, ptrdiff_t j) {
+    if (job->wanted && !job->wanted[i * job->b.count + j]) return 0;
     const double fa = job->fa ? job->fa[i] : 0, fb = job->fb[j];
     struct pair p = {box_of(job->a, i), box_of(job->b, j), NULL, NULL, (real)fa, (real)fb};
     if (job->wa.data && fb != 0) p.wa = box_of(job->wa, i);

@@ -1,0 +1,159 @@
+"""The little group of a k-point: the operations, time reversal among them, that leave the point as it is.
+
+Exchange on a reduced mesh takes one q from each orbit of this group, and unfolds each q by one operation. That gives
+the energy of the whole mesh only if the orbitals have the symmetry of their point, and it gives the operator only
+after an average over the group. Both are done here.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.basis.moves import MoveInPlace
+from acecli.basis.planewaves import PlaneWaves
+from acecli.model.kmesh import KMesh, is_integer
+from acecli.model.symmetry import Operation
+from acecli.numerics.subspace import combine, dots, gram, hermitian, is_single, orthonormalise, scale
+
+# A set leaks by the norm of what an operation turns out of its span. A set that cuts a multiplet leaks by 0.5 or more.
+CUT_LEAK = 0.3
+_DEPTH = 0.1  # Ha by which the top of a set lies below the zero of the operator that is averaged
+_PASSES = 4  # of symmetrising, each of which squares the leak
+
+
+class LittleGroup:
+    """With a single k-point nothing is unfolded, and the group counts as trivial."""
+
+    def __init__(self, mesh: KMesh, basis: PlaneWaves) -> None:
+        self.mesh, self.basis, self.comm, k = mesh, basis, basis.comm, basis.kpoint
+        candidates = mesh.operations if len(mesh.images) > 1 else mesh.operations[:1]
+        matrices = np.array([operation.matrix for operation in candidates])
+        members = np.flatnonzero(is_integer(k @ matrices - k))
+        self.operations, self.matrices = [candidates[member] for member in members], matrices[members]
+        self.trivial = len(members) == 1
+
+    def _moves(self, operations: Sequence[Operation]) -> list[MoveInPlace]:
+        return [MoveInPlace(self.basis.miller, self.basis.kpoint, operation) for operation in operations]
+
+    @cached_property
+    def _chain(self) -> list[list[MoveInPlace]]:
+        """Averaging over each of these short lists in turn averages over the group: 6 moves stand for a cube's 48."""
+        steps = _transversals(self.matrices.astype(np.int64).tobytes())
+        return [self._moves([self.operations[member] for member in step]) for step in steps]
+
+    @cached_property
+    def _translations(self) -> list[list[MoveInPlace]]:
+        """The same for the pure translations of a supercell."""
+        steps, reached = [], np.zeros((1, 3))
+        for shift in self.mesh.symmetry.pure_translations:
+            multiples: list[Array] = []
+            while abs((reached - (len(multiples) + 1) * shift + 0.5) % 1 - 0.5).max(axis=1).min() > 1e-3:
+                multiples.append((len(multiples) + 1) * shift)
+            if multiples:
+                steps.append(self._moves([Operation(np.eye(3, dtype=int), t, False) for t in multiples]))
+                reached = np.concatenate([reached, *(reached + t for t in multiples)])
+        return steps
+
+    @cached_property
+    def _all_moves(self) -> list[MoveInPlace]:
+        return self._moves(self.operations)
+
+    def _moved(self, x: Array, moves: Sequence[MoveInPlace]) -> Iterator[Array]:
+        rows = self.basis.to_bands(x)
+        return (self.basis.from_bands(move(rows), len(x)) for move in moves)
+
+    def average(self, x: Array, w: Array) -> Array:
+        """The group's average of an operator A, applied to x, from w = A x. The span of x must be invariant."""
+        return self._average(x, w, self._chain)
+
+    def _average(self, x: Array, w: Array, chain: list[list[MoveInPlace]]) -> Array:
+        for moves in chain:
+            # g A g⁻¹ x_i = Σ_j g w_j ⟨g x_j|x_i⟩, also where g reverses time.
+            pairs = zip(self._moved(x, moves), self._moved(w, moves), strict=True)
+            w = sum((combine(gram(gx, x, self.comm), gw) for gx, gw in pairs), w) / (1 + len(moves))
+        return w
+
+    def leaks(self, x: Array) -> Array:
+        """The leak of the first n rows of the orthonormal set x, for n from 0 to all of them."""
+        squares = np.zeros(len(x) + 1)
+        for moved in self._moved(x, [move for moves in self._chain for move in moves]):
+            inside = gram(x, moved, self.comm)
+            outside = moved - combine(inside, x)
+            # Row n of `beyond` is what each moved orbital has outside the first n + 1 rows.
+            tails = np.cumsum(abs(inside[:0:-1]).astype(float) ** 2, axis=0)[::-1]
+            beyond = np.vstack([tails, np.zeros(len(x))]) + dots(outside, outside, self.comm)
+            squares[1:] = np.maximum(squares[1:], np.tril(beyond).max(axis=1, initial=0))
+        return self.comm.broadcast(np.sqrt(squares))
+
+    def closed_count(self, x: Array, leak: float = CUT_LEAK) -> int:
+        """The most leading rows whose span the group leaves alone, but for this leak."""
+        return len(x) if self.trivial or not len(x) else int(np.flatnonzero(self.leaks(x) <= leak)[-1])
+
+    def whole_multiplets(self, x: Array, least: int, liked: int) -> int:
+        """A count of leading rows that cuts no multiplet: from `liked` up if possible, and at least `least`."""
+        counts = np.flatnonzero(self.leaks(x) <= CUT_LEAK)
+        return int(counts[counts >= liked].min() if counts[-1] >= liked else max(counts[-1], least))
+
+    def symmetrise(self, values: Array, x: Array, count: int) -> Array:
+        """The first `count` rows become eigenvectors of the group's average of Σ ε_i |x_i⟩⟨x_i|.
+
+        The members of a multiplet that `count` cuts stay as they are, like the rows above them.
+        """
+        count = 0 if self.trivial else self.closed_count(x[:count])
+        if not count:
+            return x
+        levels, y = values[:count] - values[count - 1] - _DEPTH, x[:count]
+        for _ in range(_PASSES):
+            average = self._average(y, scale(levels, y), self._translations + self._chain)
+            levels, rotation = _eigenpairs(gram(y, average, self.comm), self)
+            before, y = y, orthonormalise(scale(1 / levels, combine(rotation, average)), self.comm)
+            change = y - combine(rotation, before)
+            if self.comm.broadcast(dots(change, change, self.comm).max() < (1e-6 if is_single(x) else 1e-9)):
+                break
+        return orthonormalise(np.concatenate([y, x[count:]]), self.comm)
+
+    def _shared(self, x: Array) -> Array:
+        """The mean of |⟨x_i|g x_j⟩|²: 1/d between the members of a multiplet of d, and otherwise nothing."""
+        overlaps = [abs(gram(x, moved, self.comm)).astype(float) ** 2 for moved in self._moved(x, self._all_moves)]
+        return np.mean(overlaps, axis=0)
+
+    def degenerate(self, values: Array, x: Array) -> Array:
+        """Eigenvalues averaged over each multiplet, so that its members are filled alike."""
+        if self.trivial:
+            return values
+        shared = self._shared(x)
+        shared[shared < 0.01] = 0  # no multiplet is this large, so these come from the eigensolver's error
+        return shared @ values / shared.sum(axis=1)
+
+
+def _eigenpairs(matrix: Array, group: LittleGroup) -> tuple[Array, Array]:
+    return group.comm.on_root(lambda: np.linalg.eigh(hermitian(matrix)))
+
+
+@cache
+def _transversals(packed: bytes) -> list[list[int]]:
+    """For a chain of subgroups from the identity up: the members that take each one to its cosets in the next."""
+    matrices = np.frombuffer(packed, np.int64).reshape(-1, 3, 3)
+    products = (matrices[:, None] @ matrices).reshape(len(matrices), len(matrices), 1, 9)
+    table = (products == matrices.reshape(-1, 9)).all(axis=-1).argmax(axis=-1).tolist()
+
+    def generated(generators: list[int]) -> set[int]:
+        members, new = {0}, {0}
+        while new := {table[a][g] for a in new for g in generators} - members:
+            members |= new
+        return members
+
+    steps: list[list[int]] = []
+    generators: list[int] = []
+    while len(covered := generated(generators)) < len(table):
+        subgroup = sorted(covered)
+        outside = [g for g in range(len(table)) if g not in covered]
+        generators.append(min(outside, key=lambda g: len(generated([*generators, g]))))
+        steps.append([])
+        for member in sorted(generated(generators)):
+            if member not in covered:
+                steps[-1].append(member)
+                covered |= {table[h][member] for h in subgroup}
+    return steps

@@ -1,0 +1,40 @@
+"""How closely exchange must follow the exact operator, and how closely a build did."""
+
+import math
+from dataclasses import dataclass
+
+from acecli.model.problem import Problem
+
+EXACT_TOLERANCE = 1e-10  # Ha per atom. A deck that asks for this or less gets the exact operator itself
+_ENERGY_SHARE = 0.5  # of the tolerance, which a final build may leave out. The SCF's own error gets the rest
+_RESIDUAL_SHARE = 0.01  # forces and levels are first order in an error of W, so that gets far less
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Two errors, in Ha per atom: of E_X itself, and the energy by which the error of W would relax the orbitals."""
+
+    energy: float
+    residual: float
+
+    def meets(self, asked: "Accuracy") -> bool:
+        return self.energy <= asked.energy and self.residual <= asked.residual
+
+    def __add__(self, other: "Accuracy") -> "Accuracy":
+        return Accuracy(self.energy + other.energy, self.residual + other.residual)
+
+    def __mul__(self, factor: float) -> "Accuracy":
+        return Accuracy(self.energy * factor, self.residual * factor)
+
+
+EXACT = Accuracy(0.0, 0.0)  # leaves out nothing but what symmetry makes equal
+DRAFT = Accuracy(math.inf, math.inf)  # promises nothing, but it is cheap, and the same smooth operator at each call
+
+
+def final_accuracy(problem: Problem) -> Accuracy:
+    """Of the build that a result rests on. It follows the deck's own tolerance, and not one tightened for forces."""
+    scf = problem.scf
+    if not problem.runs_fast or scf.deck_tolerance <= EXACT_TOLERANCE:
+        return EXACT
+    tolerance = min(scf.deck_tolerance, scf.tolerance / _RESIDUAL_SHARE)
+    return Accuracy(_ENERGY_SHARE * tolerance, _RESIDUAL_SHARE * tolerance)

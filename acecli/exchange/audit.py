@@ -1,0 +1,180 @@
+"""Measuring what a build would leave out, on a small sample of its pairs that is also solved exactly.
+
+For extended orbitals a sample is a pair of random sums of them: on average its energy is that of all their pairs.
+For localised orbitals it is a real pair, drawn in proportion to the error that it is expected to have.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.basis.kspace import Key
+from acecli.basis.planewaves import PlaneWaves, response
+from acecli.exchange.accuracy import Accuracy
+from acecli.exchange.fock import Fock
+from acecli.exchange.meetings import Meeting
+from acecli.exchange.poisson import Orbitals, Poisson
+from acecli.model.kmesh import Image
+from acecli.numerics.subspace import combine, dots, gram, with_precision
+from acecli.parallel.comm import SERIAL, Communicator
+
+_CONFIDENCE = 2.0  # standard errors that are added to a sample's mean
+_PROBES = 4  # pairs in a sample
+_SAMPLES = {"same point": 2, "other points": 5}
+_SEED = 1 << 22  # of the noise, clear of the seeds of starting orbitals
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A few pairs (a_n, b_n) as whole rows: a at one k-point, and b at an image of the same or another."""
+
+    basis: PlaneWaves
+    a: Array
+    source: PlaneWaves
+    image: Image | None
+    b: Array
+
+    def w(self, poisson: Poisson | None) -> Array:
+        """b_n (v ∗ b_n* a_n) for each pair, or nothing for pairs that are left out."""
+        if poisson is None:
+            return np.zeros_like(self.a)
+        here, there = poisson.resolution.placement(self.basis), poisson.resolution.placement(self.source, self.image)
+        a, numbers = here.cut(self.a), np.arange(len(self.a))
+        w, shift = np.zeros_like(a), self.basis.kpoint - (self.image or self.source).kpoint
+        sources = Orbitals(there, there.cut(self.b), np.ones(len(a)), None, numbers)
+        meeting = Meeting(0, tuple(shift.round(10).tolist()))
+        poisson.between(
+            [Orbitals(here, a, np.zeros(len(a)), w, numbers)], [(sources, [meeting])], np.eye(len(a), dtype=bool)
+        )
+        return with_precision(here.widened(w), single=False)
+
+
+class Audit:
+    """The ranks of `comm` all hold the samples, and share the solves."""
+
+    def __init__(self, samples: Sequence[Sample], exact: Poisson, comm: Communicator) -> None:
+        self.samples, self.exact, self.comm = samples, exact, comm
+        self._own = range(comm.rank, len(samples), comm.size)
+
+    @cached_property
+    def _exact_w(self) -> dict[int, Array]:
+        return {number: self.samples[number].w(self.exact) for number in self._own}
+
+    def errors(self, solvers: Sequence[Poisson | None]) -> tuple[Array, Array]:
+        """For each pair, with its sample's solver: ⟨a|δW⟩, and the energy ⟨δW|R|δW⟩ by which δW would relax a."""
+        starts = np.cumsum([0, *(len(sample.a) for sample in self.samples)])
+        table = np.zeros((2, starts[-1]))
+        for number in self._own:
+            sample, solver = self.samples[number], solvers[number]
+            if solver is None or solver.resolution is not self.exact.resolution:
+                change = sample.w(solver) - self._exact_w[number]
+                relaxed = response(sample.basis.whole_kinetic) * change
+                table[:, starts[number] : starts[number + 1]] = (
+                    dots(sample.a, change, SERIAL),
+                    dots(change, relaxed, SERIAL),
+                )
+        first, second = self.comm.sum(table)
+        return first, second
+
+
+def upper_bound(*strata: Array) -> float:
+    """The size of a sum of means, each from its own independent estimates, with a margin for their scatter."""
+    variance = sum(np.var(estimates, ddof=1) / len(estimates) for estimates in strata)
+    return float(abs(sum(np.mean(estimates) for estimates in strata)) + _CONFIDENCE * np.sqrt(variance))
+
+
+def drawn(weights: Array, count: int) -> Array:
+    """`count` places, evenly spaced along the running sum of the weights."""
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.382) / count * weights.sum())
+
+
+class ProbeAudit:
+    """For all pairs on one grid. `targets` (spin, k, band) weighs the orbitals whose error counts. It is collective."""
+
+    def __init__(self, fock: Fock, targets: Array, exact: Poisson) -> None:
+        space, mesh = fock.space, fock.space.mesh
+        self.fock, self._prefactor = fock, exact.kernel.prefactor
+        couples = np.array([exact.kernel.couples(k, mesh.points) for k in mesh.kpoints])
+        same = np.arange(len(mesh.images)) == mesh.numbers(mesh.kpoints)[:, None]
+        sources = abs(fock.f).sum(axis=-1)[:, None, [image.source for image in mesh.images]] * couples  # (spin, k, q)
+        counted = (space.weights * targets.sum(axis=-1))[..., None]
+        self._coherent = float(np.sum(counted[..., 0] * sources.sum(axis=-1) ** 2))
+        self._totals, chosen = [], []
+        for count, picks in zip(_SAMPLES.values(), (same, ~same), strict=True):
+            if (weights := counted * sources * picks).any():
+                self._totals.append((float(weights.sum()), count * _PROBES))
+                chosen += np.transpose(np.unravel_index(drawn(weights.ravel(), count), weights.shape)).tolist()
+
+        wanted: list[tuple[Key, Array]] = []
+        for spin, k, q in chosen:
+            source = spin, mesh.images[q].source
+            wanted += [((spin, k), targets[spin, k]), (source, abs(fock.f[source]))]
+        own = {n: self._probes(n, key, weights) for n, (key, weights) in enumerate(wanted) if key in fock.phi}
+        probes = {n: rows for share in space.layout.across.allgather(own) for n, rows in share.items()}
+        samples = [
+            Sample(
+                space.bases[k],
+                probes[2 * n],
+                space.bases[image.source],
+                None if space.real else image,
+                probes[2 * n + 1],
+            )
+            for n, (k, image) in enumerate((k, mesh.images[q]) for _, k, q in chosen)
+        ]
+        self._audit = Audit(samples, exact, space.layout.world)
+
+    def _probes(self, number: int, key: Key, weights: Array) -> Array:
+        """Sums of the orbitals with random coefficients. These are overlaps with a fixed noise, so the sums do not
+        depend on the phases of the orbitals, or on how a multiplet's members are chosen."""
+        basis, weights = self.fock.space.bases[key[1]], weights[: len(self.fock.phi[key])]
+        x, weights = self.fock.phi[key][weights > 0], weights[weights > 0]
+        noise = basis.noise(range(_SEED + number * _PROBES, _SEED + (number + 1) * _PROBES))
+        coefficients = with_precision(gram(x, with_precision(noise, x.real.dtype == np.float32), basis.comm), False)
+        coefficients *= np.sqrt(len(x) * weights / weights.sum())[:, None] / np.linalg.norm(coefficients, axis=0)
+        return with_precision(basis.whole(combine(coefficients, x)), single=False)
+
+    def left_out(self, poisson: Poisson) -> Accuracy:
+        """For the whole cell: the error of ½ Σ w t ⟨ψ|V_X|ψ⟩, and a bound on the energy of the error of W."""
+        if not self._totals:
+            return Accuracy(0.0, 0.0)
+        first, second = self._audit.errors([poisson] * len(self._audit.samples))
+        parts = np.split(first, np.cumsum([count for _, count in self._totals])[:-1])
+        strata = [self._prefactor / 2 * total * part for (total, _), part in zip(self._totals, parts, strict=True)]
+        return Accuracy(upper_bound(*strata), self._prefactor**2 * self._coherent * float(second.mean()))
+
+
+class PairAudit:
+    """For one block's localised orbitals: `count` ordered pairs (i, j), drawn in proportion to `chances`.
+
+    Pairs with the same `kinds[i, j]` will share a solver. Only the ranks of this block take part.
+    """
+
+    def __init__(
+        self,
+        basis: PlaneWaves,
+        electrons: float,
+        local: Array,
+        chances: Array,
+        kinds: Array,
+        count: int,
+        exact: Poisson,
+    ) -> None:
+        order = np.argsort(chances, axis=None, kind="stable")
+        picked = order[drawn(chances.ravel()[order], count)]
+        picked = picked[np.argsort(kinds.ravel()[picked], kind="stable")]
+        self.pairs = np.unravel_index(picked, chances.shape)
+        self._weights = electrons * chances.sum() / chances[self.pairs]
+        self._prefactor, kinds = exact.kernel.prefactor, kinds[self.pairs]
+        a, b = (with_precision(basis.whole(local[bands]), single=False) for bands in self.pairs)
+        runs = np.split(np.arange(count), np.flatnonzero(np.diff(kinds)) + 1)
+        parts = [run[start : start + _PROBES] for run in runs for start in range(0, len(run), _PROBES)]
+        self.kinds = [int(kinds[part[0]]) for part in parts]
+        self._audit = Audit([Sample(basis, a[part], basis, None, b[part]) for part in parts], exact, basis.comm)
+
+    def estimates(self, solvers: Sequence[Poisson | None]) -> tuple[Array, Array]:
+        """What each pair suggests for the two errors of the whole block, if kind n is solved by `solvers[n]`."""
+        first, second = self._audit.errors([solvers[kind] for kind in self.kinds])
+        return self._prefactor / 2 * self._weights * first, self._prefactor**2 * self._weights * second

@@ -1,0 +1,110 @@
+"""Choosing a plan for an accuracy: the cheapest whose measured error is small enough."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from acecli.arrays import Shape
+from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
+from acecli.exchange.audit import ProbeAudit
+from acecli.exchange.by_pair import PairPlanner
+from acecli.exchange.cost import Costs
+from acecli.exchange.fock import Fock, Solvers
+from acecli.exchange.plan import Plan
+from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOLE_RUNGS, Rung
+
+_DRAFT_TAIL = 0.03  # Ha of kinetic energy per atom that a draft's grid may cut off: one correction still suffices
+_DOUBLE_DRAFT_TOLERANCE = 1e-12  # Ha per atom, from which on the rounding of a draft would stall the SCF
+
+
+class Planner:
+    """Every method is collective. A plan that has served is kept for as long as it meets its accuracy, so that the
+    SCF converges on one operator, and a relaxation sees a smooth energy. `can_draft_on` may refuse a q-mesh."""
+
+    def __init__(self, costs: Costs, solvers: Solvers, can_draft_on: Callable[[Shape], bool]) -> None:
+        self.costs, self.problem, self.ladder = costs, costs.problem, costs.ladder
+        self.solvers, self.can_draft_on = solvers, can_draft_on
+        self.atoms, self.qmesh = len(self.problem.structure.symbols), self.problem.exchange.qpoints
+        self.plans: dict[Accuracy, Plan] = {}
+        self._by_pair = PairPlanner(self.ladder, solvers)
+
+    def plan(self, fock: Fock, accuracy: Accuracy) -> tuple[Plan, Accuracy]:
+        """The plan, and what it leaves out, per atom."""
+        if accuracy == DRAFT:
+            if DRAFT not in self.plans:
+                self.plans[DRAFT] = self._draft(fock)
+            return self.plans[DRAFT], DRAFT
+        if accuracy == EXACT or self.costs.exact_is_cheap:
+            return Plan(EXACT_RUNG, self.qmesh), EXACT
+        allowed, earlier = accuracy * self.atoms, self.plans.get(accuracy)
+        audit = ProbeAudit(fock, abs(fock.f), self.solvers(EXACT_RUNG))
+        rung, left_out = self.first_rung(audit, allowed, earlier.rung if earlier else ORBITAL_RUNG)
+        plan = Plan(rung, self.qmesh)
+        if earlier.by_pair if earlier else self.costs.localising_pays(rung):
+            plan, left_out = self._sparing_far_pairs(fock, allowed, plan, left_out, earlier)
+        if math.isfinite(accuracy.energy):
+            self.plans[accuracy] = plan
+        return plan, left_out * (1 / self.atoms)
+
+    def first_rung(self, audit: ProbeAudit, allowed: Accuracy, lowest: Rung = ORBITAL_RUNG) -> tuple[Rung, Accuracy]:
+        """The coarsest that the audit passes, and what it leaves out."""
+        for rung in self.ladder.distinct(WHOLE_RUNGS[WHOLE_RUNGS.index(lowest) : -1]):
+            if (left_out := audit.left_out(self.solvers(rung))).meets(allowed):
+                return rung, left_out
+        return EXACT_RUNG, EXACT
+
+    def _sparing_far_pairs(
+        self, fock: Fock, allowed: Accuracy, uniform: Plan, left_out: Accuracy, earlier: Plan | None
+    ) -> tuple[Plan, Accuracy]:
+        """Each block gets a plan by pairs if that is cheaper than the `uniform` one, and its share of the error."""
+        local, total = {}, EXACT
+        for key in fock.occupied_blocks:
+            share = float(fock.counts[key] / fock.counts.sum())
+            found = None
+            if earlier is None or key in earlier.local:
+                known = earlier.local[key] if earlier else None
+                found = self._by_pair.measured(fock, key, allowed * share, uniform.rung, known)
+            if found:
+                local[key] = found[0]
+            total += found[1] if found else left_out * share
+        gathered = fock.space.layout.across.allgather((total, bool(local)))
+        plan = replace(uniform, local=local, by_pair=any(has for _, has in gathered))
+        return plan, sum((part for part, _ in gathered), EXACT)
+
+    def _draft(self, fock: Fock) -> Plan:
+        rung, costs = self.draft_rung(fock), self.costs
+        too_dear = costs.seconds(rung, self.qmesh, costs.workload.bands) > costs.draft_seconds
+        if too_dear and rung.single and costs.localising_pays(rung):
+            seconds = costs.draft_seconds / costs.blocks
+            local = {key: self._by_pair.draft(fock, key, rung, seconds) for key in fock.occupied_blocks}
+            return Plan(rung, self.qmesh, local, by_pair=True)
+        # On a coarse q-mesh a band feels too much of its own occupation, and a metal's would swing.
+        return Plan(rung, self.qmesh if self.problem.electrons.smearing else self.draft_qmesh(rung))
+
+    def draft_rung(self, fock: Fock) -> Rung:
+        """The grid that just holds the orbitals. If that is too dear, the coarsest that cuts off little of them."""
+        costs, space = self.costs, fock.space
+        if self.problem.scf.tolerance <= _DOUBLE_DRAFT_TOLERANCE:
+            return Rung(ORBITAL_RUNG.radius, single=False)
+        qmesh = self.qmesh if self.problem.electrons.smearing else self.draft_qmesh(ORBITAL_RUNG)
+        if costs.seconds(ORBITAL_RUNG, qmesh, costs.workload.bands) <= costs.draft_seconds:
+            return ORBITAL_RUNG
+        cutoffs, tails = (
+            np.array([self.ladder[rung].box.radius for rung in CUT_RUNGS]) ** 2 / 2,
+            np.zeros(len(CUT_RUNGS)),
+        )
+        for key, x in fock.phi.items():
+            electrons = (space.weights[key] * abs(fock.f[key][: fock.counts[key]])).astype(x.real.dtype)
+            kinetic = space.bases[key[1]].kinetic
+            tails += (kinetic >= cutoffs[:, None]) @ (electrons @ abs(x[: len(electrons)]) ** 2 * kinetic)
+        tails = space.layout.world.broadcast(space.layout.world.sum(tails)) / self.atoms
+        roomy = [rung for rung, tail in zip(CUT_RUNGS, tails, strict=True) if tail < _DRAFT_TAIL]
+        return roomy[0] if roomy else ORBITAL_RUNG
+
+    def draft_qmesh(self, rung: Rung) -> Shape:
+        candidates = self.costs.draft_qmeshes()
+        while not self.can_draft_on(qmesh := self.costs.draft_qmesh(rung, candidates)):
+            candidates.remove(qmesh)
+        return qmesh

@@ -1,0 +1,114 @@
+"""How long a job will take: the engine's nominal costs, times the usual number of steps, at this machine's pace."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from acecli.deck import Deck
+from acecli.exchange.accuracy import DRAFT, final_accuracy
+from acecli.exchange.cost import Costs, pair_pace
+from acecli.model.problem import Problem
+from acecli.scf.sizes import FLOP_SECONDS, Sizes
+from acecli.scf.state import Record
+
+_START_UP = 0.5  # seconds, for imports and the deck
+_START_STEPS = 2.5  # of the SCF, to an error of 1e-3 Ha per atom. Each later one gains a factor of about ten
+_SLOWER = 1.3  # times as many steps, with smearing or spin
+_ENDS = 4.0  # iterations' worth of work: the set-up, the guess, the final check and the empty levels
+_PAPER_OUTER, _PAPER_INNER, _PAPER_ITERATION = 8, 6, 6.0  # steps, and the cost of one in the fast method's
+_PATH_POINT = 8.0  # iterations' worth, for one block
+_PATH_SYMMETRY = 3.0  # by which the little group of a usual path cuts its q-points
+_THREAD_GAIN = 0.7  # the power of the number of threads that the speed goes with
+_QUIET_SECONDS = 20.0  # between lines on the time left, and the least that is worth a line
+
+
+def pace() -> float:
+    """This core's time for matrix products and Poisson solves, over the nominal one. It takes a tenth of a second."""
+    a = np.ones((400, 400), np.float32)
+    return (_least_seconds(lambda: a @ a) / (2 * len(a) ** 3 * FLOP_SECONDS) + pair_pace(_least_seconds)) / 2
+
+
+def _least_seconds(call: Callable[[], object]) -> float:
+    times = []
+    for _ in range(5):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _steps(problem: Problem, error: float) -> float:
+    """That the fast method takes from `error` to its target."""
+    slower = _SLOWER if problem.electrons.smearing or problem.electrons.spins > 1 else 1.0
+    return slower * max(math.log10(error / (0.1 * problem.scf.tolerance)), 0.0)
+
+
+def _ends(sizes: Sizes, costs: Costs | None) -> float:
+    """Nominal seconds of all that is not an iteration."""
+    problem, seconds = sizes.problem, _ENDS * sizes.iteration_seconds
+    if costs:
+        whole = costs.of(final_accuracy(problem), problem.occupied_bands)
+        corrections = 3 if costs.of(DRAFT, sizes.carried).qmesh != problem.exchange.qpoints else 1
+        # The empty levels meet every occupied orbital, and a pair then serves only one of its ends.
+        empty = 2 * max(sizes.carried - problem.occupied_bands, 1) / problem.occupied_bands
+        seconds += whole.seconds * (1 + 0.7 * corrections + 0.7 * empty)
+    return seconds
+
+
+def estimate(deck: Deck, sizes: Sizes, ranks: int, threads: int) -> float:
+    """Nominal seconds for one geometry. `sizes` are those of the problem at the tolerance that it is solved to."""
+    problem, iteration = sizes.problem, sizes.iteration_seconds
+    costs = Costs(problem, sizes.workload, sizes.real) if problem.functional.hybrid else None
+    steps = _START_STEPS + _steps(problem, 1e-3)
+    if problem.runs_fast:
+        draft = costs.of(DRAFT, sizes.carried).seconds if costs else 0.0
+        seconds = steps * (iteration + draft) + _ends(sizes, costs)
+    elif costs:
+        builds = 1 if problem.exchange.ace else 2 * 11 * _PAPER_INNER  # ten steps of LOBPCG, with one-ended pairs
+        exact = costs.of(final_accuracy(problem), sizes.carried).seconds
+        seconds = _PAPER_OUTER * (builds * exact + _PAPER_INNER * _PAPER_ITERATION * iteration)
+    else:
+        seconds = (steps + _ENDS) * _PAPER_ITERATION * iteration
+    if deck.bands:
+        point = _PATH_POINT * iteration / sizes.kpoints * (2 if costs else 1)
+        if costs:
+            point += costs.at_any_point(math.ceil(math.prod(problem.basis.kpoints) / _PATH_SYMMETRY))
+        seconds += deck.bands.points * point
+    return _START_UP + seconds / (ranks * threads**_THREAD_GAIN)
+
+
+def amount(seconds: float) -> str:
+    """Two digits, in the unit that suits."""
+    size, unit = next(
+        (s, u) for s, u in ((86400, "days"), (3600, "h"), (60, "min"), (1, "s")) if seconds >= 2 * s or s == 1
+    )
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+
+
+class TimeLeft:
+    """Says now and then how long an SCF has to go, from its error and the length of its last iterations."""
+
+    def __init__(self, sizes: Sizes, costs: Costs | None) -> None:
+        self.sizes, self.costs = sizes, costs
+        self._last = self._told = time.perf_counter()
+        self._lengths: list[float] = []
+
+    def __call__(self, record: Record) -> Sequence[str]:
+        now, problem = time.perf_counter(), self.sizes.problem
+        self._lengths, self._last = [*self._lengths[-2:], now - self._last], now
+        stage = ("cheap" if self.costs else "inner") if problem.runs_fast else "exact"
+        if record.stage != stage or now - self._told < _QUIET_SECONDS or not record.error > 0:
+            return []
+        if problem.runs_fast:
+            nominal = self.sizes.iteration_seconds + (
+                self.costs.of(DRAFT, self.sizes.carried).seconds if self.costs else 0
+            )
+            left = min(self._lengths) * (_steps(problem, record.error) + _ends(self.sizes, self.costs) / nominal)
+        else:
+            left = _steps(problem, record.error) * (self._lengths[-1] + _PAPER_INNER * min(self._lengths))
+        if left < _QUIET_SECONDS:
+            return []
+        self._told = now
+        return [f"  About {amount(left)} left in this SCF"]

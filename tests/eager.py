@@ -1,0 +1,23 @@
+"""Makes tiny decks take the shortcuts of exchange that only large ones need. As a script, it runs acecli that way."""
+
+import sys
+
+from acecli.exchange import by_pair, cost
+
+SETTINGS = [
+    (cost, "_AUDIT_SECONDS", 0.0),
+    (cost, "_AUDIT_SOLVES", 0),
+    (cost, "_SURVEY_SOLVES", 0),
+    (cost, "_DRAFT_SHARE", 0.0),
+    (cost, "_SMALLEST_SUPERCELL", 7.0),
+    (cost, "LOCAL_BANDS", 8),
+    (by_pair, "_SCATTERED_COST", 0.5),
+    (by_pair, "_LEAST_NEIGHBOURS", 3),
+]
+
+if __name__ == "__main__":
+    from acecli.cli.main import main
+
+    for setting in SETTINGS:
+        setattr(*setting)
+    sys.exit(main(sys.argv[1:]))
