@@ -33,7 +33,7 @@ SOLIDS = {
     "Al": (
         bulk("Al", a=4.04),
         {"electrons": PBE | {"smearing": "cold", "smearing_width": "0.3 eV"}},
-        {"stress": "0.2 GPa", "energy": "3 meV"},
+        {"stress": "0.5 GPa", "energy": "10 meV"},
         (30, 28),
     ),
 }

@@ -6,9 +6,10 @@ import numpy as np
 
 from acecli.arrays import Array
 
-# The steps still to come are taken to shrink by the ratio of the last two, but by no more and no less than these. The
-# first keeps a last step that is small by chance from ending the search; the second bounds the sum at four steps.
-FASTEST_DECAY, SLOWEST_DECAY = 0.5, 0.8
+# Each step still to come is taken to be the one before it times the ratio of the last two, held between these. What is
+# left is then two to four last steps. Less would be unsafe, as a potential's energy pauses and falls again with the
+# cutoff: the built-in aluminium gains 1.1 meV from 18 to 21 Ha, and 2.2 meV more up to 45 Ha.
+FASTEST_DECAY, SLOWEST_DECAY = 2 / 3, 0.8
 
 
 def distance(a: Array, b: Array) -> float:
