@@ -329,6 +329,11 @@ def test_constraints_and_pressure(converted, changes, cell, freedom):
     assert relax.pressure * GPA_PER_AU == pytest.approx(0 if freedom in (False, "shape") else 5)
 
 
+def test_a_layer_cut_off_in_two_dimensions_becomes_a_slab(converted):
+    layer = ("ibrav = 2", "ibrav = 6, celldm(3) = 3"), ("4 4 4", "4 4 1")
+    assert converted(*layer, system="assume_isolated='2D', input_dft='hse'").problem.structure.boundary.name == "slab"
+
+
 def test_missing_pseudopotential_is_noted(written):
     assert "was not found" in convert(written(("Si.gth", "Si.upf"), system="input_dft='pbe'")).notes[0]
 

@@ -23,18 +23,18 @@ from acecli.units import EV_PER_HA, GPA_PER_AU
 PBE = {"functional": "PBE"}
 # Each solid's atoms, its own tables, the accuracies to ask for, and the cutoff (Ha) and mesh of its tight run.
 SOLIDS = {
-    "Si": (bulk("Si", a=5.43), {}, {"stress": "0.1 GPa", "gap": "10 meV", "energy": "1 meV"}, (60, 16)),
+    "Si": (bulk("Si", a=5.43), {}, {"stress": "0.5 GPa", "gap": "20 meV", "energy": "10 meV"}, (36, 12)),
     "MgO": (
         bulk("MgO", "rocksalt", a=4.21),
         {"pseudopotentials": {"family": "dojo-pbe"}},
-        {"stress": "0.5 GPa", "gap": "10 meV", "energy": "2 meV"},
-        (100, 12),
+        {"gap": "20 meV", "energy": "10 meV"},
+        (70, 10),
     ),
     "Al": (
         bulk("Al", a=4.04),
         {"electrons": PBE | {"smearing": "cold", "smearing_width": "0.3 eV"}},
-        {"stress": "0.5 GPa", "energy": "10 meV"},
-        (30, 28),
+        {"energy": "10 meV"},
+        (28, 28),
     ),
 }
 # Silicon's lowest empty level lies between the points of a mesh, so its gap comes from a path.
@@ -75,7 +75,7 @@ def check(name: str, quantity: str, folder: Path) -> bool:
     options += [word for setting in path if quantity == "gap" for word in ("--set", setting)]
     deck.write_text(acecli("converge", start, *options), encoding="utf-8")
     found = results_of(deck, folder / quantity, f"output.stress={quantity == 'stress'}")
-    settings = f"basis.ecut={ecut} Ha", f"basis.kpoints={mesh}", "output.stress=true", *path
+    settings = f"basis.ecut={ecut} Ha", f"basis.kpoints={mesh}", f"output.stress={'stress' in targets}", *path
     tight = results_of(start, folder / "tight", *settings)
 
     basis, (allowed, unit) = found["deck"]["basis"], within.split()

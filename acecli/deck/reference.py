@@ -61,8 +61,12 @@ unless `boundary = "isolated"`.
 **Isolated systems.** The Coulomb interaction is cut off at the Wigner-Seitz cell, so the electron cloud must fit in
 half the cell. Atoms that span more than half of it are refused, and those with less than {plausibility.CLOUD:g} bohr
 to spare get a warning. `vacuum` makes each edge at least 2·extent + `vacuum` + {2 * plausibility.CLOUD:g} bohr for this
-reason. An isolated system cannot have k-points, a stress, `relax.cell`, `[bands]`, `exchange.divergence` or
-`exchange.gamma_extrapolation`.
+reason. An isolated system cannot have k-points, a stress, a dielectric tensor, `relax.cell`, `[bands]`,
+`exchange.divergence` or `exchange.gamma_extrapolation`.
+
+**Slabs.** A slab has one unshifted k-point along its third lattice vector, and its band path lies in the plane. It
+cannot have `vacuum`, a dielectric tensor, a pressure, `exchange.divergence` or `exchange.gamma_extrapolation`, and
+`relax.cell` can only be `"ab"`. [Slabs](slabs.md) says what its cell must be like.
 
 **Structure files.** A file can say more than where the atoms are:
 
@@ -71,7 +75,7 @@ reason. An isolated system cannot have k-points, a stress, `relax.cell`, `[bands
 | A periodic cell | The cell is used, and the keys `cell` and `vacuum` are refused |
 | Partial occupancies, or two elements on one site | The file is refused |
 | Magnetic moments | They become `electrons.initial_moments` unless the deck has its own, with a warning. A magnetic CIF and noncollinear moments are refused |
-| Fixed atoms | They become `relax.fixed` in every copy unless the deck has its own, with a warning. A relaxation refuses other constraints |
+| Atoms that are fixed, wholly or along Cartesian axes | They become `relax.fixed` in every copy unless the deck has its own, with a warning. A relaxation refuses other constraints |
 | A net charge or a multiplicity | They are not used. A warning asks for `charge` or `electrons.magnetization`, unless the deck has it |
 | Several structures | The last one is used. A CIF must hold only one |
 | A space group with two origins, and no list of operations | The file is refused until the symbol ends in `:1` or `:2` |
@@ -129,6 +133,7 @@ as a large Pulay stress.
 | A very wide smearing | The width is above {advice.VERY_WIDE_SMEARING:g} Ha, in whatever unit |
 | A mesh with less symmetry than the crystal | A rotation of the crystal does not map the proportions of `basis.kpoints` or `exchange.qpoints` onto themselves, or it moves a shifted mesh while `basis.symmetry` is `false`. Forces and shear stress then appear where symmetry forbids them |
 | A key with no effect | `scf.max_outer` is changed for a functional with no exact exchange, or a key of `[exchange]` is changed beside `fraction = 0` |
+| A missing dispersion term | The functional was fitted together with one, and the deck has none |
 | Lengths in the wrong unit | The bonds are about half or twice as long as the atoms' covalent radii suggest |
 | A potential made for another functional | The potential names a functional that is neither the deck's nor the one that the deck's hybrid is built on |"""  # noqa: E501
 
