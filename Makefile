@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: run test lint validate validate-all validate-slurm validate-hosts validate-messages bench figures clean
+.PHONY: run test lint validate validate-all validate-slurm validate-hosts validate-messages validate-scalapack bench figures clean
 
 run: $(READY)
 	$(BIN)/acecli run inputs/si8_hse06.toml
@@ -36,7 +36,7 @@ validate-all: validate
 	$(BIN)/python validation/solids.py cutoffs
 	$(BIN)/python validation/solids.py gaps
 
-# Real servers in network namespaces of their own. They need root, and the packages that docs/clusters.md names.
+# docs/clusters.md names the Debian packages that these need. The first two also need root, for network namespaces.
 validate-slurm: $(READY)
 	$(BIN)/python validation/clusters/slurm.py $(ARGS)
 
@@ -45,6 +45,9 @@ validate-hosts: $(READY)
 
 validate-messages: $(READY)
 	$(BIN)/python validation/clusters/large_messages.py $(ARGS)
+
+validate-scalapack: $(READY)
+	$(BIN)/python validation/clusters/dense_algebra.py $(ARGS)
 
 # pip byte-compiles an ordinary install but not an editable one, and start-up is timed.
 bench: $(READY)

@@ -5,13 +5,14 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from helpers import MPIEXEC, ROOT, acecli, changed, command, si2, write_deck
 
 from acecli import InputError
 from acecli.deck import load
 from acecli.job.agreement import require_same, require_same_deck
-from acecli.parallel import launcher
+from acecli.parallel import launcher, scalapack
 from acecli.parallel.comm import Communicator
 
 TINY = si2("LDA", 2.0)
@@ -167,3 +168,17 @@ def test_rounding_is_not_a_difference():
     require_same(world, {"structure": {"cell": [[1e-16, 5.13 + 1e-15]]}, "basis": {"ecut": 20.0 + 4e-15}})
     with pytest.raises(InputError, match=r"basis\.ecut"):
         require_same(world, {"structure": {"cell": [[0.0, 5.13]]}, "basis": {"ecut": 20.000001}})
+
+
+def test_dense_algebra_does_without_a_scalapack_of_the_same_mpi(tmp_path):
+    done = launch(tmp_path, "-n", 4, sys.executable, ROOT / "tests/shared_algebra.py", 30, 4, 2)
+    assert done.returncode == 0 and "right, by NumPy" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("libabsent.so", "libabsent.so"), (np.linalg._umath_linalg.__file__, "BLACS")]
+)
+def test_a_scalapack_that_is_named_must_be_one(monkeypatch, name, cause):
+    monkeypatch.setenv(scalapack.VARIABLE, name)
+    with pytest.raises(InputError, match=f"ACECLI_SCALAPACK: .*{cause}.*set it to none"):
+        scalapack._library.__wrapped__()

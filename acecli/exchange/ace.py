@@ -1,10 +1,12 @@
 """The compression: a low-rank operator that agrees with V_X on the span of φ (Lin, JCTC 12, 2242 (2016))."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics.lowrank import LowRank
-from acecli.numerics.subspace import combine, dots, gram, hermitian, inverse_cholesky, is_single, scale, with_precision
+from acecli.numerics.subspace import combine, dots, eigenpairs, gram, is_single, scale, whitening, with_precision
 from acecli.parallel.comm import Communicator
 
 # For a negative operator |ξ|² ≤ ‖V_X‖. Far beyond that, a small pivot of M is magnifying noise in W.
@@ -13,21 +15,13 @@ _GROWTH = 8.0
 
 def compress(phi: Array, w: Array, comm: Communicator) -> LowRank:
     """V_ACE = −Σ_k |ξ_k⟩⟨ξ_k| with ξ = W L⁻ᴴ, where M = φᴴW = −L Lᴴ, for orthonormal φ and W = V_X φ."""
-    m = hermitian(gram(phi, w, comm))
+    m = gram(phi, w, comm)
     size = float(np.sqrt(dots(w, w, comm).max(initial=0)))
-    inverse = comm.on_root(lambda: _cholesky(-m))
-    if inverse is not None:
-        xi = combine(inverse, w)
+    with suppress(np.linalg.LinAlgError):  # −M is not positive definite
+        xi = combine(whitening(-m, comm), w)
         if dots(xi, xi, comm).max(initial=0) <= _GROWTH * size:
             return LowRank(xi, -np.ones(len(xi)), comm)
     return _compress_any(phi, w, m, size, comm)
-
-
-def _cholesky(matrix: Array) -> Array | None:
-    try:
-        return inverse_cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return None
 
 
 def _compress_any(phi: Array, w: Array, m: Array, size: float, comm: Communicator) -> LowRank:
@@ -36,7 +30,7 @@ def _compress_any(phi: Array, w: Array, m: Array, size: float, comm: Communicato
     Where an eigenvalue is too small for its W, V_X − σ is compressed instead and σ|φ⟩⟨φ| is added back. That is
     still exact on φ, and bounded elsewhere.
     """
-    values, vectors = comm.on_root(lambda: tuple(np.linalg.eigh(m)))
+    values, vectors = eigenpairs(m, comm)
     phi, w = combine(vectors, phi), combine(vectors, w)
     norms = dots(w, w, comm)
     keep = norms > (10 * np.finfo(w.dtype).eps * size) ** 2

@@ -20,7 +20,7 @@ from acecli.job.resources import use_threads
 from acecli.job.restart import read_fitting
 from acecli.job.results import Results
 from acecli.job.start import Origin, read_origin
-from acecli.parallel import mpi
+from acecli.parallel import mpi, scalapack
 from acecli.parallel.comm import Communicator
 
 
@@ -65,12 +65,15 @@ def execute(
 ) -> Results:
     """Collective. Whatever can be refused is refused before the folder is changed."""
     require_same_deck(world, deck)
+    library = scalapack.library_name(world)
     folder = world.broadcast(folder)  # only the first rank writes, but all take part in a checkpoint
     with use_threads(world, threads) as count, ExitStack() as held:
         deck = replace(deck, warnings=(*deck.warnings, *memory.admit(deck, world, count)))
         output = Output(folder, screen) if world.rank == 0 else Output()
         start = start if world.rank == 0 else None
         stored, origin = world.broadcast(world.together(lambda: _prepare(deck, output, restart, start, held)))
+        if library:
+            output.note([f"ScaLAPACK ({library}) is loaded, for matrices of order {2 * scalapack.LEAST_ROWS} or more."])
         return Job(deck, world, output, folder and folder / files.CHECKPOINT, stored, started, origin).run()
 
 

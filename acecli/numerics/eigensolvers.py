@@ -71,11 +71,11 @@ def lobpcg(h: Operator, x: Array, steps: int, tolerance: Array, frozen: Array | 
 
 def _next_span(known: Array, border: Array, active: Array, comm: Communicator) -> tuple[Array, Array, Array]:
     """Rayleigh-Ritz on [X, P, W]: the Ritz values, the coefficients of the next [X, P], and H in that set."""
+    old, count = len(known), len(active)
+    matrix = subspace.hermitian(np.hstack([np.vstack([known, border[:old].conj().T]), border]))
+    values, vectors = subspace.eigenpairs(matrix, comm)
 
     def solve() -> tuple[Array, Array, Array]:
-        old, count = len(known), len(active)
-        matrix = subspace.hermitian(np.hstack([np.vstack([known, border[:old].conj().T]), border]))
-        values, vectors = np.linalg.eigh(matrix)
         # P spans what the step added to X. Among the unused Ritz vectors it is orthogonal to the new X for free.
         unused = vectors[:, count:]
         directions = np.linalg.qr(unused[count:].conj().T @ vectors[count:, :count][:, active])[0]

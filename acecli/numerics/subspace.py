@@ -1,12 +1,16 @@
 """Dense algebra on sets of vectors. A set is an array with one vector in each row; `comm` splits its columns."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.parallel import threads
+from acecli.parallel import scalapack, threads
 from acecli.parallel.comm import Communicator
+
+T = TypeVar("T")
 
 _THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more than it saves
 # GEMM first repacks its factors, which for a few vectors is most of its time. OpenBLAS skips that in small real
@@ -109,28 +113,64 @@ def _invert_lower(lower: Array) -> Array:
     return inverse
 
 
-def independent_combinations(overlap: Array, single: bool) -> Array:
+def whitening(overlap: Array, comm: Communicator) -> Array:
+    """`inverse_cholesky` of a matrix that every rank holds. All get the same result, or the same LinAlgError."""
+    if scalapack.serves(comm, len(overlap)):
+        return scalapack.inverse_cholesky(hermitian(overlap), comm)
+    return _on_root(lambda: inverse_cholesky(hermitian(overlap)), comm)
+
+
+def eigenpairs(matrix: Array, comm: Communicator, overlap: Array | None = None) -> tuple[Array, Array]:
+    """The ascending values ε and the vectors C of H C = S C ε, the same on every rank. S is 1 unless it is given."""
+    if scalapack.serves(comm, len(matrix)):
+        return scalapack.eigh(hermitian(matrix), comm, None if overlap is None else hermitian(overlap))
+
+    def solve() -> tuple[Array, Array]:
+        if overlap is None:
+            return np.linalg.eigh(hermitian(matrix))
+        whiten = inverse_cholesky(hermitian(overlap))
+        values, vectors = np.linalg.eigh(whiten.conj().T @ hermitian(matrix) @ whiten)
+        return values, whiten @ vectors
+
+    return _on_root(solve, comm)
+
+
+def _on_root(solve: Callable[[], T], comm: Communicator) -> T:
+    """`comm.on_root`, with a LinAlgError raised on every rank."""
+
+    def attempt() -> T | np.linalg.LinAlgError:
+        try:
+            return solve()
+        except np.linalg.LinAlgError as error:
+            return error
+
+    found = comm.on_root(attempt)
+    if isinstance(found, np.linalg.LinAlgError):
+        raise found
+    return found
+
+
+def independent_combinations(overlap: Array, single: bool, comm: Communicator) -> Array:
     """C with Cᴴ S C = 1, leaving out the directions that rounding has made meaningless."""
     overlap = hermitian(overlap)
     norms = np.sqrt(np.maximum(overlap.diagonal().real, 1e-290))
-    values, vectors = np.linalg.eigh(overlap / norms / norms[:, None])
+    values, vectors = eigenpairs(overlap / norms / norms[:, None], comm)
     keep = values > (1e-5 if single else 1e-12) * max(1.0, values.max(initial=0))
     return vectors[:, keep] / np.sqrt(values[keep]) / norms[:, None]
 
 
-def spanning_combinations(overlap: Array, single: bool) -> Array:
+def spanning_combinations(overlap: Array, single: bool, comm: Communicator) -> Array:
     """The same, by Cholesky where every vector is well clear of those before it: a tenth of the time."""
     with suppress(np.linalg.LinAlgError):
-        inverse = inverse_cholesky(hermitian(overlap))
-        if (overlap.diagonal().real @ abs(inverse) ** 2).max(initial=0) < (1e3 if single else 1e8):
+        inverse = whitening(overlap, comm)
+        if comm.broadcast((overlap.diagonal().real @ abs(inverse) ** 2).max(initial=0) < (1e3 if single else 1e8)):
             return inverse
-    return independent_combinations(overlap, single)
+    return independent_combinations(overlap, single, comm)
 
 
 def orthonormalise(x: Array, comm: Communicator) -> Array:
     """Gram-Schmidt on a well-conditioned set: the span of the first n vectors is kept, for every n."""
-    overlap = gram(x, x, comm)
-    return combine(comm.on_root(lambda: inverse_cholesky(hermitian(overlap))), x)
+    return combine(whitening(gram(x, x, comm), comm), x)
 
 
 def new_directions(basis: Array, x: Array, comm: Communicator) -> Array:
@@ -139,8 +179,7 @@ def new_directions(basis: Array, x: Array, comm: Communicator) -> Array:
     def sweep(x: Array, floor: Array | float) -> Array:
         x = project_out(basis, x, comm)
         x = x[dots(x, x, comm) > floor]
-        overlap = gram(x, x, comm)
-        return combine(comm.on_root(lambda: independent_combinations(overlap, is_single(x))), x)
+        return combine(independent_combinations(gram(x, x, comm), is_single(x), comm), x)
 
     # The second sweep removes the rounding error that the first one's normalisation has magnified.
     return sweep(sweep(x, (30 * np.finfo(x.dtype).eps) ** 2 * dots(x, x, comm)), 0.25)
@@ -148,11 +187,4 @@ def new_directions(basis: Array, x: Array, comm: Communicator) -> Array:
 
 def ritz(x: Array, hx: Array, comm: Communicator) -> tuple[Array, Array]:
     """Ritz values in the span of a well-conditioned set x, and the coefficients of the Ritz vectors."""
-    overlap, matrix = gram(x, x, comm), gram(x, hx, comm)
-
-    def solve() -> tuple[Array, Array]:
-        whiten = inverse_cholesky(hermitian(overlap))
-        values, vectors = np.linalg.eigh(whiten.conj().T @ hermitian(matrix) @ whiten)
-        return values, whiten @ vectors
-
-    return comm.on_root(solve)
+    return eigenpairs(gram(x, hx, comm), comm, overlap=gram(x, x, comm))

@@ -1,5 +1,6 @@
 """The only module that imports mpi4py."""
 
+import ctypes
 import pickle
 import sys
 import time
@@ -93,6 +94,9 @@ class MpiCommunicator(Communicator):
     def describe(self) -> str:
         return library_version()
 
+    def fortran_handle(self) -> int:
+        return int(self._comm.py2f())
+
 
 def _pieces(array: Array) -> list[Array]:
     """Consecutive views of a contiguous array, each of at most PIECE_BYTES. An empty array is one empty piece."""
@@ -171,6 +175,13 @@ def library_version() -> str:
     """The library that a parallel run would use. Does not start MPI."""
     first_line = _load().Get_library_version().strip("\0").splitlines()[0]
     return " ".join(first_line.split(",")[0].replace("Version:", "").split())
+
+
+def is_linked_to(library: ctypes.CDLL) -> bool:
+    """Whether another shared library calls the very same MPI library as this process does."""
+    functions = (getattr(x, "MPI_Comm_rank", None) for x in (library, ctypes.CDLL(_load().__file__)))
+    theirs, ours = (ctypes.cast(function, ctypes.c_void_p).value if function else None for function in functions)
+    return theirs is not None and theirs == ours
 
 
 @cache

@@ -69,7 +69,7 @@ def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Arr
     del shells
     x += _NOISE * random_orbitals(block, range(len(x)))
     overlap = gram(x, x, h.comm)
-    x = combine(h.comm.on_root(lambda: subspace.spanning_combinations(overlap, single=True)), x)
+    x = combine(subspace.spanning_combinations(overlap, single=True, comm=h.comm), x)
     x = extend(block, x, min(max(len(x), count) + guard_bands(count), basis.count))
     values, rotation = subspace.ritz(x, h(x), h.comm)
     return values[:count], combine(rotation[:, :count], x)
