@@ -118,7 +118,7 @@ def test_a_killed_run_leaves_its_last_checkpoint_and_no_lock(tmp_path, fresh):
 
 
 def test_spins_and_kpoints_move_between_layouts(tmp_path):
-    run_deck(tmp_path, MAGNET, "--set", "scf.max_inner=2", ranks=3, status=3)  # every block split between the ranks
+    run_deck(tmp_path, MAGNET, "--set", "scf.max_inner=3", ranks=3, status=3)  # every block split between the ranks
     assert_continued(run_deck(tmp_path, MAGNET, "--restart", ranks=2), run(MAGNET), tmp_path / "out")  # whole blocks
 
 

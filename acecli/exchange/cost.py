@@ -26,7 +26,7 @@ _MEETING_SECONDS, _SOURCE_SECONDS = 2.5e-5, 1.2e-4  # Python's share in a meetin
 _KERNEL_SOLVES = 40  # that take as long as the kernel for one k − q off the mesh
 _ORBIT_EXCESS = 1.15  # orbits are shorter than their group where q has symmetry of its own
 _AUDIT_SECONDS, _AUDIT_SOLVES = 0.06, 150  # an audit's set-up, and its solves in units of the exact one
-_SURVEY_SOLVES = 1000  # exact ones: the cost of a plan by pairs, and what its scattered pairs lose
+_SURVEY_SOLVES = 2500  # exact ones: the cost of a plan by pairs, and what its scattered pairs lose
 LOCAL_BANDS = 96  # occupied, from which on localising them repays its cost
 
 # Before there are orbitals to measure, these stand for what the planner usually finds.

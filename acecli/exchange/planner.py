@@ -15,7 +15,8 @@ from acecli.exchange.fock import Fock, Solvers
 from acecli.exchange.plan import Plan
 from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOLE_RUNGS, Rung
 
-_DRAFT_TAIL = 0.03  # Ha of kinetic energy per atom that a draft's grid may cut off: one correction still suffices
+# What a draft's grid may cut off, if one correction is still to suffice: a share of the charge, and Ha per atom.
+_DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.03
 _DOUBLE_DRAFT_TOLERANCE = 1e-12  # Ha per atom, from which on the rounding of a draft would stall the SCF
 
 
@@ -93,14 +94,15 @@ class Planner:
             return ORBITAL_RUNG
         cutoffs, tails = (
             np.array([self.ladder[rung].box.radius for rung in CUT_RUNGS]) ** 2 / 2,
-            np.zeros(len(CUT_RUNGS)),
+            np.zeros((len(CUT_RUNGS), 2)),
         )
         for key, x in fock.phi.items():
             electrons = (space.weights[key] * abs(fock.f[key][: fock.counts[key]])).astype(x.real.dtype)
-            kinetic = space.bases[key[1]].kinetic
-            tails += (kinetic >= cutoffs[:, None]) @ (electrons @ abs(x[: len(electrons)]) ** 2 * kinetic)
-        tails = space.layout.world.broadcast(space.layout.world.sum(tails)) / self.atoms
-        roomy = [rung for rung, tail in zip(CUT_RUNGS, tails, strict=True) if tail < _DRAFT_TAIL]
+            kinetic, charge = space.bases[key[1]].kinetic, electrons @ abs(x[: len(electrons)]) ** 2
+            tails += (kinetic >= cutoffs[:, None]) @ np.transpose([charge, charge * kinetic])
+        tails = space.layout.world.broadcast(space.layout.world.sum(tails))
+        small = (tails < (_DRAFT_CHARGE * self.problem.electron_count, _DRAFT_KINETIC * self.atoms)).all(axis=1)
+        roomy = [rung for rung, fits in zip(CUT_RUNGS, small, strict=True) if fits]
         return roomy[0] if roomy else ORBITAL_RUNG
 
     def draft_qmesh(self, rung: Rung) -> Shape:
