@@ -5,6 +5,8 @@ import ctypes
 import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from acecli.job.resources import BLAS_VARIABLES
 
@@ -17,6 +19,17 @@ def prepare() -> None:
         os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     _keep_freed_memory()
     atexit.register(gc.freeze)  # Python's last collections would take a tenth of a small job's time
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Imports make many objects and no garbage, so searching them for it only slows a small job's start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _keep_freed_memory() -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from acecli.cli.main import STARTED, add_deck_arguments, exit_status
+from acecli.cli.process import importing
 from acecli.cli.terminal import Terminal, complain
 from acecli.job.stopping import catch_signals
 
@@ -25,10 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     catch_signals(acknowledge_interrupt)  # before the slow imports
-    from acecli.deck import load
-    from acecli.job.agreement import read_on_every_rank
-    from acecli.job.api import execute
-    from acecli.parallel import mpi
+    with importing():
+        from acecli.deck import load
+        from acecli.job.agreement import read_on_every_rank
+        from acecli.job.api import execute
+        from acecli.parallel import mpi
 
     world = mpi.world()
     catch_signals(acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own

@@ -1,5 +1,6 @@
 """One job, from a checked deck to its results."""
 
+import gc
 import math
 import time
 from collections import Counter
@@ -100,6 +101,8 @@ class Job:
     def solve(self, problem: Problem, start: Start | None = None) -> GroundState:
         """Run one SCF, logging and saving it as it goes, until it ends or is asked to stop."""
         with self.timers("setup"):
+            if self.records:
+                gc.collect()  # the last geometry's tables of exchange are in a cycle of references
             system = System(problem, self.world, self.timers)
         if not self.records:
             self.output.log(["", *report.setup(system)])

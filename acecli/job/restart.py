@@ -14,6 +14,7 @@ from acecli.deck.schema import KEYS
 from acecli.errors import InputError
 from acecli.io import checkpoint
 from acecli.io.checkpoint import Header
+from acecli.numerics import heap
 from acecli.scf.guess import warm_start
 from acecli.scf.state import State
 from acecli.scf.system import System
@@ -116,7 +117,7 @@ class Checkpoints:
         header = Header({"identity": identity(self.deck), "scf": scf, "job": job, "kept": self.kept}, self.relaxation)
         arrays = _basis(system) | {"density": state.density, "eigenvalues": state.eigenvalues}
         orbitals = {block.key: x for block, x in zip(system.blocks, state.orbitals, strict=True)}
-        with system.timers("checkpoint"):
+        with system.timers("checkpoint"), heap.trimmed():
             failure = checkpoint.write(self.path, system.world, header, arrays, orbitals)
         self.written |= failure is None
         self._last = time.perf_counter()

@@ -91,22 +91,34 @@ def projected_cg(
     """Conjugate gradients for each vector's correction, kept orthogonal to x, then one Rayleigh-Ritz.
 
     A step costs two GEMMs where LOBPCG's costs about twenty, and as the corrections are orthogonal to x the
-    overlap stays well conditioned. It suits an SCF, where x is close to eigenvectors already. `hx` is H x, if known.
+    overlap stays well conditioned. It suits an SCF, where x is close to eigenvectors already.
+    `hx` is H x if it is known, and is used up.
     """
     comm = h.comm
     # Only the last step couples the vectors, so each thread takes some through all the others, unless that calls MPI.
     shares = threads.count() if comm.size == 1 and len(x) >= _THREAD_ROWS * threads.count() else 1
     order = np.argsort(np.arange(len(x)) % shares, kind="stable")  # dealt in turn, as the highest take most steps
-    y, hy, tolerance = x[order], np.empty_like(x) if hx is None else hx[order], tolerance[order]
+    y, tolerance = x[order], tolerance[order]
+    hy = np.empty_like(x) if hx is None else hx if shares == 1 else hx[order]
     x_coarse = x.take(coarse.columns, axis=1) if coarse else x
 
     def improve(part: slice) -> None:
         if hx is None:
             hy[part] = h(y[part])
-        values, residual = dots(y[part], hy[part], comm), project_out(x, hy[part], comm)
-        preconditioner = h.preconditioner(y[part])
-        if coarse is None:
-            return _descend(h, x, values, residual, preconditioner, steps, tolerance[part], y[part], hy[part])
+        values = dots(y[part], hy[part], comm)
+        if coarse is None:  # the residuals get no name here, so that they are freed as their rows converge
+            return _descend(
+                h,
+                x,
+                values,
+                project_out(x, hy[part], comm),
+                h.preconditioner(y[part]),
+                steps,
+                tolerance[part],
+                y[part],
+                hy[part],
+            )
+        residual, preconditioner = project_out(x, hy[part], comm), h.preconditioner(y[part])
         inner = [array.take(coarse.columns, axis=1) for array in (residual, preconditioner)]
         change = np.zeros_like(inner[0])
         _descend(coarse.h, x_coarse, values, inner[0], inner[1], steps + 1, tolerance[part], change, None)

@@ -75,6 +75,10 @@ class Minimiser:
             self._point, self._step = trial, None
         return self._iterate(replace(state, inner=state.inner + 1))
 
+    def forget(self) -> None:
+        self._model = None
+        del self._hessian, self._point
+
     def _join(self, parts: Sequence[Array]) -> Array:
         scaled = [as_real(x) * np.sqrt(block.weight) for block, x in zip(self.system.blocks, parts, strict=True)]
         return np.concatenate(scaled, axis=None)

@@ -31,6 +31,9 @@ class Route(Protocol):
     def step(self, model: Model, last: Iterate, target: float) -> Iterate:
         """The next iterate, or the last if the route is stuck. The model may have been corrected in between."""
 
+    def forget(self) -> None:
+        """Free the history."""
+
 
 class Sketcher:
     """Orbitals rotate among themselves between iterations, so operators are compared on a few fixed sums of them.
@@ -105,6 +108,9 @@ class Mixing:
         self.stuck = stalled and bool(self.system.exchange or not self.system.problem.electrons.smearing)
         return iterate
 
+    def forget(self) -> None:
+        self._mixer = Mixer(self.system)
+
     def _follow(self, model: Model) -> None:
         """Under a new Δ, each past step would have given an operator that differs by the change of Δ."""
         if self._model is not None and model.accuracy != self._model.accuracy:
@@ -156,6 +162,9 @@ class TwoLoops:
             system, state, model.potential, v_ace, e_x, errors, self.monitor, projected_cg, CG_STEPS
         )
         return model.step(Iterate(state, last.error / 10), state.density, v_ace, target / 10)
+
+    def forget(self) -> None:
+        self._model, self._built, self._used = None, (), ()
 
     def _momentum(self, built: Sequence[LowRank]) -> float:
         now, used, before = (self._sketch(v, is_single(built[0].vectors)) for v in (built, self._used, self._built))

@@ -30,7 +30,8 @@ def solve(system: System, state: State, observe: Observer | None = None) -> Stat
     method = fast_method if system.problem.runs_fast else algorithm_2
     try:
         for attempt in range(_ATTEMPTS):
-            verdict = method(system, _refilled(system, state) if attempt else state, monitor)
+            state = _refilled(system, state) if attempt else state
+            verdict = method(system, state, monitor)
             state, potential, found = verdict.state, verdict.potential, verdict.assessment
             del verdict  # and its W, to make room
             monitor.require_symmetry(state)

@@ -76,8 +76,13 @@ def descend(
     with system.timers("eigensolver"):
         if before:  # only the potential and ACE have changed, and the projectors are the dearest part of H
             change = Multiplier(system.grid, system.spin, potential.values - before[0].values)
-            hx = system.each(lambda block, x, h0x: h0x + change(block, x), state.orbitals, before[1])
-            hx = system.each(lambda _, x, hx, v: hx + v(x), state.orbitals, hx, v_ace) if v_ace else hx
+
+            def updated(block: Block, x: Array, h0x: Array, exchange: Apply | None) -> Array:
+                hx = change(block, x)
+                hx += h0x
+                return hx if exchange is None else np.add(hx, exchange(x), out=hx)
+
+            hx = system.each(updated, state.orbitals, before[1], v_ace or hx)
         coarse = long_waves.hamiltonians(potential, v_ace) if long_waves else [None] * len(hx)
     solvers = [partial(projected_cg, hx=known, coarse=inner) for known, inner in zip(hx, coarse, strict=True)]
     error = scf_error * _FAST_SHARE / (1 if scf_error > _LATE_ERROR else _LATE_FACTOR)
