@@ -80,7 +80,7 @@ def compute(context: Context) -> Results:
     if dielectric.functional != problem.functional.name and not problem.functional.dielectric_dependent:
         context.warn(
             f"The dielectric tensor is that of {dielectric.functional}, as the response of exact exchange is not "
-            f"computed. That of {problem.functional.name} itself would be smaller."
+            f"computed. That of {problem.functional.name} itself is likely to be smaller."
         )
     if _error(dielectric) > _DOUBTFUL * _mean(dielectric.tensor):
         context.warn(f"{_not_converged(dielectric)} Set basis.dielectric_kpoints to a denser mesh.")
