@@ -50,7 +50,8 @@ def kpoints(structure: Structure, metal: bool) -> Choices:
     else:
         reason += (
             " The mesh limits the result more than the cutoff does: it can leave a hybrid's gap 0.1 eV off, and the "
-            "stress 1 GPa, so compare with a finer one. The gap is the smallest on the mesh, and [bands] looks between."
+            "stress a GPa or two. `acecli converge` finds a better one. The gap is the smallest on the mesh, and "
+            "[bands] looks between its points."
         )
     return {"basis.kpoints": Choice(counts.tolist(), reason)}
 
