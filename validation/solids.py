@@ -190,7 +190,7 @@ def _arguments() -> argparse.Namespace:
 def main() -> int:
     args = _arguments()
     if args.study == "pages":
-        report.write_pages()
+        report.write_pages({study: (solids, names) for study, (_, solids, names) in STUDIES.items()})
         return 0
     compute, solids, functionals = STUDIES[args.study]
     run = Runner(args.command or [sys.executable, "-m", "acecli"], args.set, args.resume)

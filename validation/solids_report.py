@@ -102,12 +102,17 @@ def cutoff_table(rows: list[Row]) -> tuple[str, list[str]]:
 TABLES = {"gaps": gap_table, "oxides": oxide_table, "cutoffs": cutoff_table}
 
 
-def write_pages() -> None:
-    """Only the functionals that have published gaps are shown here."""
-    rows = {study: [row for row in stored(study).values() if row.get("published_ev") != ""] for study in TABLES}
-    page = PAGE.read_text(encoding="utf-8")
-    for study, table in TABLES.items():
-        page = filled(page, table(rows[study])[0], study)
+def write_pages(wanted: dict[str, tuple[list[str], list[str]]]) -> None:
+    """`wanted` has each study's solids and functionals. The page names those that have not been run."""
+    page, rows = PAGE.read_text(encoding="utf-8"), {}
+    for study, (solids, functionals) in wanted.items():
+        found = stored(study)
+        rows[study] = [row for row in found.values() if row["functional"] in functionals]
+        text = TABLES[study](rows[study])[0]
+        for name in functionals:
+            if missing := [solid for solid in solids if (solid, name) not in found]:
+                text += f"\n\nNot yet run with {name}: {', '.join(missing)}."
+        page = filled(page, text, study)
     PAGE.write_text(page, encoding="utf-8")
     _plot(rows["gaps"], rows["oxides"])
 
