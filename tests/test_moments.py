@@ -73,4 +73,5 @@ def test_the_right_magnetization_gets_no_such_warning():
     atom = changed(molecule(7.0, [["H", 0, 0, 0]], 4.0, "PBE"), electrons={"magnetization": 1})
     smeared = changed(atom, electrons={"smearing": "gaussian", "smearing_width": 0.005})
     for deck in (hydrogen(1.4, magnetization=0), atom, smeared):
-        assert not [text for text in acecli.run(deck, threads=1)["warnings"] if "magnetization" in text]
+        results = acecli.run(deck, threads=1)
+        assert results["converged"] and not [text for text in results["warnings"] if "magnetization" in text]

@@ -61,8 +61,10 @@ class Mixer(Generic[T]):
             x, residual = (as_real(_weighted(grid, part, self._waves)) for part in (density, change))
             if sketches:
                 x, residual = np.append(x, sketches[0]), np.append(residual, sketches[1] - sketches[0])
-            # Only the charge is screened; the moment is not.
-            change -= (1 - self._screening(state)) * change.mean(axis=0)
+            # Only the charge is screened, and not the moment. That would leak some density into a spin with no
+            # electrons, whose potential changes wildly with it, so there the moment follows the charge.
+            one_spin = abs(system.problem.electrons.magnetization or 0.0) == system.problem.electron_count
+            change -= (1 - self._screening(state)) * (change if one_spin else change.mean(axis=0))
             history = self._anderson.mix((density + system.problem.scf.mixing * change, rider), x, residual)
             mixed = np.zeros_like(output)
             for weight, (step, _) in history:
