@@ -110,7 +110,7 @@ def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict
         "pseudopotentials": pseudopotentials,
         "electrons": {"functional": name, "dispersion": problem.dispersion} | asdict(problem.electrons),
         "exchange": {"fraction": functional.fraction, "screening": functional.screening} | asdict(problem.exchange),
-        "scf": asdict(problem.scf) | {"walltime": deck.walltime},
+        "scf": asdict(problem.scf) | {"walltime": deck.walltime, "deck_tolerance": None},
         "output": asdict(deck.output),
     }
     if functional.long_range_fraction or "exchange.long_range_fraction" in draft:

@@ -101,8 +101,8 @@ class Planner:
             kinetic, charge = space.bases[key[1]].kinetic, electrons @ abs(x[: len(electrons)]) ** 2
             tails += (kinetic >= cutoffs[:, None]) @ np.transpose([charge, charge * kinetic])
         tails = space.layout.world.broadcast(space.layout.world.sum(tails))
-        small = (tails < (_DRAFT_CHARGE * self.problem.electron_count, _DRAFT_KINETIC * self.atoms)).all(axis=1)
-        roomy = [rung for rung, fits in zip(CUT_RUNGS, small, strict=True) if fits]
+        limits = _DRAFT_CHARGE * self.problem.electron_count, _DRAFT_KINETIC * self.atoms
+        roomy = [rung for rung, tail in zip(CUT_RUNGS, tails, strict=True) if (tail < limits).all()]
         return roomy[0] if roomy else ORBITAL_RUNG
 
     def draft_qmesh(self, rung: Rung) -> Shape:

@@ -10,6 +10,7 @@ from acecli.deck import Deck
 from acecli.exchange.accuracy import DRAFT, final_accuracy
 from acecli.exchange.cost import Costs, pair_pace
 from acecli.model.problem import Problem
+from acecli.scf.model import MARGIN
 from acecli.scf.sizes import FLOP_SECONDS, Sizes
 from acecli.scf.state import Record
 
@@ -42,7 +43,7 @@ def _least_seconds(call: Callable[[], object]) -> float:
 def _steps(problem: Problem, error: float) -> float:
     """That the fast method takes from `error` to its target."""
     slower = _SLOWER if problem.electrons.smearing or problem.electrons.spins > 1 else 1.0
-    return slower * max(math.log10(error / (0.1 * problem.scf.tolerance)), 0.0)
+    return slower * max(math.log10(error / (MARGIN * problem.scf.tolerance)), 0.0)
 
 
 def _ends(sizes: Sizes, costs: Costs | None) -> float:

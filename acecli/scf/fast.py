@@ -6,7 +6,7 @@ from acecli.numerics import heap
 from acecli.scf.check import Candidate, Verdict, candidate, check
 from acecli.scf.convergence import level_tolerance
 from acecli.scf.minimise import Minimiser
-from acecli.scf.model import Iterate, Model
+from acecli.scf.model import MARGIN, Iterate, Model
 from acecli.scf.monitor import Monitor
 from acecli.scf.routes import Mixing, Route, TwoLoops
 from acecli.scf.start import COLD_ERROR, START_ERROR, semilocal_start
@@ -15,7 +15,6 @@ from acecli.scf.step import in_precision, occupied
 from acecli.scf.system import System
 
 _WARM_ERROR = 1e-5  # Ha per atom: a guess at the error of a checkpoint, or of the last geometry's solution
-_MARGIN = 0.1  # of the tolerance, to which the model is converged: the rest is left for its own error
 _VALLEY_ERROR = 1e-8  # Ha per atom. A draft misplaces the bottom of a flat valley, so it is followed no further
 _CREEP = 5  # two loops creep along their soft mode, where a residual stands for this many times the usual error
 
@@ -23,7 +22,7 @@ _CREEP = 5  # two loops creep along their soft mode, where a residual stands for
 def fast_method(system: System, state: State, monitor: Monitor) -> Verdict:
     """Every step builds a draft of exchange. Only a correction and the final check need the whole operator."""
     tolerance = system.problem.scf.tolerance
-    target = _MARGIN * tolerance
+    target = MARGIN * tolerance
     model, iterate = _begin(system, state, monitor, target)
     route: Route = Mixing(system, iterate.state)
     while True:
@@ -32,7 +31,7 @@ def fast_method(system: System, state: State, monitor: Monitor) -> Verdict:
         monitor.report(iterate.state, stage, iterate.total, iterate.exact_exchange, iterate.error)
         if route.stuck:  # in a flat valley, or bound for a saddle point: from here on, only go downhill
             route, target = _downhill(system, iterate, monitor, target)
-        elif model.error > max(iterate.error, _MARGIN * tolerance):  # the model's own error now outweighs the SCF's
+        elif model.error > max(iterate.error, MARGIN * tolerance):  # the model's own error now outweighs the SCF's
             model, iterate = model.corrected(iterate, target)
         elif iterate.error < target:
             assert iterate.potential is not None
@@ -47,7 +46,7 @@ def fast_method(system: System, state: State, monitor: Monitor) -> Verdict:
                 return replace(verdict, state=replace(verdict.state, corrections=model.corrections))
             error = verdict.assessment.error
             if isinstance(route, Minimiser):  # along a flat valley, Δ pins the orbitals to where it was measured
-                target, (model, iterate) = iterate.error * min(0.5, _MARGIN * tolerance / error), model.exact(iterate)
+                target, (model, iterate) = iterate.error * min(0.5, MARGIN * tolerance / error), model.exact(iterate)
             else:
                 target, (model, iterate) = min(target, error / 2), model.after_failing(verdict, iterate)
 

@@ -33,12 +33,13 @@ _ROUGH_SHARE = 0.3  # of the error that a correction will leave, which the build
 # Steps that cut the error by less than this ratio. After so many, the long waves may be the cause, and are given up.
 _SLOW_RATIO, _SLOW_STEPS = 0.25, 3
 _USELESS_GAIN = 0.3  # a correction that keeps more of the error than this is not worth its draft
-_SINGLE_FLOOR = 3e-10  # the least tolerance that single precision can meet
+MARGIN = 0.1  # of the tolerance, to which the model is converged: the rest is left for its own error
+_SINGLE_FLOOR = 3e-11  # the least error that single precision resolves
 _DOUBLE_FROM = 1e-7  # the error at which an SCF that must do better changes to double precision
 
 
 def needs_double(tolerance: float) -> bool:
-    return tolerance < _SINGLE_FLOOR
+    return MARGIN * tolerance < _SINGLE_FLOOR
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ class Model:
     def step(self, last: Iterate, density: Array, v_ace: Sequence[LowRank] | None, target: float) -> Iterate:
         """Solve in the Hamiltonian of `density` and `v_ace`, from the last orbitals, and build exchange again."""
         system, error, potential = self.system, last.error, self.potential(density)
-        single = error > _DOUBLE_FROM or not needs_double(system.problem.scf.tolerance)
+        single = error > _DOUBLE_FROM or target >= _SINGLE_FLOOR
         state = in_precision(system, replace(last.state, density=density), single)
         before = (
             (last.potential, last.h0x) if last.potential and last.h0x and single == is_single(last.h0x[0]) else None

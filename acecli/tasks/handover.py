@@ -8,14 +8,11 @@ from acecli.arrays import Array
 from acecli.basis.moves import Move
 from acecli.basis.sphere import regather
 from acecli.model.kmesh import Image, is_integer
-from acecli.model.structure import Structure
 from acecli.scf.guess import atomic_density, cold_start, warm_start
 from acecli.scf.state import State
 from acecli.scf.system import System
 from acecli.tasks.ground_state import GroundState
-
-# Beyond this displacement (bohr) or strain, the free atoms are the safer start.
-_FARTHEST, _MOST_STRAIN = 0.8, 0.2
+from acecli.tasks.start import is_near
 
 
 class Handover:
@@ -31,7 +28,7 @@ class Handover:
         self.miller, self.bonding = system.grid.miller, (state.density - atomic_density(system)) * system.grid.volume
 
     def __call__(self, system: System) -> State:
-        if not self._near(system.problem.structure):
+        if not is_near(self.structure, system.problem.structure):
             return cold_start(system)
         density = atomic_density(system) + regather(self.bonding, self.miller, system.grid.miller) / system.grid.volume
         points = np.array([image.kpoint for image in self.mesh.images])
@@ -46,12 +43,6 @@ class Handover:
         system.exchange.plans = self.plans
         same_waves = all(np.array_equal(a.miller, b.miller) for a, b in zip(self.bases, system.bases, strict=True))
         return replace(state, corrections=self.corrections) if same_waves else state
-
-    def _near(self, structure: Structure) -> bool:
-        strain = np.linalg.solve(self.structure.cell, structure.cell) - np.eye(3)
-        shifts = structure.fractional - self.structure.fractional
-        distances = np.linalg.norm((shifts - np.rint(shifts)) @ structure.cell, axis=1)
-        return bool(distances.max() < _FARTHEST and abs(strain).max() < _MOST_STRAIN)
 
     def _in_place(self, system: System) -> list[Array]:
         """With the same irreducible points, each block stays with its ranks."""
