@@ -103,7 +103,7 @@ def test_a_functional_that_was_fitted_with_dispersion_asks_for_it():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_run_on_ranks_adds_the_correction_to_the_total_the_forces_and_the_stress(tmp_path):
     atoms = [["He", 0.0, 0.0, 0.0], ["Ar", 0.45, 0.5, 0.4]]
-    plain = changed(crystal(7.0, atoms, 4.0, "PBE"), output={"forces": True, "stress": True})
+    plain = changed(crystal(7.0, atoms, 4.0, "PBE"), output={"forces": True, "stress": True}, scf={"tolerance": 1e-13})
     deck = changed(plain, electrons={"dispersion": "D3(BJ)"})
     without, found = run(plain), run_deck(tmp_path, deck, ranks=2)
     expected = correction("d3bj", PBE, load(deck).problem.structure)

@@ -83,7 +83,7 @@ def test_cubes_and_dos_of_an_atom_in_a_skewed_cell(tmp_path):
 
 def test_complex_orbitals_are_written_as_densities(tmp_path):
     output = {"density": True, "orbitals": [1, 2, 3, 4]}
-    computed(si2(ecut=3.0, basis={"kshift": [0.5, 0.5, 0.5]}, output=output), tmp_path)
+    computed(si2(ecut=3.0, basis={"kshift": [0.5, 0.5, 0.5], "symmetry": False}, output=output), tmp_path)
     total = sum(cube(tmp_path / f"orbital_density_{band}.cube")[1] for band in output["orbitals"])
     assert 2 * total == pytest.approx(cube(tmp_path / "density.cube")[1], abs=2e-4)
     assert "k = (0.5, 0.5, 0.5): |psi|^2" in (tmp_path / "orbital_density_1.cube").read_text().splitlines()[1]

@@ -68,6 +68,7 @@ def test_reference_comparison_notices_a_wrong_value(runner, key, shift):
 
 def test_the_table_replaces_only_what_is_between_the_markers(runner):
     page = (ROOT / "docs" / "validation.md").read_text(encoding="utf-8")
-    head, tail = page.split(runner["BEGIN"])[0], page.split(runner["END"])[1]
+    begin, end = "<!-- references:begin -->", "<!-- references:end -->"
+    head, tail = page.split(begin)[0], page.split(end)[1]
     twice = runner["filled"](runner["filled"](page, "old"), "new")
-    assert twice == f"{head}{runner['BEGIN']}\nnew\n{runner['END']}{tail}"
+    assert twice == f"{head}{begin}\nnew\n{end}{tail}"
