@@ -8,10 +8,11 @@ SETTINGS = [
     (cost, "_AUDIT_SECONDS", 0.0),
     (cost, "_AUDIT_SOLVES", 0),
     (cost, "_SURVEY_SOLVES", 0),
-    (cost, "_DRAFT_SHARE", 0.0),
+    (cost, "_DRAFT_SHARE", 1e-9),
     (cost, "_SMALLEST_SUPERCELL", 7.0),
     (cost, "LOCAL_BANDS", 8),
     (by_pair, "_SCATTERED_COST", 0.5),
+    (by_pair, "_TILE", 1),
     (by_pair, "_LEAST_NEIGHBOURS", 3),
 ]
 

@@ -22,7 +22,8 @@ from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOL
 _SURVEYED, _AUDITED = 12, 32  # pairs
 _AIM = 0.6  # of the allowed error, at which pairs are dealt: the audit adds a margin for its own scatter
 _ATTEMPTS = 3
-_SCATTERED_COST = 1.5  # of a pair, against one of a full tile, which shares its orbitals' trips to the cache
+_TILE = 4  # orbitals whose pairs are dealt together, so that they share their trips to the cache
+_SCATTERED_COST = 1.25  # of a pair in scattered tiles, against one in a build of all pairs
 _CLASSES, _CLASSES_PER_OCTAVE = 400, 4  # pairs of nearly the same size are dealt together
 _LEAST_NEIGHBOURS = 8  # that each orbital keeps on a draft's finest rung, whatever they cost
 
@@ -44,19 +45,19 @@ class PairPlanner:
         self._centres: dict[Key, Centres] = {}
         self._rates: dict[Key, dict[Option, Accuracy]] = {}
 
-    def draft(self, fock: Fock, key: Key, finest: Rung, seconds: float) -> LocalPlan:
-        """The most accurate plan that takes no longer than `seconds`."""
+    def draft(self, fock: Fock, key: Key, finest: Rung, seconds: float, enough: float) -> tuple[LocalPlan, float]:
+        """The most accurate plan within `seconds`, or the first whose residual is `enough`. Also returns that."""
         local = self._localised(fock, key, None)
         rates = self._survey(fock, key, local)
         coarser = [rung for rung in CUT_RUNGS[::2] if rung.radius < finest.radius and rung in rates]
         finest = next(rung for rung in rates if rung and self.ladder[rung] is self.ladder[finest])
         best = None
-        for plan, time, _ in self._deals(
+        for plan, time, error in self._deals(
             local, {option: rates[option].residual for option in (*coarser, finest, None)}
         ):
-            if best and time > seconds and best.partners(finest) >= _LEAST_NEIGHBOURS:
+            if best and (time > seconds or best[1] < enough) and best[0].partners(finest) >= _LEAST_NEIGHBOURS:
                 break
-            best = plan
+            best = plan, error
         assert best is not None
         return best
 
@@ -124,7 +125,7 @@ class PairPlanner:
         """Plans with their time and their error, as the price λ of an error rises."""
         options = sorted(rates, key=lambda option: self.ladder[option].seconds if option else 0.0)
         seconds = np.array([self.ladder[option].seconds if option else 0.0 for option in options])
-        classes = np.clip(-_CLASSES_PER_OCTAVE * np.log2(local.sizes + 1e-300), 0, _CLASSES - 1).astype(int)
+        classes = np.clip(-_CLASSES_PER_OCTAVE * np.log2(_by_tile(local.sizes) + 1e-300), 0, _CLASSES - 1).astype(int)
         members = np.bincount(classes.ravel(), minlength=_CLASSES)
         errors = np.outer(2.0 ** (-np.arange(_CLASSES) / _CLASSES_PER_OCTAVE), [rates[option] for option in options])
         last = None
@@ -136,3 +137,11 @@ class PairPlanner:
                 numbers[used] = np.arange(len(used))
                 plan = LocalPlan(local.centres, [rung for n in used if (rung := options[n])], numbers[best][classes])
                 yield plan, time, float(members @ errors[np.arange(_CLASSES), best])
+
+
+def _by_tile(sizes: Array) -> Array:
+    """Each pair's size, replaced by the mean of its tile. Orbitals that follow each other lie close together."""
+    starts = np.arange(0, len(sizes), _TILE)
+    lengths = np.diff(starts, append=len(sizes))
+    means = np.add.reduceat(np.add.reduceat(sizes, starts, axis=0), starts, axis=1) / np.outer(lengths, lengths)
+    return np.repeat(np.repeat((means + means.T) / 2, lengths, axis=0), lengths, axis=1)

@@ -27,7 +27,8 @@ _KERNEL_SOLVES = 40  # that take as long as the kernel for one k − q off the m
 _ORBIT_EXCESS = 1.15  # orbits are shorter than their group where q has symmetry of its own
 _AUDIT_SECONDS, _AUDIT_SOLVES = 0.06, 150  # an audit's set-up, and its solves in units of the exact one
 _SURVEY_SOLVES = 2500  # exact ones: the cost of a plan by pairs, and what its scattered pairs lose
-LOCAL_BANDS = 96  # occupied, from which on localising them repays its cost
+LOCAL_BANDS = 48  # occupied, below which hardly any pair is far apart
+DRAFTS = 20  # that repay a survey: those of an SCF, and as many again for the whole builds that it also serves
 
 # Before there are orbitals to measure, these stand for what the planner usually finds.
 _USUAL_RUNG, _USUAL_DRAFT_RUNG = Rung(1.3), CUT_RUNGS[-2]
@@ -82,10 +83,10 @@ class Costs:
         """Whether the occupied orbitals may be mixed at will, and are many enough for that to pay."""
         return self.ladder.real and not self.problem.electrons.smearing and self.sources >= LOCAL_BANDS
 
-    def localising_pays(self, rung: Rung) -> bool:
-        """Whether a build with all pairs on this rung costs several times the survey that would spare some."""
+    def localising_pays(self, rung: Rung, builds: int = 1) -> bool:
+        """Whether so many builds with all pairs on this rung cost several times the survey that would spare some."""
         survey = self.blocks * _SURVEY_SOLVES * self.ladder[EXACT_RUNG].seconds
-        return self.localises and self.seconds(rung, self.problem.exchange.qpoints, self.sources) > survey
+        return self.localises and builds * self.seconds(rung, self.problem.exchange.qpoints, self.sources) > survey
 
     def _meetings(self, qmesh: Shape) -> float:
         """Of different points, each serving both."""

@@ -34,7 +34,7 @@ _LEAK_PER_HA = 5.0
 _STRESS_SLACK = 10.0  # an error of E_X moves the stress by about itself over the volume of an atom
 _LEVELS_AT_ONCE = 10  # the error of one level may be this many times the mean of all
 # By what a draft saves on. These only decide when it is corrected, and never whether a result is accepted.
-_DRAFT_ERRORS = {"coarser grid": 1e-5, "coarser q-mesh": 2e-4}
+_DRAFT_ERRORS = {"coarser grid": 3e-5, "coarser q-mesh": 2e-4}
 _GAINS = {"coarser grid": 1e-5, "cut orbitals": 1e-4, "far pairs coarser": 1e-3, "coarser q-mesh": 1e-2}
 _MARGINS = {"coarser grid": 2e-3, "coarser q-mesh": 2e-2}  # Ha, by which a draft may misplace levels against each other
 
@@ -77,9 +77,8 @@ class Exchange:
     @property
     def draft_error(self) -> float:
         """A first guess at how far, in Ha per atom, the solution with the draft alone lies from the true one."""
-        return _DRAFT_ERRORS[
-            "coarser grid" if self.cost(DRAFT, self.costs.workload.bands).qmesh == self.qmesh else "coarser q-mesh"
-        ]
+        cost = self.cost(DRAFT, self.costs.workload.bands)
+        return _DRAFT_ERRORS["coarser grid" if cost.qmesh == self.qmesh else "coarser q-mesh"]
 
     @property
     def draft_gain(self) -> float:

@@ -29,8 +29,6 @@ class Centres:
 
     @staticmethod
     def choose(ladder: Ladder, shape: Shape, basis: PlaneWaves, phi: Array) -> "Centres":
-        from scipy.linalg import qr
-
         placement = ladder.on(shape, True).placement(basis)
         own = placement.cut(basis.to_bands(phi))
         density = basis.comm.sum(placement.transform.density(own, np.ones(len(own)))).ravel()
@@ -40,7 +38,7 @@ class Centres:
         values = _from_grid(ladder, shape, basis, phi, lambda fields: fields.reshape(len(fields), -1)[:, candidates])
         # The slight tilt decides between points that a crystal's symmetry makes equal.
         values *= 1 + 1e-2 * np.random.default_rng(1).random(len(candidates))
-        points = candidates[basis.comm.on_root(lambda: qr(values, mode="r", pivoting=True)[1][: len(phi)])]
+        points = candidates[basis.comm.on_root(lambda: _pivots(values))]
         places = np.transpose(np.unravel_index(points, shape)) / shape @ basis.structure.cell
         return Centres(shape, points[_in_clusters(places)])
 
@@ -76,6 +74,22 @@ class Centres:
         return local, basis.comm.broadcast((sizes + sizes.T) / (2 * sizes.sum()))
 
 
+def _pivots(values: Array) -> Array:
+    """As many columns as there are rows, each the longest once those before it are projected out.
+
+    These are the pivots of a QR factorisation. SciPy has one, but importing it takes more time and memory than this.
+    """
+    columns = np.ascontiguousarray(values.T, float)
+    left, basis, chosen = np.sum(columns**2, axis=1), np.zeros((len(values), len(values))), []
+    for row in basis:
+        chosen.append(int(left.argmax()))
+        new = columns[chosen[-1]] - basis.T @ (basis @ columns[chosen[-1]])
+        row[:] = new / max(np.linalg.norm(new), 1e-300)
+        left -= (columns @ row) ** 2
+        left[chosen[-1]] = -np.inf
+    return np.array(chosen)
+
+
 def _from_grid(ladder: Ladder, shape: Shape, basis: PlaneWaves, x: Array, extract: Callable[[Array], Array]) -> Array:
     """A row for each orbital, on every rank, which `extract` takes from its values on the grid."""
     placement = ladder.on(shape, True).placement(basis)
@@ -92,4 +106,5 @@ def _in_clusters(places: Array) -> Array:
     if len(places) <= 2:
         return np.arange(len(places))
     order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
-    return np.concatenate([half[_in_clusters(places[half])] for half in np.array_split(order, 2)])
+    middle = len(places) // 2 if len(places) < 8 else len(places) // 8 * 4  # so that no tile of four is split
+    return np.concatenate([half[_in_clusters(places[half])] for half in np.split(order, [middle])])

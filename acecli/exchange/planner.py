@@ -10,13 +10,16 @@ from acecli.arrays import Shape
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.audit import ProbeAudit
 from acecli.exchange.by_pair import PairPlanner
-from acecli.exchange.cost import Costs
+from acecli.exchange.cost import DRAFTS, Costs
 from acecli.exchange.fock import Fock, Solvers
 from acecli.exchange.plan import Plan
 from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOLE_RUNGS, Rung
 
 # What a draft's grid may cut off, if one correction is still to suffice: a share of the charge, and Ha per atom.
 _DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.03
+_PROBE_EXCESS = 3.0  # by which probes overstate a residual, at least. Where no result rests on a build, that is used
+_DRAFT_RESIDUAL = 3e-6  # Ha per atom: a draft by pairs that is this good costs no more iterations than a whole one
+_DEAR_DRAFT = 5.0  # times its share of an iteration, from which on even a worse one is worth while
 _DOUBLE_DRAFT_TOLERANCE = 1e-12  # Ha per atom, from which on the rounding of a draft would stall the SCF
 
 
@@ -41,9 +44,12 @@ class Planner:
             return Plan(EXACT_RUNG, self.qmesh), EXACT
         allowed, earlier = accuracy * self.atoms, self.plans.get(accuracy)
         audit = ProbeAudit(fock, abs(fock.f), self.solvers(EXACT_RUNG))
-        rung, left_out = self.first_rung(audit, allowed, earlier.rung if earlier else ORBITAL_RUNG)
+        slack = 1.0 if math.isfinite(accuracy.energy) else _PROBE_EXCESS
+        rung, left_out = self.first_rung(audit, allowed * slack, earlier.rung if earlier else ORBITAL_RUNG)
+        left_out *= 1 / slack
         plan = Plan(rung, self.qmesh)
-        if earlier.by_pair if earlier else self.costs.localising_pays(rung):
+        surveyed = DRAFT in self.plans and self.plans[DRAFT].by_pair
+        if earlier.by_pair if earlier else surveyed or self.costs.localising_pays(rung):
             plan, left_out = self._sparing_far_pairs(fock, allowed, plan, left_out, earlier)
         if math.isfinite(accuracy.energy):
             self.plans[accuracy] = plan
@@ -76,11 +82,13 @@ class Planner:
 
     def _draft(self, fock: Fock) -> Plan:
         rung, costs = self.draft_rung(fock), self.costs
-        too_dear = costs.seconds(rung, self.qmesh, costs.workload.bands) > costs.draft_seconds
-        if too_dear and rung.single and costs.localising_pays(rung):
-            seconds = costs.draft_seconds / costs.blocks
-            local = {key: self._by_pair.draft(fock, key, rung, seconds) for key in fock.occupied_blocks}
-            return Plan(rung, self.qmesh, local, by_pair=True)
+        excess = costs.seconds(rung, self.qmesh, costs.workload.bands) / costs.draft_seconds
+        if excess > 1 and rung.single and costs.localising_pays(rung, DRAFTS):
+            seconds, enough = costs.draft_seconds / costs.blocks, _DRAFT_RESIDUAL * self.atoms / costs.blocks / 10
+            found = {key: self._by_pair.draft(fock, key, rung, seconds, enough) for key in fock.occupied_blocks}
+            residual = fock.space.layout.across.total(sum(error for _, error in found.values())) / self.atoms
+            if residual < _DRAFT_RESIDUAL or excess > _DEAR_DRAFT:
+                return Plan(rung, self.qmesh, {key: plan for key, (plan, _) in found.items()}, by_pair=True)
         # On a coarse q-mesh a band feels too much of its own occupation, and a metal's would swing.
         return Plan(rung, self.qmesh if self.problem.electrons.smearing else self.draft_qmesh(rung))
 

@@ -109,7 +109,7 @@ class Poisson:
         panels, start = [], 0
         while start < count:
             size = even if workers == 1 else min(even, max(smallest, (count - start) // (2 * workers)))
-            panels.append(slice(start, start + size + size % 2))
+            panels.append(slice(start, start + size + -size % (TILE if size > 2 * TILE else 2)))
             start = panels[-1].stop
         return panels
 

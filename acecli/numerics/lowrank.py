@@ -11,25 +11,28 @@ class LowRank:
     """Σ_k |v_k⟩ w_k ⟨v_k|, applied in the precision of its argument."""
 
     def __init__(self, vectors: Array, weights: Array, comm: Communicator) -> None:
-        self.vectors, self.weights, self.comm = vectors, weights, comm
+        self.weights, self.comm = weights, comm
         self._copies = {is_single(vectors): vectors}
 
-    def _in(self, single: bool) -> Array:
+    def vectors(self, single: bool) -> Array:
         if single not in self._copies:
-            self._copies[single] = with_precision(self.vectors, single)
+            self._copies[single] = self._converted(single)
         return self._copies[single]
 
+    def _converted(self, single: bool) -> Array:
+        return with_precision(self._copies[not single], single)
+
     def __call__(self, x: Array) -> Array:
-        vectors = self._in(is_single(x))
+        vectors = self.vectors(is_single(x))
         return combine(scale(self.weights, gram(vectors, x, self.comm)), vectors)
 
     def on_columns(self, columns: Array) -> "LowRank":
         """The operator between vectors that have only these columns, in single precision."""
-        return LowRank(self._in(single=True).take(columns, axis=1), self.weights, self.comm)
+        return LowRank(self.vectors(single=True).take(columns, axis=1), self.weights, self.comm)
 
     def expectations(self, x: Array) -> Array:
         """⟨x_i|V|x_i⟩ for each row."""
-        return self.weights @ abs(gram(self._in(is_single(x)), x, self.comm)) ** 2
+        return self.weights @ abs(gram(self.vectors(is_single(x)), x, self.comm)) ** 2
 
 
 def expectations(operator: Callable[[Array], Array], x: Array, comm: Communicator) -> Array:

@@ -40,7 +40,8 @@ def fast_method(system: System, state: State, monitor: Monitor) -> Verdict:
             if excess > 0.9:  # the energy is there, but the levels, which are first order in the error, are not
                 target = iterate.error * min(0.8, excess**-2)
                 continue
-            route.forget()  # to make room: a check seldom fails
+            route.forget()  # to make room, as a check seldom fails
+            iterate = replace(iterate, state=found.state, draft=None, w=None, h0x=None)
             verdict = _final_check(system, found, monitor)
             if verdict.passed:
                 return replace(verdict, state=replace(verdict.state, corrections=model.corrections))

@@ -154,7 +154,7 @@ class Model:
         model = replace(self, offset=verdict.potential.offset, error=0.0)
         if verdict.w is not None and self.accuracy == DRAFT:
             model, iterate = model._matching(verdict.state, verdict.w, iterate)
-        return model, replace(iterate, error=verdict.assessment.error)
+        return model, replace(iterate if iterate.w else model.with_exchange(iterate), error=verdict.assessment.error)
 
     def exact(self, iterate: Iterate) -> tuple["Model", Iterate]:
         """No model at all: the true functional, and exchange as in the final check."""
@@ -169,7 +169,7 @@ class Model:
         iterate = iterate if iterate.w else self.with_exchange(iterate)
         assert system.exchange is not None and iterate.w is not None and iterate.draft is not None
         phi = [x[: len(rows)] for x, rows in zip(state.orbitals, w, strict=True)]
-        draft = system.exchange.apply(phi, f, DRAFT).w if system.unfolds_orbitals else iterate.draft
+        draft = iterate.draft if state.orbitals is iterate.state.orbitals else system.exchange.apply(phi, f, DRAFT).w
 
         def difference(block: Block, x: Array, better: Array, drafted: Array) -> Correction:
             return Correction(

@@ -154,7 +154,9 @@ class TwoLoops:
         assert last.w is not None
         built = compressed(system, state.orbitals, last.w)
         v_ace = (
-            _mixture(system, last, last.w, [(-self._momentum(built), self._built)]) if model is self._model else built
+            _mixture(system, last, last.w, [(-self._momentum(built, is_single(last.w[0])), self._built)])
+            if model is self._model
+            else built
         )
         self._model, self._built, self._used = model, built, v_ace
         e_x, errors = compressed_energy(system, state, v_ace), (last.error, _INNER_SHARE * max(last.error, target))
@@ -166,8 +168,8 @@ class TwoLoops:
     def forget(self) -> None:
         self._model, self._built, self._used = None, (), ()
 
-    def _momentum(self, built: Sequence[LowRank]) -> float:
-        now, used, before = (self._sketch(v, is_single(built[0].vectors)) for v in (built, self._used, self._built))
+    def _momentum(self, built: Sequence[LowRank], single: bool) -> float:
+        now, used, before = (self._sketch(v, single) for v in (built, self._used, self._built))
         overshot = self.system.world.total(float((now - used) @ (now - before))) < 0
         self._pushes = 1 if self.system.world.broadcast(overshot) else self._pushes + 1
         return min(_MOST_MOMENTUM, self._pushes / (self._pushes + 3))

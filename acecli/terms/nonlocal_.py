@@ -15,6 +15,9 @@ from acecli.numerics.subspace import combine, gram, scale
 from acecli.terms.term import Block, Electrons, Term
 
 
+_LARGE = 1_000_000  # coefficients in the projectors of one k-point
+
+
 @dataclass(frozen=True, eq=False)
 class Projector:
     """An eigenvector of a channel's h matrix, on every atom of one element. In these the operator is diagonal."""
@@ -62,17 +65,26 @@ class Projectors(LowRank):
 
     def __init__(self, problem: Problem, basis: PlaneWaves) -> None:
         self.basis, self.projectors = basis, list(projectors(problem))
-        counts = np.array([p.count for p in self.projectors], int)
-        vectors = basis.empty(counts.sum())
-        for p, end in zip(self.projectors, np.cumsum(counts), strict=True):
-            basis.centred(p.channel.l, p.radial(basis.q2), p.atoms, out=vectors[end - p.count : end])
-        super().__init__(vectors, np.repeat([p.strength for p in self.projectors], counts), basis.comm)
+        weights = np.repeat([p.strength for p in self.projectors], [p.count for p in self.projectors]).astype(float)
+        # The fast method needs double precision only at its end. Large projectors are made again then, to save memory.
+        large = len(weights) * basis.count > _LARGE and problem.runs_fast
+        super().__init__(self._made(single=large), weights, basis.comm)
+
+    def _made(self, single: bool) -> Array:
+        vectors, start = self.basis.empty(sum(p.count for p in self.projectors), single), 0
+        for p in self.projectors:
+            self.basis.centred(p.channel.l, p.radial(self.basis.q2), p.atoms, out=vectors[start : start + p.count])
+            start += p.count
+        return vectors
+
+    def _converted(self, single: bool) -> Array:
+        return super()._converted(single) if single else self._made(single)
 
     def _gradients(self, x: Array, weights: Array) -> Iterator[tuple[Projector, Array, Array]]:
         """For each projector: its vectors β, and the rows y for which a change of β changes the energy by Re⟨δβ|y⟩."""
         start = 0
         for p in self.projectors:
-            beta = self.vectors[start : start + p.count]
+            beta = self.vectors(single=False)[start : start + p.count]
             yield p, beta, combine(scale(2 * p.strength * weights, gram(x, beta, self.comm)), x)
             start += p.count
 
