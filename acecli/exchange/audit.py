@@ -22,7 +22,7 @@ from acecli.numerics.subspace import combine, dots, gram, with_precision
 from acecli.parallel.comm import SERIAL, Communicator
 
 _CONFIDENCE = 2.0  # standard errors that are added to a sample's mean
-_PROBES = 4  # pairs in a sample
+PROBES = 4  # pairs in a sample, as a rule
 _SAMPLES = {"same point": 2, "other points": 5}
 _SEED = 1 << 22  # of the noise, clear of the seeds of starting orbitals
 
@@ -94,9 +94,9 @@ def drawn(weights: Array, count: int) -> Array:
 class ProbeAudit:
     """For all pairs on one grid. `targets` (spin, k, band) weighs the orbitals whose error counts. It is collective."""
 
-    def __init__(self, fock: Fock, targets: Array, exact: Poisson) -> None:
+    def __init__(self, fock: Fock, targets: Array, exact: Poisson, probes: int) -> None:
         space, mesh = fock.space, fock.space.mesh
-        self.fock, self._prefactor = fock, exact.kernel.prefactor
+        self.fock, self._prefactor, self._count = fock, exact.kernel.prefactor, probes
         couples = np.array([exact.kernel.couples(k, mesh.points) for k in mesh.kpoints])
         same = np.arange(len(mesh.images)) == mesh.numbers(mesh.kpoints)[:, None]
         sources = abs(fock.f).sum(axis=-1)[:, None, [image.source for image in mesh.images]] * couples  # (spin, k, q)
@@ -105,7 +105,7 @@ class ProbeAudit:
         self._totals, chosen = [], []
         for count, picks in zip(_SAMPLES.values(), (same, ~same), strict=True):
             if (weights := counted * sources * picks).any():
-                self._totals.append((float(weights.sum()), count * _PROBES))
+                self._totals.append((float(weights.sum()), count * probes))
                 chosen += np.transpose(np.unravel_index(drawn(weights.ravel(), count), weights.shape)).tolist()
 
         wanted: list[tuple[Key, Array]] = []
@@ -113,14 +113,14 @@ class ProbeAudit:
             source = spin, mesh.images[q].source
             wanted += [((spin, k), targets[spin, k]), (source, abs(fock.f[source]))]
         own = {n: self._probes(n, key, weights) for n, (key, weights) in enumerate(wanted) if key in fock.phi}
-        probes = {n: rows for share in space.layout.across.allgather(own) for n, rows in share.items()}
+        sums = {n: rows for share in space.layout.across.allgather(own) for n, rows in share.items()}
         samples = [
             Sample(
                 space.bases[k],
-                probes[2 * n],
+                sums[2 * n],
                 space.bases[image.source],
                 None if space.real else image,
-                probes[2 * n + 1],
+                sums[2 * n + 1],
             )
             for n, (k, image) in enumerate((k, mesh.images[q]) for _, k, q in chosen)
         ]
@@ -131,7 +131,7 @@ class ProbeAudit:
         depend on the phases of the orbitals, or on how a multiplet's members are chosen."""
         basis, weights = self.fock.space.bases[key[1]], weights[: len(self.fock.phi[key])]
         x, weights = self.fock.phi[key][weights > 0], weights[weights > 0]
-        noise = basis.noise(range(_SEED + number * _PROBES, _SEED + (number + 1) * _PROBES))
+        noise = basis.noise(range(_SEED + number * self._count, _SEED + (number + 1) * self._count))
         coefficients = with_precision(gram(x, with_precision(noise, x.real.dtype == np.float32), basis.comm), False)
         coefficients *= np.sqrt(len(x) * weights / weights.sum())[:, None] / np.linalg.norm(coefficients, axis=0)
         return with_precision(basis.whole(combine(coefficients, x)), single=False)
@@ -170,7 +170,7 @@ class PairAudit:
         self._prefactor, kinds = exact.kernel.prefactor, kinds[self.pairs]
         a, b = (with_precision(basis.whole(local[bands]), single=False) for bands in self.pairs)
         runs = np.split(np.arange(count), np.flatnonzero(np.diff(kinds)) + 1)
-        parts = [run[start : start + _PROBES] for run in runs for start in range(0, len(run), _PROBES)]
+        parts = [run[start : start + PROBES] for run in runs for start in range(0, len(run), PROBES)]
         self.kinds = [int(kinds[part[0]]) for part in parts]
         self._audit = Audit([Sample(basis, a[part], basis, None, b[part]) for part in parts], exact, basis.comm)
 

@@ -12,7 +12,6 @@ from acecli.basis.kspace import KSpace
 from acecli.basis.little_group import CUT_LEAK
 from acecli.exchange import meetings
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy, final_accuracy
-from acecli.exchange.audit import ProbeAudit
 from acecli.exchange.cost import Cost, Costs, Workload
 from acecli.exchange.fixed import FixedExchange
 from acecli.exchange.fock import Fock
@@ -36,6 +35,7 @@ _LEVELS_AT_ONCE = 10  # the error of one level may be this many times the mean o
 # By what a draft saves on. These only decide when it is corrected, and never whether a result is accepted.
 _DRAFT_ERRORS = {"coarser grid": 3e-5, "coarser q-mesh": 2e-4}
 _GAINS = {"coarser grid": 1e-5, "cut orbitals": 1e-4, "far pairs coarser": 1e-3, "coarser q-mesh": 1e-2}
+_GAIN_PER_HA = 200.0  # of a draft by pairs, whose residual per atom is known
 _MARGINS = {"coarser grid": 2e-3, "coarser q-mesh": 2e-2}  # Ha, by which a draft may misplace levels against each other
 
 
@@ -84,8 +84,10 @@ class Exchange:
     def draft_gain(self) -> float:
         """A first guess at the share of the orbitals' error that is left, once a draft is corrected on them."""
         plan = self.plans[DRAFT]
-        if plan.qmesh != self.qmesh or plan.by_pair:
-            return _GAINS["far pairs coarser" if plan.by_pair else "coarser q-mesh"]
+        if plan.by_pair:
+            return min(_GAINS["far pairs coarser"], _GAIN_PER_HA * plan.residual)
+        if plan.qmesh != self.qmesh:
+            return _GAINS["coarser q-mesh"]
         return _GAINS["cut orbitals" if plan.rung.radius < 1 else "coarser grid"]
 
     def cost(self, accuracy: Accuracy, rows: int) -> Cost:
@@ -156,7 +158,7 @@ class Exchange:
         targets = (empty if empty.any() and not anywhere else known & np.ones_like(empty)).astype(float)
         levels = float(np.sum(self.space.weights * targets.sum(axis=-1)))
         allowed = tolerance * levels / min(_LEVELS_AT_ONCE, targets.sum(axis=-1).max()) / 2
-        audit = ProbeAudit(fock, targets, self._solver(EXACT_RUNG))
+        audit = self._planner.audit(fock, targets)
         return self._planner.first_rung(audit, Accuracy(allowed, allowed))[0]
 
     def _fock(self, phi: Sequence[Array], f: Array) -> Fock:

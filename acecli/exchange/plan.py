@@ -37,3 +37,4 @@ class Plan:
     qmesh: Shape
     local: Mapping[Key, LocalPlan] = field(default_factory=dict)  # of this rank's blocks
     by_pair: bool = False  # whether any rank's blocks are among those
+    residual: float = 0.0  # Ha per atom that a draft by pairs is expected to leave

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from acecli.arrays import Shape
+from acecli.arrays import Array, Shape
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
-from acecli.exchange.audit import ProbeAudit
+from acecli.exchange.audit import PROBES, ProbeAudit
 from acecli.exchange.by_pair import PairPlanner
 from acecli.exchange.cost import DRAFTS, Costs
 from acecli.exchange.fock import Fock, Solvers
@@ -17,6 +17,7 @@ from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOL
 
 # What a draft's grid may cut off, if one correction is still to suffice: a share of the charge, and Ha per atom.
 _DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.03
+_MANY_PROBES, _DEAR_SOLVES = 16, 10_000
 _PROBE_EXCESS = 3.0  # by which probes overstate a residual, at least. Where no result rests on a build, that is used
 _DRAFT_RESIDUAL = 3e-6  # Ha per atom: a draft by pairs that is this good costs no more iterations than a whole one
 _DEAR_DRAFT = 5.0  # times its share of an iteration, from which on even a worse one is worth while
@@ -43,17 +44,23 @@ class Planner:
         if accuracy == EXACT or self.costs.exact_is_cheap:
             return Plan(EXACT_RUNG, self.qmesh), EXACT
         allowed, earlier = accuracy * self.atoms, self.plans.get(accuracy)
-        audit = ProbeAudit(fock, abs(fock.f), self.solvers(EXACT_RUNG))
-        slack = 1.0 if math.isfinite(accuracy.energy) else _PROBE_EXCESS
-        rung, left_out = self.first_rung(audit, allowed * slack, earlier.rung if earlier else ORBITAL_RUNG)
-        left_out *= 1 / slack
-        plan = Plan(rung, self.qmesh)
-        surveyed = DRAFT in self.plans and self.plans[DRAFT].by_pair
-        if earlier.by_pair if earlier else surveyed or self.costs.localising_pays(rung):
+        draft, plan, left_out = self.plans.get(DRAFT), Plan(EXACT_RUNG, self.qmesh), EXACT
+        surveyed = draft is not None and draft.by_pair
+        if not (draft and surveyed and draft.residual < _DRAFT_RESIDUAL):  # else no single grid could compete
+            slack = 1.0 if math.isfinite(accuracy.energy) else _PROBE_EXCESS
+            lowest = earlier.rung if earlier else ORBITAL_RUNG
+            rung, left_out = self.first_rung(self.audit(fock, abs(fock.f)), allowed * slack, lowest)
+            plan, left_out = Plan(rung, self.qmesh), left_out * (1 / slack)
+        if earlier.by_pair if earlier else surveyed or self.costs.localising_pays(plan.rung):
             plan, left_out = self._sparing_far_pairs(fock, allowed, plan, left_out, earlier)
         if math.isfinite(accuracy.energy):
             self.plans[accuracy] = plan
         return plan, left_out * (1 / self.atoms)
+
+    def audit(self, fock: Fock, targets: Array) -> ProbeAudit:
+        """A dear build on a mesh repays a larger sample, whose smaller scatter lets a coarser grid pass."""
+        dear = len(fock.space.mesh.images) > 1 and self.costs.solves(self.qmesh, self.costs.sources) > _DEAR_SOLVES
+        return ProbeAudit(fock, targets, self.solvers(EXACT_RUNG), _MANY_PROBES if dear else PROBES)
 
     def first_rung(self, audit: ProbeAudit, allowed: Accuracy, lowest: Rung = ORBITAL_RUNG) -> tuple[Rung, Accuracy]:
         """The coarsest that the audit passes, and what it leaves out."""
@@ -88,7 +95,7 @@ class Planner:
             found = {key: self._by_pair.draft(fock, key, rung, seconds, enough) for key in fock.occupied_blocks}
             residual = fock.space.layout.across.total(sum(error for _, error in found.values())) / self.atoms
             if residual < _DRAFT_RESIDUAL or excess > _DEAR_DRAFT:
-                return Plan(rung, self.qmesh, {key: plan for key, (plan, _) in found.items()}, by_pair=True)
+                return Plan(rung, self.qmesh, {key: plan for key, (plan, _) in found.items()}, True, residual)
         # On a coarse q-mesh a band feels too much of its own occupation, and a metal's would swing.
         return Plan(rung, self.qmesh if self.problem.electrons.smearing else self.draft_qmesh(rung))
 

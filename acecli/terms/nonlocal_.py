@@ -14,7 +14,6 @@ from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import combine, gram, scale
 from acecli.terms.term import Block, Electrons, Term
 
-
 _LARGE = 1_000_000  # coefficients in the projectors of one k-point
 
 
