@@ -2,7 +2,7 @@
 
 import sys
 
-from acecli.exchange import by_pair, cost
+from acecli.exchange import by_pair, cost, planner
 
 SETTINGS = [
     (cost, "_AUDIT_SECONDS", 0.0),
@@ -12,6 +12,7 @@ SETTINGS = [
     (cost, "_SMALLEST_SUPERCELL", 7.0),
     (cost, "LOCAL_BANDS", 8),
     (by_pair, "_SCATTERED_COST", 0.5),
+    (planner, "_LONG_DRAFT", 0.0),
     (by_pair, "_TILE", 1),
     (by_pair, "_LEAST_NEIGHBOURS", 3),
 ]

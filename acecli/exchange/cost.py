@@ -16,15 +16,16 @@ from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.plan import Plan
 from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, Ladder, Resolution, Rung
 from acecli.model import lattice
-from acecli.model.kmesh import preserves
+from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
 from acecli.numerics import fft
 
 _DRAFT_SHARE = 0.4  # of the rest of an iteration, which a draft may cost before it is made coarser
+_SUBMESH_SLACK = 1.5  # times that, on a coarser q-mesh
 _SMALLEST_SUPERCELL = 10.0  # bohr. A draft's q-mesh must leave room for most of the exchange hole
 _MEETING_SECONDS, _SOURCE_SECONDS = 2.5e-5, 1.2e-4  # Python's share in a meeting, and in moving a source to the grid
 _KERNEL_SOLVES = 40  # that take as long as the kernel for one k − q off the mesh
-_ORBIT_EXCESS = 1.15  # orbits are shorter than their group where q has symmetry of its own
+_COUNTED_POINTS = 20_000  # of a mesh, up to which the points that a symmetry fixes are counted
 _AUDIT_SECONDS, _AUDIT_SOLVES = 0.06, 150  # an audit's set-up, and its solves in units of the exact one
 _SURVEY_SOLVES = 2500  # exact ones: the cost of a plan by pairs, and what its scattered pairs lose
 LOCAL_BANDS = 48  # occupied, below which hardly any pair is far apart
@@ -62,6 +63,14 @@ class Cost:
     working_bytes: float
 
 
+def _fixed_points(matrices: Array, mesh: Shape) -> Array:
+    """How many points of a mesh each operation leaves in place. On a huge one only the identity's count matters."""
+    if math.prod(mesh) > _COUNTED_POINTS:
+        return np.append(math.prod(mesh), np.ones(len(matrices) - 1))
+    points = lattice.grid_fractions(mesh).reshape(-1, 3)
+    return is_integer(points @ matrices - points).sum(axis=1)
+
+
 def pair_pace(seconds_of: Callable[[Callable[[], object]], float]) -> float:
     """This core's time for the pair loop, over the nominal one."""
     resolution = Resolution(np.eye(3), (24, 24, 24), real=False, single=True)
@@ -76,6 +85,7 @@ class Costs:
         self.problem, self.workload, self.points = problem, workload, math.prod(problem.basis.kpoints)
         self.ladder = Ladder(problem, real)
         self.blocks, self.sources = problem.electrons.spins * workload.kpoints, problem.occupied_bands
+        self._counted: dict[Shape, float] = {}
         self.draft_seconds = _DRAFT_SHARE * workload.iteration_seconds
 
     @property
@@ -90,8 +100,11 @@ class Costs:
 
     def _meetings(self, qmesh: Shape) -> float:
         """Of different points, each serving both."""
-        ordered = self.points * (math.prod(qmesh) - 1) / len(self.workload.matrices)
-        return self.problem.electrons.spins * _ORBIT_EXCESS * ordered / 2
+        if qmesh not in self._counted:
+            # By Burnside's lemma, the orbits of (k, q) are as many as the pairs that an operation fixes, on average.
+            fixed = [_fixed_points(self.workload.matrices, mesh) for mesh in (self.problem.basis.kpoints, qmesh)]
+            self._counted[qmesh] = self.problem.electrons.spins * float(np.mean(fixed[0] * (fixed[1] - 1))) / 2
+        return self._counted[qmesh]
 
     def solves(self, qmesh: Shape, rows: int, partners: float = math.inf) -> float:
         n, empty = self.sources, max(rows - self.sources, 0)
@@ -137,6 +150,11 @@ class Costs:
         affordable = (q for q in candidates if self.seconds(rung, q, self.workload.bands) <= self.draft_seconds)
         return next(affordable, min(candidates, key=math.prod))
 
+    def affords_whole_orbitals(self, qmesh: Shape) -> bool:
+        """In a draft. On a coarser q-mesh, cutting them too would save little and add to an error that is large."""
+        budget = self.draft_seconds * (1 if qmesh == self.problem.exchange.qpoints else _SUBMESH_SLACK)
+        return self.seconds(ORBITAL_RUNG, qmesh, self.workload.bands) <= budget
+
     def of(self, accuracy: Accuracy, rows: int, ranks: int = 1, threads: int = 1, plan: Plan | None = None) -> Cost:
         """Of W for `rows` leading orbitals, with `ranks` sharing each block, by `plan` if it is known."""
         qmesh, partners = self.problem.exchange.qpoints, math.inf
@@ -144,8 +162,7 @@ class Costs:
             rung, qmesh = plan.rung, plan.qmesh
         elif accuracy == DRAFT:
             qmesh = qmesh if self.problem.electrons.smearing else self.draft_qmesh(ORBITAL_RUNG, self.draft_qmeshes())
-            affordable = self.seconds(ORBITAL_RUNG, qmesh, rows) <= self.draft_seconds
-            rung = ORBITAL_RUNG if affordable else _USUAL_DRAFT_RUNG
+            rung = ORBITAL_RUNG if self.affords_whole_orbitals(qmesh) else _USUAL_DRAFT_RUNG
             partners = _USUAL_PARTNERS if self.localising_pays(rung) else partners
         elif accuracy == EXACT or self.exact_is_cheap:
             rung = EXACT_RUNG

@@ -20,7 +20,8 @@ _DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.03
 _MANY_PROBES, _DEAR_SOLVES = 16, 10_000
 _PROBE_EXCESS = 3.0  # by which probes overstate a residual, at least. Where no result rests on a build, that is used
 _DRAFT_RESIDUAL = 3e-6  # Ha per atom: a draft by pairs that is this good costs no more iterations than a whole one
-_DEAR_DRAFT = 5.0  # times its share of an iteration, from which on even a worse one is worth while
+_DEAR_DRAFT = 2.0  # times its share of an iteration, from which on even a worse one is worth while
+_LONG_DRAFT = 1.0  # if it also takes so many seconds: in a smaller cell, few pairs are far apart
 _DOUBLE_DRAFT_TOLERANCE = 1e-12  # Ha per atom, from which on the rounding of a draft would stall the SCF
 
 
@@ -94,7 +95,7 @@ class Planner:
             seconds, enough = costs.draft_seconds / costs.blocks, _DRAFT_RESIDUAL * self.atoms / costs.blocks / 10
             found = {key: self._by_pair.draft(fock, key, rung, seconds, enough) for key in fock.occupied_blocks}
             residual = fock.space.layout.across.total(sum(error for _, error in found.values())) / self.atoms
-            if residual < _DRAFT_RESIDUAL or excess > _DEAR_DRAFT:
+            if residual < _DRAFT_RESIDUAL or excess > max(_DEAR_DRAFT, _LONG_DRAFT / costs.draft_seconds):
                 return Plan(rung, self.qmesh, {key: plan for key, (plan, _) in found.items()}, True, residual)
         # On a coarse q-mesh a band feels too much of its own occupation, and a metal's would swing.
         return Plan(rung, self.qmesh if self.problem.electrons.smearing else self.draft_qmesh(rung))
@@ -105,7 +106,7 @@ class Planner:
         if self.problem.scf.tolerance <= _DOUBLE_DRAFT_TOLERANCE:
             return Rung(ORBITAL_RUNG.radius, single=False)
         qmesh = self.qmesh if self.problem.electrons.smearing else self.draft_qmesh(ORBITAL_RUNG)
-        if costs.seconds(ORBITAL_RUNG, qmesh, costs.workload.bands) <= costs.draft_seconds:
+        if costs.affords_whole_orbitals(qmesh):
             return ORBITAL_RUNG
         cutoffs, tails = (
             np.array([self.ladder[rung].box.radius for rung in CUT_RUNGS]) ** 2 / 2,

@@ -14,10 +14,11 @@ from acecli.scf.model import MARGIN
 from acecli.scf.sizes import FLOP_SECONDS, Sizes
 from acecli.scf.state import Record
 
-_START_UP = 0.5  # seconds, for imports and the deck
+_START_UP = 0.6  # seconds, for imports and the deck
 _START_STEPS = 2.5  # of the SCF, to an error of 1e-3 Ha per atom. Each later one gains a factor of about ten
-_SLOWER = 1.3  # times as many steps, with smearing or spin
-_ENDS = 4.0  # iterations' worth of work: the set-up, the guess, the final check and the empty levels
+_SLOWER = 1.2  # times as many steps, with spin
+_COARSE_CORRECTIONS = 4  # of a draft on a coarser q-mesh. Each takes a whole build, and a step more
+_ENDS = 5.0  # iterations' worth of work: the set-up, the guess, the final check and the empty levels
 _PAPER_OUTER, _PAPER_INNER, _PAPER_ITERATION = 8, 6, 6.0  # steps, and the cost of one in the fast method's
 _PATH_POINT = 8.0  # iterations' worth, for one block
 _PATH_SYMMETRY = 3.0  # by which the little group of a usual path cuts its q-points
@@ -42,7 +43,7 @@ def _least_seconds(call: Callable[[], object]) -> float:
 
 def _steps(problem: Problem, error: float) -> float:
     """That the fast method takes from `error` to its target."""
-    slower = _SLOWER if problem.electrons.smearing or problem.electrons.spins > 1 else 1.0
+    slower = _SLOWER if problem.electrons.spins > 1 else 1.0
     return slower * max(math.log10(error / (MARGIN * problem.scf.tolerance)), 0.0)
 
 
@@ -51,10 +52,10 @@ def _ends(sizes: Sizes, costs: Costs | None) -> float:
     problem, seconds = sizes.problem, _ENDS * sizes.iteration_seconds
     if costs:
         whole = costs.of(final_accuracy(problem), problem.occupied_bands)
-        corrections = 3 if costs.of(DRAFT, sizes.carried).qmesh != problem.exchange.qpoints else 1
+        corrections = _COARSE_CORRECTIONS if costs.of(DRAFT, sizes.carried).qmesh != problem.exchange.qpoints else 1
         # The empty levels meet every occupied orbital, and a pair then serves only one of its ends.
         empty = 2 * max(sizes.carried - problem.occupied_bands, 1) / problem.occupied_bands
-        seconds += whole.seconds * (1 + 0.7 * corrections + 0.7 * empty)
+        seconds += whole.seconds * (1 + corrections + min(empty, 2)) + corrections * sizes.iteration_seconds
     return seconds
 
 
@@ -65,7 +66,7 @@ def estimate(deck: Deck, sizes: Sizes, ranks: int, threads: int) -> float:
     steps = _START_STEPS + _steps(problem, 1e-3)
     if problem.runs_fast:
         draft = costs.of(DRAFT, sizes.carried).seconds if costs else 0.0
-        seconds = steps * (iteration + draft) + _ends(sizes, costs)
+        seconds = steps * iteration + (steps - 1) * draft + _ends(sizes, costs)
     elif costs:
         builds = 1 if problem.exchange.ace else 2 * 11 * _PAPER_INNER  # ten steps of LOBPCG, with one-ended pairs
         exact = costs.of(final_accuracy(problem), sizes.carried).seconds
