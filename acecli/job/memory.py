@@ -75,7 +75,10 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
         builds = [costs.of(final, size.carried if method == "paper" else problem.occupied_bands, sharing, threads)]
         builds += [costs.of(DRAFT, size.carried, sharing, threads)] * (method == "fast")
         phases["exchange"] = max(build.working_bytes for build in builds) + 2 * one_set
-        kept["exchange operator"] = sum(build.kept_bytes for build in builds)
+        # The fast method's corrections and empty levels have a grid of their own, of nearly the final one's size.
+        kept["exchange operator"] = sum(build.kept_bytes for build in builds) + builds[0].kept_bytes * (
+            method == "fast"
+        )
     largest = max(phases, key=lambda name: phases[name])
     return kept | {f"work of the {largest}": phases[largest]}
 
