@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 from turns import Turns, in_turns
 
 from acecli.basis.planewaves import PlaneWaves
+from acecli.basis.sampling import Sampling
 from acecli.cli.process import prepare
 from acecli.deck import load
 from acecli.exchange import fock, localised
@@ -127,7 +128,7 @@ class Census(threading.local):
 
 @cache
 def solve_seconds(shape: Any, real: bool, single: bool) -> float:
-    return Resolution(np.eye(3), shape, real, single).seconds
+    return Resolution(np.eye(3), Sampling(shape), real, single).seconds
 
 
 def product_seconds(flops: float, single: bool, real: bool) -> float:
@@ -160,7 +161,7 @@ def watch_work(census: Census) -> None:
         """The seconds of one band, by the number of bands in the call: ranks cannot take parts of one."""
 
         def count(_: Any, basis: PlaneWaves, x: Any, *rest: Any) -> Counts:
-            shape = next(item for item in rest if isinstance(item, tuple))
+            shape = next(item for item in rest if isinstance(item, Sampling)).shape
             seconds = times * basis.spinor * TRANSFORM * solve_seconds(shape, basis.real, subspace.is_single(x))
             return {f"one band/{len(x)}/{census.grows(len(x))}": seconds * (basis.comm.rank == 0)}
 
@@ -205,7 +206,7 @@ def watch_exchange(census: Census) -> None:
     ) -> Counts:
         """Counted in applications on the grid of the last build of its kind."""
         like = next((b for b in reversed(census.builds) if b["draft"] == bool(rest)), None)
-        pace = poisson.resolution.seconds / own.ladder.on(like["grid"], like["single"]).seconds if like else 1.0
+        pace = poisson.resolution.seconds / solve_seconds(like["grid"], basis.real, like["single"]) if like else 1.0
         name = f"applied/{'draft' if rest else 'whole'}/{len(x)}/{census.grows(len(x))}"
         return {name: pace * (basis.comm.rank == 0)}
 

@@ -16,7 +16,7 @@ from records import Row
 
 from acecli.arrays import Array, Shape
 from acecli.basis.kspace import KSpace
-from acecli.basis.sphere import cheapest_grid
+from acecli.basis.sampling import cheapest_grid
 from acecli.exchange import localised, meetings, pieces, sources
 from acecli.exchange.accuracy import DRAFT, final_accuracy
 from acecli.exchange.cost import USUAL_PARTNERS, Costs
@@ -43,7 +43,8 @@ class Cell:
         self.problem, self.sizes, self.occupied = problem, memory.sizes(problem), problem.occupied_bands
         self.space = KSpace(problem, SERIAL)
         self.blocks = self.space.weights.size
-        self.orbital_grid = cheapest_grid(problem.structure.reciprocal, 2 * math.sqrt(8 * problem.basis.ecut), True)
+        diameter = 2 * math.sqrt(8 * problem.basis.ecut)
+        self.orbital_grid = cheapest_grid(problem.structure.reciprocal, diameter, True, self.sizes.carried * 50)
         self.lengths = {"N": self.sizes.carried, "e": self.sizes.carried - self.occupied, "G": self.sizes.plane_waves}
 
     @property
@@ -123,7 +124,7 @@ class Forecast:
 
     def _grow(self, task: str, what: str, *details: str, amount: float) -> None:
         large, each = self.large, amount / self.guide["ranks"]  # if every rank of the guide did the same
-        grid = large.seconds(large.orbital_grid) / self.small.seconds(self.small.orbital_grid)
+        grid = large.seconds(large.orbital_grid.shape) / self.small.seconds(self.small.orbital_grid.shape)
         if what == "work in products" and not task.startswith("audit"):
             amount *= self._factor(details[0])
             self._by_block(f"products/{details[0]}", amount / self.sharing, amount)

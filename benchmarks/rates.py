@@ -20,11 +20,12 @@ from acecli.basis.kspace import KSpace
 from acecli.cli.process import prepare
 from acecli.deck import load
 from acecli.exchange import localised
+from acecli.exchange.accuracy import final_accuracy
 from acecli.exchange.audit import drawn_by_size
+from acecli.exchange.cost import Costs
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.loan import Loan
 from acecli.exchange.pieces import TRANSFORM, Run
-from acecli.exchange.resolution import Ladder
 from acecli.model.symmetry import Symmetry
 from acecli.model.tabulated import Tabulated
 from acecli.numerics import fft, subspace
@@ -57,7 +58,8 @@ class OneOfMany(Communicator):
 
 def exchange(cell: Cell) -> dict[str, float]:
     build, basis = cell.usual_build(draft=False), cell.space.bases[0]
-    grid = Ladder(cell.problem, basis.real).on(build.grid, build.single)
+    costs = Costs(cell.problem, cell.sizes.workload, basis.real)
+    grid = costs.ladder[costs.of(final_accuracy(cell.problem), cell.occupied).rung]
     transform = grid.placement(basis).transform
     rows = grid.placement(basis).cut(random((2 * BANDS, basis.row_length)).astype(transform.dtype))
     boxes, f = transform.to_boxes(rows), np.ones(BANDS)
@@ -77,7 +79,7 @@ def orbitals(cell: Cell) -> dict[str, float]:
     transform, columns = basis.transform(cell.orbital_grid, True), basis.row_length * group_count(RANKS, cell.blocks)
     rows = np.ones((BANDS, basis.row_length), transform.dtype)
     potential = transform.prepare_potential(np.ones(transform.shape))
-    nominal = 2 * BANDS * TRANSFORM * cell.seconds(cell.orbital_grid)
+    nominal = 2 * BANDS * TRANSFORM * cell.seconds(cell.orbital_grid.shape)
     rates = {"band transforms": seconds(lambda: transform.apply_potential(rows, potential)) / nominal}
     lengths = {"N": cell.lengths["N"], "e": cell.lengths["e"], "": 2}
     for first, second in (("N", "N"), ("N", "e"), ("N", ""), ("e", "e"), ("e", ""), ("", "")):
@@ -133,8 +135,8 @@ def potentials(cell: Cell) -> dict[str, float]:
         terms = terms[0], terms[1].with_functional(Tabulated.of(problem.functional))
         return seconds(lambda: [term.evaluate(density) for term in terms])
 
-    field = seconds(lambda: grid.from_real(grid.to_real(density, cell.orbital_grid)))
-    nominal = 2 * TRANSFORM * solve_seconds(cell.orbital_grid, True, False)
+    field = seconds(lambda: grid.from_real(grid.to_real(density, cell.orbital_grid), cell.orbital_grid))
+    nominal = 2 * TRANSFORM * solve_seconds(cell.orbital_grid.shape, True, False)
     return {"potentials": potential(OneOfMany()), "potentials alone": potential(SERIAL), "fields": field / nominal}
 
 

@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from scipy.special import erfc
 
 from acecli.basis.box import Box
+from acecli.basis.sampling import Sampling
 from acecli.deck import load
 from acecli.exchange.accuracy import EXACT
 from acecli.exchange.ace import Correction, compress
@@ -75,7 +76,7 @@ def test_each_pair_serves_both_bands_with_their_own_occupations():
     assert exchange.solves - before == 6 * 7 // 2 - 3  # each pair once, and none of two empty bands
 
     shape = exchange.cost(EXACT, 6).grid
-    transform, box = basis.transform(shape, single=False), Box(basis.structure.reciprocal, shape)
+    transform, box = basis.transform(Sampling(shape), single=False), Box(basis.structure.reciprocal, shape)
     psi, v = transform.to_real(x), exchange.kernel.on_box(box, np.zeros(3))
     direct = [
         sum(fj * b * np.fft.ifftn(v * np.fft.fftn(a * b)).real for fj, b in zip(f, psi, strict=True)) for a in psi

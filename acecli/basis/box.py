@@ -6,22 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from acecli.arrays import Array, Shape
+from acecli.basis.sampling import PLAIN, Axes, Sampling
 from acecli.model import lattice
 
 _CHUNK = 8192  # points whose aliases are compared at a time, so that the comparison stays in cache
 
 
 class Box:
-    """A grid cannot tell Q from its aliases Q + Σ m_a n_a b_a. Each point of the box stands for the shortest of them.
+    """A grid cannot tell Q from its aliases Q + Σ m_a n_a b_a, with the b_a along its axes. Each point of the box
+    stands for the shortest of them.
 
     The waves that a box holds thus fill a Wigner-Seitz cell, which has room for a larger sphere than a skewed box has.
     """
 
-    def __init__(self, reciprocal: Array, shape: Shape) -> None:
+    def __init__(self, reciprocal: Array, shape: Shape, axes: Axes = PLAIN) -> None:
         self.reciprocal, self.shape, self._metric = reciprocal, shape, reciprocal @ reciprocal.T
-        aliases = reciprocal * np.array(shape)[:, None]
+        self.sampling = Sampling(shape, axes)
+        aliases = self.sampling.aliases(reciprocal)
         metric = aliases @ aliases.T
-        self._orthogonal = np.allclose(metric, np.diag(metric.diagonal()), rtol=0, atol=1e-10)
+        self._orthogonal = axes == PLAIN and np.allclose(metric, np.diag(metric.diagonal()), rtol=0, atol=1e-10)
         self._reduced = lattice.reduced(aliases)
         self._to_reduced, self._to_lattice = np.linalg.inv(self._reduced), np.linalg.inv(reciprocal)
         self._steps = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ self._reduced
@@ -29,7 +32,10 @@ class Box:
 
     def waves(self, shift: Array) -> tuple[list[Array], Array]:
         """Q = shift + G at each point, in FFT order: three lattice coordinates that broadcast to the box, and Q²."""
-        axes = [(np.arange(n) + s + n / 2) % n - n / 2 for n, s in zip(self.shape, shift, strict=True)]
+        axes = [
+            (np.arange(n) + s + n / 2) % n - n / 2
+            for n, s in zip(self.shape, self.sampling.indices(shift), strict=True)
+        ]
         x, y, z = axes[0][:, None, None], axes[1][:, None], axes[2]
         if self._orthogonal:
             return [x, y, z], lattice.quadratic_form(self.reciprocal, axes)
@@ -40,6 +46,10 @@ class Box:
         q = base + shift[:, None]
         q[:, rim] += steps[(gains + steps @ (2 * self._metric @ shift)).argmin(axis=1)].T
         return list(q.reshape(3, *self.shape)), np.einsum("ap,ap->p", q, self._metric @ q).reshape(self.shape)
+
+    def rolled(self, field: Array, miller: Array) -> Array:
+        """A field on the box, with the value of each G moved to G + `miller`."""
+        return np.roll(field, self.sampling.indices(miller).tolist(), (0, 1, 2)) if miller.any() else field
 
     @cached_property
     def _rim(self) -> tuple[Array, Array, Array, Array]:
@@ -54,8 +64,8 @@ class Box:
         return base, rim, steps[useful], base[:, rim].T @ slopes[:, useful] + squares[useful]
 
     def _searched(self, x: Array, y: Array, z: Array) -> tuple[list[Array], Array]:
-        """`waves` for any shift, from the box's own lattice coordinates."""
-        to_reduced = self.reciprocal @ self._to_reduced
+        """`waves` for any shift, from coordinates along the box's own axes."""
+        to_reduced = self.sampling.axes @ self.reciprocal @ self._to_reduced
         wrapped = (x[..., None] * to_reduced[0] + y[..., None] * to_reduced[1] + z[:, None] * to_reduced[2]).reshape(
             -1, 3
         )

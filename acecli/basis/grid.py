@@ -7,6 +7,7 @@ import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.basis import sphere
+from acecli.basis.sampling import Sampling, cheapest_grid
 from acecli.basis.stars import Stars
 from acecli.model import lattice
 from acecli.model.pseudopotential import Radial
@@ -14,10 +15,12 @@ from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
 from acecli.numerics import fft
 
+_TRANSFORMS = 200  # of orbitals in a run, at the least
+
 
 class Grid:
     """`shape` is the deck's grid, on which the functional is integrated. Products of orbitals are exact on any
-    grid that holds the sphere, so they use the cheapest: `orbital_shape`."""
+    grid that holds the sphere, so they use the cheapest: `for_orbitals`."""
 
     def __init__(self, structure: Structure, ecut: float, shape: Shape, symmetry: Symmetry) -> None:
         self.structure, self.ecut, self.shape, self.volume = structure, ecut, shape, structure.volume
@@ -25,34 +28,42 @@ class Grid:
         self.origin = len(self.miller) // 2  # where G = 0 is; −G is at the mirror image of G's place
         self.g = self.miller @ structure.reciprocal
         self.g2 = np.einsum("ga,ga->g", self.g, self.g)
-        diameter = 2 * np.sqrt(8 * ecut)
-        self.orbital_shape = {s: sphere.cheapest_grid(structure.reciprocal, diameter, s) for s in (False, True)}
         # v(G), for the Hartree term and the ions' long-range attraction.
         self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
         self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
-        self._transforms: dict[Shape, fft.Transform] = {}
+        self._transforms: dict[Sampling, fft.Transform] = {}
+        self._for_orbitals: dict[bool, Sampling] = {}
 
-    def _transform(self, shape: Shape) -> fft.Transform:
-        if shape not in self._transforms:
-            self._transforms[shape] = fft.Transform(shape, self.miller[self.origin :], real=True, single=False)
-        return self._transforms[shape]
+    def for_orbitals(self, single: bool) -> Sampling:
+        if single not in self._for_orbitals:
+            diameter = 2 * np.sqrt(8 * self.ecut)
+            self._for_orbitals[single] = cheapest_grid(self.structure.reciprocal, diameter, single, _TRANSFORMS)
+        return self._for_orbitals[single]
+
+    def _transform(self, on: Sampling | None) -> fft.Transform:
+        on = on or Sampling(self.shape)
+        if on not in self._transforms:
+            self._transforms[on] = fft.Transform(on.shape, on.indices(self.miller[self.origin :]), True, single=False)
+        return self._transforms[on]
 
     def whole(self, half: Array) -> Array:
         """Real fields (n, G), from their coefficients from G = 0 on."""
         return np.concatenate([half[:, :0:-1].conj(), half], axis=1)
 
-    def to_real(self, fields: Array, shape: Shape | None = None, gradient: bool = False) -> Array:
-        """Real fields (n, *shape) from their coefficients (n, G). With `gradient`, each is followed by its ∇."""
+    def to_real(self, fields: Array, on: Sampling | None = None, gradient: bool = False) -> Array:
+        """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` another.
+
+        With `gradient`, each is followed by its ∇."""
         half = np.empty((len(fields), 4 if gradient else 1, self.origin + 1), complex)
         np.multiply(fields[:, self.origin :], np.sqrt(2), out=half[:, 0])
         half[:, 0, 0] = fields[:, self.origin].real
         if gradient:
             np.multiply(1j * half[:, :1], self.g[self.origin :].T, out=half[:, 1:])
-        return self._transform(shape or self.shape).to_real(half.reshape(-1, self.origin + 1).view(float))
+        return self._transform(on).to_real(half.reshape(-1, self.origin + 1).view(float))
 
-    def from_real(self, fields: Array, gradient: bool = False) -> Array:
+    def from_real(self, fields: Array, on: Sampling | None = None, gradient: bool = False) -> Array:
         """The inverse of `to_real`, cut to the sphere. With `gradient` it is the transpose: f − ∇·u of each (f, u)."""
-        half = self._transform(lattice.as_shape(np.array(fields.shape[1:]))).from_real(fields).view(complex)
+        half = self._transform(on).from_real(fields).view(complex)
         if gradient:
             half = half[::4] - 1j * sum(half[1 + axis :: 4] * self.g[self.origin :, axis] for axis in range(3))
         half[:, 1:] *= np.sqrt(0.5)

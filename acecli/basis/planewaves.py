@@ -14,9 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
+from acecli.arrays import Array
 from acecli.basis import sphere, spinors
 from acecli.basis.moves import Move
+from acecli.basis.sampling import Sampling
 from acecli.basis.spinors import spin_angles, spin_turn
 from acecli.model import lattice
 from acecli.model.structure import Structure
@@ -57,7 +58,7 @@ class PlaneWaves:
         self.q2 = np.sum(self.q**2, axis=1)
         self.kinetic = self.per_column(self.q2 / 2)
         self._single_kinetic = self.kinetic.astype(np.float32)
-        self._transforms: dict[tuple[Shape, bool], fft.Transform] = {}
+        self._transforms: dict[tuple[Sampling, bool], fft.Transform] = {}
 
     def within(self, ecut: float) -> tuple["PlaneWaves", Selection]:
         """The waves below a lower cutoff, and the way to their columns. They too are shared evenly among the ranks."""
@@ -141,20 +142,35 @@ class PlaneWaves:
         Spinors have the spin-angle functions of (l, j) in place of the Y_lm, or without a j each Y_lm with each spin.
         The rows are written into `out` if it is given, which may have single precision.
         """
+        shapes = self.at_origin(l, radial, j)
+        return self.placed(shapes, atoms, self.empty(len(atoms) * len(shapes)) if out is None else out)
+
+    def at_origin(self, l: int, radial: Array, j: float | None = None) -> Array:
+        """The rows of `centred` for an atom at the origin."""
         shapes = self.encode((-1j) ** l / np.sqrt(self.structure.volume) * radial * solid_harmonics(l, self.q))
-        if self.spinor > 1:
-            shapes = self.joined(np.concatenate(spin_angles(l, j).transpose(0, 2, 1)) @ shapes)
-        rows = self.empty(len(atoms) * len(shapes)) if out is None else out
-        waves = rows.view(fft.element_type(False, is_single(rows))).reshape(len(atoms), *self._waves(shapes).shape)
+        if self.spinor == 1:
+            return shapes
+        return self.joined(np.concatenate(spin_angles(l, j).transpose(0, 2, 1)) @ shapes)
+
+    def placed(self, shapes: Array, atoms: Array, out: Array, columns: slice = slice(None)) -> Array:
+        """Rows moved from the origin to each of `atoms`, into `out`. It may have only some of the `column_blocks`."""
+        start, stop, _ = columns.indices(len(self.kinetic))
+        miller, shapes = self.local_miller[start // self._width : stop // self._width], self._waves(shapes[:, columns])
+        waves = out.view(fft.element_type(False, is_single(out))).reshape(len(atoms), *shapes.shape)
 
         def place(part: slice) -> None:
             # exp(−ik·τ) is left out: a constant phase on a projector or a trial orbital changes nothing.
-            phases = sphere.phases(self.local_miller, self.structure.fractional[atoms[part]])
+            phases = sphere.phases(miller, self.structure.fractional[atoms[part]])
             phases = phases if self.spinor == 1 else self.per_column(phases)
-            np.multiply(phases[:, None], self._waves(shapes), out=waves[part])
+            np.multiply(phases[:, None], shapes, out=waves[part])
 
-        threads.spread(place, threads.split(len(atoms), 1 + len(atoms) * len(self.q2) // _CACHED_WAVES))
-        return rows
+        threads.spread(place, threads.split(len(atoms), 1 + len(atoms) * len(miller) // _CACHED_WAVES))
+        return out
+
+    def column_blocks(self, size: int) -> list[slice]:
+        """This rank's columns, about so many at a time, with no plane wave divided."""
+        parts = threads.split(len(self.q2), 1 + len(self.kinetic) // size)
+        return [slice(part.start * self._width, part.stop * self._width) for part in parts]
 
     def adopt(self, rows: Array, miller: Array, whole: bool = False) -> Array:
         """This rank's columns, or whole rows, from whole rows on other plane waves, matched by Miller index."""
@@ -236,18 +252,18 @@ class PlaneWaves:
         rows[:, self.columns] = x
         return self.comm.sum(rows)
 
-    def transform(self, shape: Shape, single: bool) -> fft.Transform:
-        if (shape, single) not in self._transforms:
-            self._transforms[shape, single] = fft.Transform(shape, self.miller, self.real, single)
-        return self._transforms[shape, single]
+    def transform(self, on: Sampling, single: bool) -> fft.Transform:
+        if (on, single) not in self._transforms:
+            self._transforms[on, single] = fft.Transform(on.shape, on.indices(self.miller), self.real, single)
+        return self._transforms[on, single]
 
-    def multiply(self, x: Array, shape: Shape, potential: Array) -> Array:
+    def multiply(self, x: Array, on: Sampling, potential: Array) -> Array:
         """v(r) ψ(r) for each row, with `potential` from `Transform.prepare_potential` in the precision of x."""
-        transform = self.transform(shape, is_single(x))
+        transform = self.transform(on, is_single(x))
         rows = transform.apply_potential(self.components(self.to_bands(x)), potential)
         return self.from_bands(self.joined(rows), len(x))
 
-    def density(self, x: Array, weights: Array, shape: Shape) -> Array:
+    def density(self, x: Array, weights: Array, on: Sampling) -> Array:
         """This rank's share of Σ_i w_i |ψ_i(r)|²."""
         weights = np.repeat(weights[self.own_bands()], self.spinor) / self.structure.volume
-        return self.transform(shape, is_single(x)).density(self.components(self.to_bands(x)), weights)
+        return self.transform(on, is_single(x)).density(self.components(self.to_bands(x)), weights)

@@ -1,34 +1,8 @@
 """What the orbitals' and the density's spheres of plane waves share."""
 
-import itertools
-
 import numpy as np
 
-from acecli.arrays import Array, Shape
-from acecli.model import lattice
-from acecli.numerics import fft
-
-
-def cheapest_grid(reciprocal: Array, distance: float, single: bool) -> Shape:
-    """The cheapest grid that cannot mistake two plane waves for each other if they are within `distance`.
-
-    A grid of n_a points along axis a confuses waves that differ by a vector of the lattice spanned by the n_a b_a,
-    so that lattice's shortest vector must be longer. In a skewed cell this needs far fewer points than a box around
-    the sphere does: 54% for a face-centred cubic cell, and 75% for a hexagonal one.
-    """
-    distance *= 1 + 1e-6
-    least = lattice.as_shape(np.floor(distance / np.linalg.norm(reciprocal, axis=1)) + 1)
-    box = lattice.as_shape(np.floor(lattice.reach(reciprocal, distance)) + 1)
-    shapes = np.array(fft.shapes_by_cost(least, box, single))
-    # Sums of the basis vectors rule out most shapes at once, before the lattice of each is reduced.
-    steps = np.array(list(itertools.product((0, 1, -1), repeat=3))[1:])
-    likely = np.linalg.norm((shapes[:, None] * steps) @ reciprocal, axis=-1).min(axis=1) > distance
-    return next(lattice.as_shape(n) for n in shapes[likely] if alias_distance(reciprocal, n) > distance)
-
-
-def alias_distance(reciprocal: Array, shape: Shape | Array) -> float:
-    """The smallest distance between two plane waves that look alike on a grid."""
-    return lattice.shortest_length(reciprocal * np.array(shape)[:, None])
+from acecli.arrays import Array
 
 
 def positions_in(old: Array, new: Array) -> Array:

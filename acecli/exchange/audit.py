@@ -4,7 +4,7 @@ For extended orbitals a sample is a pair of random sums of them: on average its 
 For localised orbitals it is a real pair, drawn in proportion to the error that it is expected to have.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -105,9 +105,13 @@ def drawn_by_size(weights: Array, count: int) -> Array:
 
 
 class ProbeAudit:
-    """For all pairs on one grid. `targets` (spin, k, band) weighs the orbitals whose error counts. It is collective."""
+    """For all pairs on one grid. `targets` (spin, k, band) weighs the orbitals whose error counts. It is collective.
 
-    def __init__(self, fock: Fock, targets: Array, exact: Poisson, probes: int) -> None:
+    A grid need not have the crystal's symmetry, so pairs that symmetry makes equal may differ in their errors. If
+    `solved` (k, q) is given, only the pairs of points that a build solves are drawn, each with its weight there.
+    """
+
+    def __init__(self, fock: Fock, targets: Array, exact: Poisson, probes: int, solved: Array | None = None) -> None:
         space, mesh = fock.space, fock.space.mesh
         self.fock, self._prefactor, self._count = fock, exact.kernel.prefactor, probes
         couples = np.array([exact.kernel.couples(k, mesh.points) for k in mesh.kpoints])
@@ -116,7 +120,7 @@ class ProbeAudit:
         counted = (space.weights * targets.sum(axis=-1))[..., None]
         self._coherent = float(np.sum(counted[..., 0] * sources.sum(axis=-1) ** 2))
         self._totals, chosen = [], []
-        for count, picks in zip(_SAMPLES.values(), (same, ~same), strict=True):
+        for count, picks in zip(_SAMPLES.values(), (same, ~same if solved is None else solved), strict=True):
             if (weights := counted * sources * picks).any():
                 self._totals.append((float(weights.sum()), count * probes))
                 chosen += np.transpose(np.unravel_index(drawn(weights.ravel(), count), weights.shape)).tolist()
@@ -161,7 +165,7 @@ class ProbeAudit:
 
 
 class PairAudit:
-    """For one block's localised orbitals: `count` ordered pairs (i, j), drawn in proportion to `chances`.
+    """`count` ordered pairs (i, j) of one block's orbitals `local(bands)`, drawn in proportion to `chances`.
 
     Pairs with the same `kinds[i, j]` will share a solver. Only the ranks of this block take part.
     """
@@ -170,7 +174,7 @@ class PairAudit:
         self,
         basis: PlaneWaves,
         electrons: float,
-        local: Array,
+        local: Callable[[Array], Array],
         chances: Array,
         kinds: Array,
         count: int,
@@ -181,7 +185,7 @@ class PairAudit:
         self.pairs = np.unravel_index(picked, chances.shape)
         self._weights = electrons * chances.sum() / chances[self.pairs]
         self._prefactor, kinds = exact.kernel.prefactor, kinds[self.pairs]
-        a, b = (with_precision(basis.whole(local[bands]), single=False) for bands in self.pairs)
+        a, b = (with_precision(basis.whole(local(bands)), single=False) for bands in self.pairs)
         runs = np.split(np.arange(count), np.flatnonzero(np.diff(kinds)) + 1)
         parts = [run[start : start + PROBES] for run in runs for start in range(0, len(run), PROBES)]
         self.kinds = [int(kinds[part[0]]) for part in parts]

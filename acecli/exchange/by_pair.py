@@ -35,7 +35,6 @@ Option = Rung | None  # None leaves a pair out
 @dataclass(frozen=True, eq=False)
 class _Localised:
     centres: Centres
-    orbitals: Array
     sizes: Array  # of each ordered pair, with a sum of one
 
 
@@ -44,7 +43,7 @@ class PairPlanner:
 
     def __init__(self, ladder: Ladder, solvers: Solvers) -> None:
         self.ladder, self.solvers = ladder, solvers
-        self._centres: dict[Key, Centres] = {}
+        self._known: dict[Key, _Localised] = {}  # these change little as an SCF goes on, and no error rests on them
         self._rates: dict[Key, dict[Option, Accuracy]] = {}
 
     def draft(self, fock: Fock, key: Key, finest: Rung, seconds: float, enough: float) -> tuple[LocalPlan, float]:
@@ -91,16 +90,22 @@ class PairPlanner:
         return None
 
     def _localised(self, fock: Fock, key: Key, plan: LocalPlan | None) -> _Localised:
-        basis, phi = fock.space.bases[key[1]], fock.phi[key][: fock.counts[key]]
-        if plan is None and key not in self._centres:
-            self._centres[key] = Centres.choose(self.ladder, self.ladder[CUT_RUNGS[-2]].shape, basis, phi)
-        centres = plan.centres if plan else self._centres[key]
-        orbitals = combine(fock.rotation(key, centres), phi)
-        return _Localised(centres, orbitals, centres.pair_sizes(self.ladder, basis, orbitals))
+        if key not in self._known or (plan and plan.centres is not self._known[key].centres):
+            basis, phi = fock.space.bases[key[1]], fock.phi[key][: fock.counts[key]]
+            shape = self.ladder.plain(CUT_RUNGS[-2]).shape
+            centres = plan.centres if plan else Centres.choose(self.ladder, shape, basis, phi)
+            orbitals = combine(fock.rotation(key, centres), phi)
+            self._known[key] = _Localised(centres, centres.pair_sizes(self.ladder, basis, orbitals))
+        return self._known[key]
 
     def _sample(self, fock: Fock, key: Key, local: _Localised, chances: Array, kinds: Array, count: int) -> PairAudit:
         basis, electrons = fock.space.bases[key[1]], fock.space.weights[key]
-        return PairAudit(basis, electrons, local.orbitals, chances, kinds, count, self.solvers(EXACT_RUNG))
+        rotation, phi = fock.rotation(key, local.centres), fock.phi[key][: fock.counts[key]]
+
+        def orbitals(bands: Array) -> Array:
+            return combine(rotation[:, bands], phi)
+
+        return PairAudit(basis, electrons, orbitals, chances, kinds, count, self.solvers(EXACT_RUNG))
 
     def _survey(self, fock: Fock, key: Key, local: _Localised) -> dict[Option, Accuracy]:
         """For each rung, the errors that all pairs would have on it. Near and far pairs are both drawn."""

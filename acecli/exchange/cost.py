@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acecli.arrays import Array, Shape
+from acecli.basis.sampling import Sampling
 from acecli.exchange import pieces, poisson
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.plan import Plan
@@ -52,6 +53,7 @@ class Cost:
     """Of one build. Work is for all ranks together, and memory is on the fullest."""
 
     qmesh: Shape
+    rung: Rung
     grid: Shape
     single: bool
     solves: float
@@ -70,7 +72,7 @@ def _fixed_points(matrices: Array, mesh: Shape) -> Array:
 
 def pair_pace(seconds_of: Callable[[Callable[[], object]], float]) -> float:
     """This core's time for the pair loop, over the nominal one."""
-    resolution = Resolution(np.eye(3), (24, 24, 24), real=False, single=True)
+    resolution = Resolution(np.eye(3), Sampling((24, 24, 24)), real=False, single=True)
     boxes = fft.Transform(resolution.shape, np.zeros((1, 3), int), False, True).to_boxes(np.ones((8, 1), np.complex64))
     solver, w = resolution.solver, fft.zeros_like(boxes)
     table = solver.prepare(np.ones(resolution.shape))
@@ -80,9 +82,9 @@ def pair_pace(seconds_of: Callable[[Callable[[], object]], float]) -> float:
 class Costs:
     def __init__(self, problem: Problem, workload: Workload, real: bool) -> None:
         self.problem, self.workload, self.points = problem, workload, math.prod(problem.basis.kpoints)
-        self.ladder = Ladder(problem, real)
         self.blocks, self.sources = problem.electrons.spins * workload.kpoints, problem.occupied_bands
         self._counted: dict[Shape, float] = {}
+        self.ladder = Ladder(problem, real, self.solves(problem.exchange.qpoints, self.sources))
         self.draft_seconds = _DRAFT_SHARE * workload.iteration_seconds
 
     @property
@@ -125,6 +127,11 @@ class Costs:
         """Whether to solve every pair exactly, since measuring what could be left out would take about as long."""
         audit = _AUDIT_SECONDS + _AUDIT_SOLVES * self.ladder[EXACT_RUNG].seconds
         return self.seconds(EXACT_RUNG, self.problem.exchange.qpoints, self.sources) < audit
+
+    def build_is_dear(self, rung: Rung) -> bool:
+        """Whether a tenth of a build on this rung takes longer than a few more audits."""
+        audit = _AUDIT_SECONDS + _AUDIT_SOLVES * self.ladder[rung].seconds
+        return self.seconds(rung, self.problem.exchange.qpoints, self.sources) / 10 > 2 * audit
 
     def draft_qmeshes(self) -> list[Shape]:
         """The deck's q-mesh, then those of its submeshes that keep the symmetry and a large supercell, finest first."""
@@ -180,6 +187,7 @@ class Costs:
         sets = 4 * min(self.workload.kpoints * rows, pieces.most_rows(self.workload.kpoints * rows, row, ranks)) * row
         return Cost(
             qmesh=qmesh,
+            rung=rung,
             grid=resolution.shape,
             single=rung.single,
             solves=self.solves(qmesh, rows, partners),

@@ -60,7 +60,9 @@ class Exchange:
         self._solvers: dict[tuple[Resolution, Shape], Poisson] = {}
         self._meetings: dict[Shape, meetings.Meetings] = {}
         # A negative v(0) lifts the occupied levels, and would unsettle a draft.
-        self._planner = Planner(self.costs, self._solver, lambda q: q == self.qmesh or self._kernel(q).at_origin >= 0)
+        self._planner = Planner(
+            self.costs, self._solver, self._pairs, lambda q: q == self.qmesh or self._kernel(q).at_origin >= 0
+        )
 
     @property
     def solves(self) -> int:
@@ -99,14 +101,25 @@ class Exchange:
 
     def apply(self, phi: Sequence[Array], f: Array, accuracy: Accuracy) -> Build:
         """W = V_X[φ] φ. In a DRAFT the W of empty bands is rough."""
-        self.builds += 1
+        with self.timers("exchange"):
+            fock = self._fock(phi, f)
+            return self._build(fock, accuracy, *self._planner.plan(fock, accuracy))
+
+    def beyond_draft(self, phi: Sequence[Array], f: Array, accuracy: Accuracy) -> Build | None:
+        """The same, or None if the draft itself has that accuracy."""
         with self.timers("exchange"):
             fock = self._fock(phi, f)
             plan, left_out = self._planner.plan(fock, accuracy)
-            leak = _ROUNDING_LEAK + _LEAK_PER_HA * min(accuracy.energy, math.sqrt(accuracy.residual))
-            leak = min(CUT_LEAK, max(leak, _SINGLE_LEAK) if is_single(phi[0]) else leak)
-            solvers = partial(self._solver, qmesh=plan.qmesh)
-            w = fock.on_own_orbitals(plan, solvers, self._pairs(plan.qmesh), leak, empties=accuracy != DRAFT)
+            draft, ladder = self.plans[DRAFT], self.costs.ladder
+            same = plan.qmesh == draft.qmesh and ladder[plan.rung] is ladder[draft.rung]
+            return None if same and not (plan.by_pair or draft.by_pair) else self._build(fock, accuracy, plan, left_out)
+
+    def _build(self, fock: Fock, accuracy: Accuracy, plan: Plan, left_out: Accuracy) -> Build:
+        self.builds += 1
+        leak = _ROUNDING_LEAK + _LEAK_PER_HA * min(accuracy.energy, math.sqrt(accuracy.residual))
+        leak = min(CUT_LEAK, max(leak, _SINGLE_LEAK) if any(map(is_single, fock.phi.values())) else leak)
+        solvers = partial(self._solver, qmesh=plan.qmesh)
+        w = fock.on_own_orbitals(plan, solvers, self._pairs(plan.qmesh), leak, empties=accuracy != DRAFT)
         return Build(w, left_out)
 
     def stress(self, phi: Sequence[Array], f: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.basis.planewaves import PlaneWaves
+from acecli.basis.sampling import Sampling
 from acecli.exchange.resolution import Ladder
 from acecli.model import lattice
 from acecli.numerics.subspace import combine, eigenpairs, gram, scale
@@ -33,7 +34,7 @@ class Centres:
 
     @staticmethod
     def choose(ladder: Ladder, shape: Shape, basis: PlaneWaves, phi: Array) -> "Centres":
-        placement = ladder.on(shape, True).placement(basis)
+        placement = ladder.on(Sampling(shape), True).placement(basis)
         own = placement.cut(basis.to_bands(phi))
         density = basis.comm.sum(placement.transform.density(own, np.ones(len(own)))).ravel()
         # A draw without replacement, in proportion to the density, which a slight change of it hardly alters.
@@ -120,7 +121,7 @@ def _own(count: int, comm: Communicator) -> slice:
 
 def _from_grid(ladder: Ladder, shape: Shape, basis: PlaneWaves, x: Array, extract: Callable[[Array], Array]) -> Array:
     """This rank's columns of a row for each orbital, which `extract` takes from its values on the grid."""
-    placement, comm, every = ladder.on(shape, True).placement(basis), basis.comm, slice(None)
+    placement, comm, every = ladder.on(Sampling(shape), True).placement(basis), basis.comm, slice(None)
     own, width = basis.to_bands(x), extract(np.zeros((1, *shape), np.float32)).shape[1]
     rows = np.empty((len(own), width), np.float32)
     for start in range(0, len(own), _CHUNK):

@@ -70,3 +70,12 @@ def counts(meetings: Meetings, mesh: KMesh) -> Array:
         table[0, targets, source] += 1
         table[1, targets, source] += [meeting.to_source != 0 for meeting in found]
     return table
+
+
+def weights(meetings: Meetings, mesh: KMesh) -> Array:
+    """For each irreducible k and each q, how many pairs of that k their meeting stands for in the energy."""
+    table = np.zeros((len(mesh.kpoints), len(mesh.images)))
+    for q, found in meetings.items():
+        for meeting in found:
+            table[meeting.target, q] = meeting.to_target * (2 if meeting.to_source else 1)
+    return table

@@ -12,14 +12,18 @@ from acecli.exchange.audit import PROBES, ProbeAudit
 from acecli.exchange.by_pair import PairPlanner
 from acecli.exchange.cost import DRAFTS, Costs
 from acecli.exchange.fock import Fock, Solvers
+from acecli.exchange.meetings import Meetings, weights
 from acecli.exchange.plan import Plan
 from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOLE_RUNGS, Rung
 
 # What a draft's grid may cut off, if one correction is still to suffice: a share of the charge, and Ha per atom.
 _DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.03
 _MANY_PROBES, _DEAR_SOLVES = 16, 10_000
+_DEARER_AT_GAMMA = 3  # where the probes' own sums and exact solves count for more
+_FINE_STEPS = 4  # from one rung to the next, where builds are dear
 _PROBE_EXCESS = 3.0  # by which probes overstate a residual, at least. Where no result rests on a build, that is used
 _DRAFT_RESIDUAL = 3e-6  # Ha per atom: a draft by pairs that is this good costs no more iterations than a whole one
+_AMPLE_RESIDUAL = 3e-7  # and nothing is gained by a better one than this
 _DEAR_DRAFT = 2.0  # times its share of an iteration, from which on even a worse one is worth while
 _LONG_DRAFT = 1.0  # if it also takes so many seconds: in a smaller cell, few pairs are far apart
 _DOUBLE_DRAFT_TOLERANCE = 1e-12  # Ha per atom, from which on the rounding of a draft would stall the SCF
@@ -29,9 +33,11 @@ class Planner:
     """Every method is collective. A plan that has served is kept for as long as it meets its accuracy, so that the
     SCF converges on one operator, and a relaxation sees a smooth energy. `can_draft_on` may refuse a q-mesh."""
 
-    def __init__(self, costs: Costs, solvers: Solvers, can_draft_on: Callable[[Shape], bool]) -> None:
+    def __init__(
+        self, costs: Costs, solvers: Solvers, pairs: Callable[[Shape], Meetings], can_draft_on: Callable[[Shape], bool]
+    ) -> None:
         self.costs, self.problem, self.ladder = costs, costs.problem, costs.ladder
-        self.solvers, self.can_draft_on = solvers, can_draft_on
+        self.solvers, self.pairs, self.can_draft_on = solvers, pairs, can_draft_on
         self.atoms, self.qmesh = len(self.problem.structure.symbols), self.problem.exchange.qpoints
         self.plans: dict[Accuracy, Plan] = {}
         self._passed: dict[Rung, Accuracy] = {}  # rungs that were the first to pass an audit, with what it allowed
@@ -48,11 +54,12 @@ class Planner:
         allowed, earlier = accuracy * self.atoms, self.plans.get(accuracy)
         draft, plan, left_out = self.plans.get(DRAFT), Plan(EXACT_RUNG, self.qmesh), EXACT
         surveyed = draft is not None and draft.by_pair
-        if not (draft and surveyed and draft.residual < _DRAFT_RESIDUAL):  # else no single grid could compete
+        if not (draft and surveyed and draft.residual < _AMPLE_RESIDUAL):  # else no single grid could compete
             slack = 1.0 if math.isfinite(accuracy.energy) else _PROBE_EXCESS
-            audit = self.audit(fock, abs(fock.f), energies=math.isfinite(accuracy.energy))
+            solved = weights(self.pairs(self.qmesh), fock.space.mesh)
+            audit = self.audit(fock, abs(fock.f), math.isfinite(accuracy.energy), solved)
             lowest = earlier.rung if earlier else self._lowest_hope(allowed * slack)
-            rung, left_out = self.first_rung(audit, allowed * slack, lowest)
+            rung, left_out = self.first_rung(audit, allowed * slack, lowest, finely=earlier is None)
             self._passed[rung] = allowed * slack
             plan, left_out = Plan(rung, self.qmesh), left_out * (1 / slack)
         if earlier.by_pair if earlier else surveyed or self.costs.localising_pays(plan.rung):
@@ -61,23 +68,39 @@ class Planner:
             self.plans[accuracy] = plan
         return plan, left_out * (1 / self.atoms)
 
-    def audit(self, fock: Fock, targets: Array, energies: bool = True) -> ProbeAudit:
-        """A dear build on a mesh repays a larger sample, as less scatter of the `energies` lets a coarser grid pass."""
+    def audit(self, fock: Fock, targets: Array, energies: bool = True, solved: Array | None = None) -> ProbeAudit:
+        """A dear build repays a larger sample, as less scatter of the `energies` lets a coarser grid pass."""
         solves = self.costs.solves(self.qmesh, self.costs.sources) * targets.sum() / abs(fock.f).sum()
-        dear = len(fock.space.mesh.images) > 1 and solves > _DEAR_SOLVES
-        return ProbeAudit(fock, targets, self.solvers(EXACT_RUNG), _MANY_PROBES if dear and energies else PROBES)
+        dear = solves > _DEAR_SOLVES * (1 if len(fock.space.mesh.images) > 1 else _DEARER_AT_GAMMA)
+        probes = _MANY_PROBES if dear and energies else PROBES
+        return ProbeAudit(fock, targets, self.solvers(EXACT_RUNG), probes, solved)
 
     def _lowest_hope(self, allowed: Accuracy) -> Rung:
         """The rungs that failed a looser audit of this geometry need not be tried again."""
         needed = [rung for rung, asked in self._passed.items() if allowed.meets(asked)]
-        return max(needed, key=WHOLE_RUNGS.index, default=ORBITAL_RUNG)
+        return max(needed, key=_height, default=ORBITAL_RUNG)
 
-    def first_rung(self, audit: ProbeAudit, allowed: Accuracy, lowest: Rung = ORBITAL_RUNG) -> tuple[Rung, Accuracy]:
-        """The coarsest that the audit passes, and what it leaves out."""
-        for rung in self.ladder.distinct(WHOLE_RUNGS[WHOLE_RUNGS.index(lowest) : -1]):
+    def first_rung(
+        self, audit: ProbeAudit, allowed: Accuracy, lowest: Rung = ORBITAL_RUNG, finely: bool = False
+    ) -> tuple[Rung, Accuracy]:
+        """The coarsest that the audit passes, and what it leaves out. `finely` tries between rungs if that pays."""
+        higher, failed = [rung for rung in WHOLE_RUNGS if _height(rung) > _height(lowest)], None
+        for rung in self.ladder.distinct([lowest, *higher][:-1]):
+            if (left_out := audit.left_out(self.solvers(rung))).meets(allowed):
+                if finely and failed and rung.single and self.costs.build_is_dear(rung):
+                    return self._between(audit, allowed, failed, rung) or (rung, left_out)
+                return rung, left_out
+            failed = rung
+        return EXACT_RUNG, EXACT
+
+    def _between(
+        self, audit: ProbeAudit, allowed: Accuracy, failed: Rung, passed: Rung
+    ) -> tuple[Rung, Accuracy] | None:
+        radii = np.linspace(failed.radius, passed.radius, _FINE_STEPS + 1)[1:-1].tolist()
+        for rung in list(self.ladder.distinct([failed, passed, *map(Rung, radii)]))[2:]:
             if (left_out := audit.left_out(self.solvers(rung))).meets(allowed):
                 return rung, left_out
-        return EXACT_RUNG, EXACT
+        return None
 
     def _sparing_far_pairs(
         self, fock: Fock, allowed: Accuracy, uniform: Plan, left_out: Accuracy, earlier: Plan | None
@@ -101,7 +124,7 @@ class Planner:
         rung, costs = self.draft_rung(fock), self.costs
         excess = costs.seconds(rung, self.qmesh, costs.workload.bands) / costs.draft_seconds
         if excess > 1 and rung.single and costs.localising_pays(rung, DRAFTS):
-            seconds, enough = costs.draft_seconds / costs.blocks, _DRAFT_RESIDUAL * self.atoms / costs.blocks / 10
+            seconds, enough = costs.draft_seconds / costs.blocks, _AMPLE_RESIDUAL * self.atoms / costs.blocks
             found = {key: self._by_pair.draft(fock, key, rung, seconds, enough) for key in fock.occupied_blocks}
             residual = fock.space.layout.across.total(sum(error for _, error in found.values())) / self.atoms
             if residual < _DRAFT_RESIDUAL or excess > max(_DEAR_DRAFT, _LONG_DRAFT / costs.draft_seconds):
@@ -135,3 +158,8 @@ class Planner:
         while not self.can_draft_on(qmesh := self.costs.draft_qmesh(rung, candidates)):
             candidates.remove(qmesh)
         return qmesh
+
+
+def _height(rung: Rung) -> tuple[bool, float]:
+    """Sorts rungs in the order in which they are tried."""
+    return not rung.single, rung.radius

@@ -110,7 +110,7 @@ class Poisson:
                 v = self._kernel_at(inner)
                 if any(inner) and len(self._in_zone) * v.nbytes < 8 * KERNEL_CACHE_BYTES:
                     self._in_zone[inner] = v
-            table = self.resolution.solver.prepare(np.roll(v, [-n for n in steps], (0, 1, 2)) if any(steps) else v)
+            table = self.resolution.solver.prepare(self.resolution.box.rolled(v, -np.array(steps)))
             if not any(shift) or len(self._tables) * table.nbytes < KERNEL_CACHE_BYTES:
                 self._tables[shift] = table
         return table

@@ -12,11 +12,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
+from acecli.arrays import Array
 from acecli.basis import spinors
 from acecli.basis.box import Box
 from acecli.basis.planewaves import PlaneWaves
-from acecli.basis.sphere import cheapest_grid
+from acecli.basis.sampling import Sampling, cheapest_grid, plain_grid
 from acecli.model.kmesh import Image
 from acecli.model.problem import Problem
 from acecli.numerics import fft
@@ -51,12 +51,12 @@ WHOLE_RUNGS = [  # in the order in which they are tried
 class Resolution:
     """One grid in one precision. `seconds` is the nominal time of one Poisson solve on it."""
 
-    def __init__(self, reciprocal: Array, shape: Shape, real: bool, single: bool, spinor: int = 1) -> None:
-        self.shape, self.real, self.single, self.spinor = shape, real, single, spinor
-        self.box = Box(reciprocal, shape)
-        self.box_bytes = math.prod(shape) * (4 if single else 8) * (1 if real else 2 * spinor)
+    def __init__(self, reciprocal: Array, grid: Sampling, real: bool, single: bool, spinor: int = 1) -> None:
+        self.grid, self.shape, self.real, self.single, self.spinor = grid, grid.shape, real, single, spinor
+        self.box = Box(reciprocal, *grid)
+        self.box_bytes = math.prod(grid.shape) * (4 if single else 8) * (1 if real else 2 * spinor)
         share = _REAL_SHARE if real else _SPINOR_SHARE if spinor > 1 else 1
-        self.seconds = _LEAST_SECONDS + _SECONDS_PER_COST * fft.cost(shape, single) * share
+        self.seconds = _LEAST_SECONDS + _SECONDS_PER_COST * fft.cost(grid.shape, single) * share
         self.solves = 0  # on this rank
         self._placements: WeakKeyDictionary[PlaneWaves, dict[Image | None, Placement]] = WeakKeyDictionary()
 
@@ -84,7 +84,7 @@ class Placement:
             self._columns, miller = np.flatnonzero(basis.per_column(kept)), miller[kept]
         self._move = None if image is None else basis.move(image.operation, image.kpoint, miller)
         miller = miller if self._move is None else self._move.miller
-        self.transform = fft.Transform(resolution.shape, miller, basis.real, resolution.single)
+        self.transform = fft.Transform(resolution.shape, resolution.grid.indices(miller), basis.real, resolution.single)
 
     def cut(self, rows: Array) -> Array:
         return with_precision(rows if self._columns is None else rows.take(self._columns, axis=1), self.single)
@@ -118,21 +118,30 @@ class Placement:
 
 
 class Ladder:
-    """The resolutions of one problem, made as they are needed. Rungs that come to the same grid share one."""
+    """The resolutions of one problem, made as they are needed. Rungs that come to the same grid share one.
 
-    def __init__(self, problem: Problem, real: bool) -> None:
+    A build makes about so many `solves`."""
+
+    def __init__(self, problem: Problem, real: bool, solves: float) -> None:
+        self._solves = solves
         self.reciprocal, self.real, self.spinor = problem.structure.reciprocal, real, problem.electrons.spin.spinor
         self._g_w = math.sqrt(2 * problem.basis.ecut)
         # Aliases do no harm once they fall beyond the cutoff of the pair densities.
         self._enough = 2 * self._g_w + min(2 * self._g_w, math.sqrt(2 * problem.exchange.ecut))
-        self._shapes: dict[Rung, Shape] = {}
-        self._resolutions: dict[tuple[Shape, bool], Resolution] = {}
+        self._grids: dict[Rung, Sampling] = {}
+        self._resolutions: dict[tuple[Sampling, bool], Resolution] = {}
 
     def __getitem__(self, rung: Rung) -> Resolution:
-        if rung not in self._shapes:
-            distance = min(2 * rung.radius * self._g_w, self._enough)
-            self._shapes[rung] = cheapest_grid(self.reciprocal, distance, rung.single)
-        return self.on(self._shapes[rung], rung.single)
+        if rung not in self._grids:
+            self._grids[rung] = cheapest_grid(self.reciprocal, self._diameter(rung), rung.single, self._solves)
+        return self.on(self._grids[rung], rung.single)
+
+    def plain(self, rung: Rung) -> Resolution:
+        """With its points in rows along the cell's vectors, for work in real space."""
+        return self.on(plain_grid(self.reciprocal, self._diameter(rung), rung.single), rung.single)
+
+    def _diameter(self, rung: Rung) -> float:
+        return min(2 * rung.radius * self._g_w, self._enough)
 
     def distinct(self, rungs: Iterable[Rung]) -> Iterator[Rung]:
         """The first of these for each resolution."""
@@ -142,11 +151,11 @@ class Ladder:
                 seen.add(self[rung])
                 yield rung
 
-    def on(self, shape: Shape, single: bool) -> Resolution:
-        if (shape, single) not in self._resolutions:
-            made = Resolution(self.reciprocal, shape, self.real, single, self.spinor)
-            self._resolutions.setdefault((shape, single), made)
-        return self._resolutions[shape, single]
+    def on(self, grid: Sampling, single: bool) -> Resolution:
+        if (grid, single) not in self._resolutions:
+            made = Resolution(self.reciprocal, grid, self.real, single, self.spinor)
+            self._resolutions.setdefault((grid, single), made)
+        return self._resolutions[grid, single]
 
     @property
     def points(self) -> int:

@@ -25,7 +25,8 @@ class PowerSpectrum(Poisson):
         # A meeting that serves both its ends stands for the reverse pairs too, which hold as much energy.
         weight = a.electrons * meeting.to_target * (2 if meeting.to_source else 1)
         inner, steps = split_shift(meeting.shift)
-        power = weight * np.roll(self.resolution.solver.spectrum(a.boxes, a.f, b.boxes, b.f, wanted), steps, (0, 1, 2))
+        power = weight * self.resolution.solver.spectrum(a.boxes, a.f, b.boxes, b.f, wanted)
+        power = self.resolution.box.rolled(power, np.array(steps))
         with self._lock:
             self._power[inner] = power + self._power.get(inner, 0.0)
         return 0

@@ -20,6 +20,7 @@ from acecli.parallel.layout import group_count
 from acecli.scf.mixing import DEPTH
 from acecli.scf.model import needs_double
 from acecli.scf.sizes import LARGEST_STAR, Sizes
+from acecli.terms.nonlocal_ import LARGE_PROJECTORS
 
 MB = 2**20
 _ERROR = 0.3  # of the model
@@ -57,7 +58,7 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
     kept = {
         "program": _PROGRAM + _MPI * (ranks > 1) + _SYMMETRY * (mesh > 1) + _ASE * bool(deck.relax or deck.bands),
         "orbitals": _KEPT_SETS[method, hybrid] * precision * blocks * one_set,
-        "projectors": (1.5 if method == "fast" else 1) * min(blocks, size.kpoints) * size.projectors * row,
+        "projectors": _projector_copies(size, method, precision) * min(blocks, size.kpoints) * size.projectors * row,
         # G, G², the fixed terms; the potentials; the mixer's history; each k-point's own tables.
         "density and potentials": sphere * (7 + spins * (6 + DEPTH * 1.5 / ranks))
         + (2 + 3 * threads) * points
@@ -81,6 +82,12 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
         )
     largest = max(phases, key=lambda name: phases[name])
     return kept | {f"work of the {largest}": phases[largest]}
+
+
+def _projector_copies(size: Sizes, method: str, precision: int) -> float:
+    """Counted in double precision. The fast method has them in single too, and large ones in that alone."""
+    large = size.projectors * size.plane_waves > LARGE_PROJECTORS
+    return 1.0 if method == "paper" else 0.7 if large and precision == 1 else 1.5
 
 
 def amount(size: float) -> str:

@@ -11,10 +11,10 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics import subspace
-from acecli.numerics.subspace import combine, dots, gram, project_out, scale
+from acecli.numerics.subspace import cached_rows, combine, dots, gram, project_out, scale
 from acecli.parallel import threads
 from acecli.parallel.columns import Selection
-from acecli.parallel.comm import Communicator
+from acecli.parallel.comm import SERIAL, Communicator
 
 _THREAD_ROWS = 16  # fewer for each thread, and it is better to share each GEMM among them
 
@@ -60,7 +60,7 @@ def lobpcg(h: Operator, x: Array, steps: int, tolerance: Array, frozen: Array | 
         active = dots(residual, w, comm) > tolerance
         if not active.any():
             break
-        w = subspace.new_directions(np.concatenate([frozen, span]), w[active], comm)
+        w = subspace.new_directions(span, w[active], comm, frozen)
         if not len(w):
             break
         hw = h(w)
@@ -107,30 +107,22 @@ def projected_cg(
         if hx is None:
             hy[part] = h(y[part])
         values = dots(y[part], hy[part], comm)
-        if coarse is None:  # the residuals get no name here, so that they are freed as their rows converge
-            return _descend(
-                h,
-                x,
-                values,
-                project_out(x, hy[part], comm),
-                h.preconditioner(y[part]),
-                steps,
-                tolerance[part],
-                y[part],
-                hy[part],
-            )
         residual, preconditioner = project_out(x, hy[part], comm), h.preconditioner(y[part])
+        if coarse is None:
+            return _descend(h, x, values, residual, preconditioner, steps, tolerance[part], y[part], hy[part])
         inner = [coarse.columns.take(array) for array in (residual, preconditioner)]
         change = np.zeros_like(inner[0])
         _descend(coarse.h, x_coarse, values, inner[0], inner[1], steps + 1, tolerance[part], change, None)
-        residual *= -preconditioner
-        coarse.columns.put(residual, change)
-        y[part] += residual
+        residual *= preconditioner
+        coarse.columns.put(residual, np.negative(change, out=change))
+        y[part] -= residual
+        del residual, preconditioner, inner, change
         hy[part] = h(y[part])
 
     threads.spread(improve, threads.split(len(x), shares))
     values, rotation = subspace.ritz(y, hy, comm)
-    return Eigenpairs(values, combine(rotation, y), combine(rotation, hy))
+    y = combine(rotation, y)
+    return Eigenpairs(values, y, combine(rotation, hy))
 
 
 def _descend(
@@ -144,33 +136,43 @@ def _descend(
     y: Array,
     hy: Array | None,
 ) -> None:
-    """Add to y the corrections of vectors with these `values` and residuals, and to `hy` H times them."""
+    """Add to y the corrections of vectors with these `values`, and to `hy` H times them. The rest is used up."""
     comm = h.comm
-    rows = np.arange(len(y))
-    p, previous = x[:0], np.zeros(0)
+    rows, p, previous = np.arange(len(y)), x[:0], np.ones(len(y))
     for step in range(steps):
         z = preconditioner * residual
         keep = dots(residual, z, comm) > tolerance[rows] * (1.0 if step else 1e-3)  # nearly all get one step
         if not keep.any():
             break
-        if not keep.all():
-            rows, residual, z, preconditioner = rows[keep], residual[keep], z[keep], preconditioner[keep]
-            p, previous = (p[keep], previous[keep]) if step else (p, previous)
+        rows, residual, z, preconditioner, previous = (
+            _kept(array, keep) for array in (rows, residual, z, preconditioner, previous)
+        )
         z = project_out(x, z, comm)
         descent = np.maximum(dots(residual, z, comm), 1e-60)
         if step:
-            z += scale(np.minimum(descent / previous, 10.0), p)
+            p, carried = _kept(p, keep), np.minimum(descent / previous, 10.0)
+            for part in cached_rows(z):
+                z[part] += scale(carried[part], p[part])
         p, previous = z, descent
         hp = h(p)
-        change = hp - scale(values[rows], p)
-        slope = dots(p, residual, comm)
-        length = _line_minimum(slope, dots(p, change, comm), dots(p, p, comm))
+        slope, energy, norm = comm.sum(np.array([dots(p, other, SERIAL) for other in (residual, hp, p)]))
+        before = values[rows]
+        length = _line_minimum(slope, energy - before * norm, norm)
         values[rows] += length * slope
-        residual += scale(length, change)
-        moved = rows if len(rows) < len(y) else slice(None)
-        y[moved] += scale(length, p)
-        if hy is not None:
-            hy[moved] += scale(length, hp)
+        for part in cached_rows(p):
+            move, h_move = scale(length[part], p[part]), scale(length[part], hp[part])
+            y[rows[part]] += move
+            if hy is not None:
+                hy[rows[part]] += h_move
+            residual[part] += h_move - scale(before[part], move)
+        del hp
+
+
+def _kept(array: Array, keep: Array) -> Array:
+    """The rows that a mask picks, with no copy: the last of them move into the gaps."""
+    count = np.count_nonzero(keep)
+    array[np.flatnonzero(~keep[:count])] = array[count + np.flatnonzero(keep[count:])]
+    return array[:count]
 
 
 def _line_minimum(slope: Array, curvature: Array, norm: Array) -> Array:

@@ -24,8 +24,13 @@ class LowRank:
         return with_precision(self._copies[not single], single)
 
     def __call__(self, x: Array) -> Array:
-        vectors = self.vectors(is_single(x))
-        return combine(scale(self.weights, gram(vectors, x, self.comm)), vectors)
+        return self._sum(scale(self.weights, self._overlaps(x)))
+
+    def _overlaps(self, x: Array) -> Array:
+        return gram(self.vectors(is_single(x)), x, self.comm)
+
+    def _sum(self, coefficients: Array) -> Array:
+        return combine(coefficients, self.vectors(is_single(coefficients)))
 
     def on_columns(self, columns: Selection) -> "LowRank":
         """The operator between vectors that have only these columns, in single precision."""
@@ -33,7 +38,7 @@ class LowRank:
 
     def expectations(self, x: Array) -> Array:
         """⟨x_i|V|x_i⟩ for each row."""
-        return self.weights @ abs(gram(self.vectors(is_single(x)), x, self.comm)) ** 2
+        return self.weights @ abs(self._overlaps(x)) ** 2
 
 
 def expectations(operator: Callable[[Array], Array], x: Array, comm: Communicator) -> Array:

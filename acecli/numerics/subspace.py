@@ -8,7 +8,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.parallel import scalapack, threads
-from acecli.parallel.comm import Communicator
+from acecli.parallel.comm import SERIAL, Communicator
 
 T = TypeVar("T")
 
@@ -16,6 +16,7 @@ _THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more
 # GEMM first repacks its factors, which for a few vectors is most of its time. OpenBLAS skips that in small real
 # products, so thin ones are done in blocks.
 _FEW, _UNPACKED_WORK = 12, 1_000_000
+_CACHED_BYTES = 1 << 17  # of each array, in work that goes element by element
 
 
 def is_single(x: Array) -> bool:
@@ -81,6 +82,19 @@ def dots(a: Array, b: Array, comm: Communicator) -> Array:
 def scale(factors: Array, x: Array) -> Array:
     """Each row times its real factor, in the precision of x."""
     return factors.astype(x.real.dtype)[:, None] * x
+
+
+def cached_rows(x: Array) -> list[slice]:
+    """A few rows at a time, so that temporaries stay in cache and take no memory."""
+    size = max(1, _CACHED_BYTES // max(1, x[:1].nbytes))
+    return [slice(start, start + size) for start in range(0, len(x), size)]
+
+
+def weighted_norms(x: Array, weights: Array, comm: Communicator) -> Array:
+    """⟨x_i|w|x_i⟩ for each row, where w is real and diagonal."""
+    weights = weights.astype(x.real.dtype, copy=False)
+    parts = [dots(x[part], weights * x[part], SERIAL) for part in cached_rows(x)]
+    return comm.sum(np.concatenate([np.zeros(0), *parts]))
 
 
 def project_out(basis: Array, x: Array, comm: Communicator) -> Array:
@@ -180,11 +194,11 @@ def orthonormalise(x: Array, comm: Communicator) -> Array:
     return combine(whitening(gram(x, x, comm), comm), x)
 
 
-def new_directions(basis: Array, x: Array, comm: Communicator) -> Array:
-    """An orthonormal set for what x adds to the orthonormal set `basis`. It may have fewer vectors than x."""
+def new_directions(basis: Array, x: Array, comm: Communicator, frozen: Array | None = None) -> Array:
+    """An orthonormal set for what x adds to `basis` and `frozen`, which together are one. It may have fewer vectors."""
 
     def sweep(x: Array, floor: Array | float) -> Array:
-        x = project_out(basis, x, comm)
+        x = project_out(basis, x if frozen is None else project_out(frozen, x, comm), comm)
         x = x[dots(x, x, comm) > floor]
         return combine(independent_combinations(gram(x, x, comm), is_single(x), comm), x)
 

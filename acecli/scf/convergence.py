@@ -10,7 +10,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.planewaves import response
-from acecli.numerics.subspace import combine, dots, eigenvalues_of, gram, with_precision
+from acecli.numerics.subspace import combine, dots, eigenvalues_of, gram, weighted_norms, with_precision
 from acecli.scf import energy
 from acecli.scf.hamiltonian import Multiplier, Potential
 from acecli.scf.mixing import density_error
@@ -28,7 +28,7 @@ def level_tolerance(tolerance: float) -> float:
 
 
 def residual_errors(block: Block, residual: Array) -> Array:
-    return dots(residual, response(block.basis.kinetic).astype(residual.real.dtype) * residual, block.basis.comm)
+    return weighted_norms(residual, response(block.basis.kinetic), block.basis.comm)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ def assess(
         comm, count = block.basis.comm, len(h0)
         hx = h0 if w is None else h0 + w
         matrix = gram(x, hx, comm)
-        outside = residual_errors(block, hx - combine(matrix, x))
+        within = combine(matrix, x)
+        outside = residual_errors(block, np.subtract(hx, within, out=within))
         levels = state.eigenvalues[block.key]
         # Inside the span only transitions from fuller to emptier bands, and shifts of part-full ones, cost energy.
         coupling = abs(matrix - np.eye(len(x), count) * levels[:count]) ** 2

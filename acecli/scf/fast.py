@@ -58,8 +58,9 @@ def fast_method(system: System, state: State, monitor: Monitor) -> Verdict:
                 target, (model, iterate) = min(target, error / 2), model.after_failing(verdict, iterate)
         elif isinstance(route, Mixing):
             # A draft after the last step would only confirm what the final check is about to measure.
-            last = model.error <= target and iterate.error**2 / before < _LAST_SHARE * target
-            iterate = replace(iterate, settled=last and not iterate.settled and iterate.level_error < still)
+            gain = min(1.0, iterate.error / before)  # and the levels, which are first order, gain its root
+            last = model.error <= target and gain * iterate.error < _LAST_SHARE * target
+            iterate = replace(iterate, settled=last and not iterate.settled and gain**0.5 * iterate.level_error < still)
 
 
 def _begin(system: System, state: State, monitor: Monitor, target: float) -> tuple[Model, Iterate]:

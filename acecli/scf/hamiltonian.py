@@ -8,7 +8,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
 from acecli.model.spin import Spin
-from acecli.numerics.subspace import dots, is_single
+from acecli.numerics.subspace import is_single, weighted_norms
 from acecli.scf.system import System
 from acecli.terms.term import Apply, Block, Term
 
@@ -58,11 +58,11 @@ class Multiplier:
 
     def __call__(self, block: Block, x: Array) -> Array:
         component, single = self.spin.component_of(block.spin), is_single(x)
-        shape = self.grid.orbital_shape[single]
+        on = self.grid.for_orbitals(single)
         if (component, single) not in self._prepared:
-            field = self.grid.to_real(self.values[component, None], shape)[0]
-            self._prepared[component, single] = block.basis.transform(shape, single).prepare_potential(field)
-        return block.basis.multiply(x, shape, self._prepared[component, single])
+            field = self.grid.to_real(self.values[component, None], on)[0]
+            self._prepared[component, single] = block.basis.transform(on, single).prepare_potential(field)
+        return block.basis.multiply(x, on, self._prepared[component, single])
 
 
 class Hamiltonian:
@@ -84,5 +84,6 @@ class Hamiltonian:
     def preconditioner(self, x: Array) -> Array:
         """About 1/T for short waves, levelling off below each orbital's own kinetic energy."""
         kinetic = self.block.basis.kinetic_like(x)
-        knee = np.maximum(1.5 * dots(x, kinetic * x, self.comm), 0.1).astype(x.real.dtype)
-        return 1 / np.sqrt(kinetic**2 + knee[:, None] ** 2)
+        knee = np.maximum(1.5 * weighted_norms(x, kinetic, self.comm), 0.1).astype(x.real.dtype)
+        squares = kinetic**2 + knee[:, None] ** 2
+        return np.reciprocal(np.sqrt(squares, out=squares), out=squares)

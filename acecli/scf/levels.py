@@ -140,7 +140,7 @@ class _Search:
         return errors, errors < self.tolerance + 4 * np.maximum(values - values[self.wanted - 1], 0)
 
     def _grow(self, x: Array) -> None:
-        new = subspace.new_directions(np.concatenate([self.frozen, self.span]), x, self.comm)
+        new = subspace.new_directions(self.span, x, self.comm, self.frozen)
         if len(new):
             self.span, self.h0 = np.concatenate([self.span, new]), np.concatenate([self.h0, self.h(new)])
             self.w = np.concatenate([self.w, self._v_x(new)])

@@ -192,7 +192,9 @@ class Model:
         expected = self._expected_gain * self.error
         rough = Accuracy(math.inf, _ROUGH_SHARE * max(target, expected))
         accuracy = final if final != EXACT and rough.residual <= final.residual else rough
-        build = system.exchange.apply(occupied(system, state), state.filling.occupations, accuracy)
+        measure = system.exchange.apply if self.corrections else system.exchange.beyond_draft
+        if (build := measure(occupied(system, state), state.filling.occupations, accuracy)) is None:
+            return replace(model, error=accuracy.residual), iterate
         model, iterate = model._matching(state, build.w, iterate)
         return replace(model, error=model.error + (build.left_out.residual if accuracy is rough else 0.0)), iterate
 

@@ -88,14 +88,14 @@ class System:
 
     def density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
         """ρ as (component, G)."""
-        shape = self.grid.orbital_shape[orbitals[0].real.dtype == np.float32]
+        on = self.grid.for_orbitals(single=orbitals[0].real.dtype == np.float32)
 
         def share(block: Block, x: Array) -> Array:
             count = np.flatnonzero(occupations[block.key]).max(initial=-1) + 1
-            return block.basis.density(x[:count], block.weight * occupations[block.key][:count], shape)
+            return block.basis.density(x[:count], block.weight * occupations[block.key][:count], on)
 
         with self.timers("density"):
-            total = np.zeros((self.spin.components, *shape))
+            total = np.zeros((self.spin.components, *on.shape))
             for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
                 total[self.spin.component_of(block.spin)] += part
-            return self.grid.symmetrise(self.world.sum(self.grid.from_real(total)))
+            return self.grid.symmetrise(self.world.sum(self.grid.from_real(total, on)))

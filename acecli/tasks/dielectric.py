@@ -262,13 +262,13 @@ class _Response:
 
     def _density(self, equations: list[Sternheimer]) -> Array:
         """δρ as (direction, component, G), from the irreducible k-points alone."""
-        system, shape = self.system, self.system.grid.orbital_shape[True]
-        total = np.zeros((3, system.spin.components, *shape))
+        system, on = self.system, self.system.grid.for_orbitals(single=True)
+        total = np.zeros((3, system.spin.components, *on.shape))
         for first in range(0, len(equations), threads.count()):
             some = equations[first : first + threads.count()]
-            for equation, part in zip(some, system.layout.each(lambda e: e.density(shape), some), strict=True):
+            for equation, part in zip(some, system.layout.each(lambda e: e.density(on), some), strict=True):
                 total[:, system.spin.component_of(equation.block.spin)] += part
-        return system.world.sum(system.grid.from_real(total.reshape(-1, *shape))).reshape(3, total.shape[1], -1)
+        return system.world.sum(system.grid.from_real(total.reshape(-1, *on.shape), on)).reshape(3, total.shape[1], -1)
 
     def _tensor(self, band_sum: Array, mesh: KMesh) -> Array:
         structure = self.system.problem.structure

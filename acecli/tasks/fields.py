@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis.sampling import Sampling
 from acecli.tasks.ground_state import GroundState
 
 
@@ -39,7 +40,7 @@ def _orbital(ground: GroundState, spin: int, band: int) -> Array:
     system, values = ground.system, np.zeros(ground.system.grid.shape)
     for block, x in zip(system.blocks, ground.state.orbitals, strict=True):
         if block.key == (spin, 0) and len(rows := block.basis.to_bands(x[band : band + 1])):
-            transform = block.basis.transform(system.grid.shape, False)
+            transform = block.basis.transform(Sampling(system.grid.shape), False)
             psi = transform.to_real(block.basis.components(rows)) / np.sqrt(system.grid.volume)
             if block.basis.real:  # An eigenvector's sign is arbitrary: make the largest value positive.
                 values = psi[0] * np.sign(psi.flat[abs(psi).argmax()])

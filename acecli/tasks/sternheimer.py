@@ -12,8 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
+from acecli.arrays import Array
 from acecli.basis.planewaves import PlaneWaves
+from acecli.basis.sampling import Sampling
 from acecli.numerics.subspace import as_real, dots, project_out, scale, with_precision
 from acecli.scf.hamiltonian import Hamiltonian, Multiplier
 from acecli.scf.system import System
@@ -48,14 +49,14 @@ class Sternheimer:
         product = self.comm.sum(change @ right.T)
         return self.block.weight * (product + product.T)
 
-    def density(self, shape: Shape) -> Array:
+    def density(self, on: Sampling) -> Array:
         """This rank's share of δρ = 2 Σ_i f_i Re ψ_i* ψ_i¹ for each direction, as (|ψ + sψ¹|² − |ψ − sψ¹|²)/2s."""
         assert self.change is not None
         basis, fields = self.block.basis, []
         for change in np.split(self.change, 3):
             size = np.sqrt(dots(change, change, self.comm)) + 1e-10  # 1/s, so that neither term is lost to rounding
             unit, weights = scale(1 / size, change), self.block.weight * size / 2
-            fields.append(basis.density(self.x + unit, weights, shape) - basis.density(self.x - unit, weights, shape))
+            fields.append(basis.density(self.x + unit, weights, on) - basis.density(self.x - unit, weights, on))
         return np.array(fields)
 
     def _project(self, rows: Array) -> Array:

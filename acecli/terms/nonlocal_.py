@@ -1,6 +1,7 @@
 """The separable part of the pseudopotentials."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -11,10 +12,12 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.model.problem import Problem
 from acecli.model.pseudopotential import Channel
 from acecli.numerics.lowrank import LowRank
-from acecli.numerics.subspace import combine, gram, scale
+from acecli.numerics.subspace import combine, gram, is_single, scale
+from acecli.parallel.comm import SERIAL
 from acecli.terms.term import Block, Electrons, Term
 
-_LARGE = 1_000_000  # coefficients in the projectors of one k-point
+LARGE_PROJECTORS = 1_000_000  # coefficients in the projectors of one k-point
+_PASSES, _BLOCK_COLUMNS = 6, 1024  # a final check takes three passes
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,33 +65,72 @@ class Nonlocal(Term):
 
 
 class Projectors(LowRank):
-    """Σ |β⟩ h ⟨β| at one k-point. Its vectors β are ordered (projector, atom, m)."""
+    """Σ |β⟩ h ⟨β| at one k-point. Its vectors β are ordered (element, atom, projector, m).
+
+    As a rule the fast method needs double precision only at its end. So large projectors are kept in single precision,
+    and made in double a block of columns at a time, unless they turn out to be needed often.
+    """
 
     def __init__(self, problem: Problem, basis: PlaneWaves) -> None:
         self.basis, self.projectors = basis, list(projectors(problem))
-        weights = np.repeat([p.strength for p in self.projectors], [p.count for p in self.projectors]).astype(float)
-        # The fast method needs double precision only at its end. Large projectors are made again then, to save memory.
-        large = len(weights) * basis.dimension > _LARGE and problem.runs_fast
-        super().__init__(self._made(single=large), weights, basis.comm)
+        self._elements = [list(own) for _, own in itertools.groupby(self.projectors, lambda p: p.atoms[0])]
+        weights = [
+            np.tile(np.repeat([p.strength for p in own], [p.count // len(p.atoms) for p in own]), len(own[0].atoms))
+            for own in self._elements
+        ]
+        self._count = sum(map(len, weights))
+        large = self._count * basis.dimension > LARGE_PROJECTORS and problem.runs_fast
+        self._passes_left = _PASSES if large else 0
+        super().__init__(self._made(single=large), np.concatenate([np.zeros(0), *weights]), basis.comm)
+
+    def _blocks(self, single: bool, blocks: Sequence[slice]) -> Iterator[tuple[slice, Array]]:
+        """Each block of columns, with the vectors' entries in it."""
+        basis, dtype = self.basis, self.basis.empty(0, single).dtype
+        shapes = [
+            np.concatenate([basis.at_origin(p.channel.l, p.radial(basis.q2), p.channel.j) for p in own])
+            for own in self._elements
+        ]
+        for columns in blocks:
+            vectors, start = np.empty((self._count, len(basis.kinetic[columns])), dtype), 0
+            for own, rows in zip(self._elements, shapes, strict=True):
+                atoms = own[0].atoms
+                start += len(basis.placed(rows, atoms, vectors[start : start + len(atoms) * len(rows)], columns))
+            yield columns, vectors
 
     def _made(self, single: bool) -> Array:
-        vectors, start = self.basis.empty(sum(p.count for p in self.projectors), single), 0
-        for p in self.projectors:
-            out = vectors[start : start + p.count]
-            self.basis.centred(p.channel.l, p.radial(self.basis.q2), p.atoms, out, p.channel.j)
-            start += p.count
-        return vectors
+        return next(self._blocks(single, [slice(None)]))[1]
 
     def _converted(self, single: bool) -> Array:
         return super()._converted(single) if single else self._made(single)
 
+    def _passing(self, like: Array) -> Iterator[tuple[slice, Array]] | None:
+        """The blocks in double precision, if that is the precision wanted and they are not to be kept."""
+        if is_single(like) or not self._passes_left:
+            return None
+        self._passes_left -= 1
+        return self._blocks(False, self.basis.column_blocks(_BLOCK_COLUMNS))
+
+    def _overlaps(self, x: Array) -> Array:
+        if (blocks := self._passing(x)) is None:
+            return super()._overlaps(x)
+        total = np.zeros((self._count, len(x)), x.dtype)
+        for columns, vectors in blocks:
+            total += gram(vectors, x[:, columns], SERIAL)
+        return self.comm.sum(total)
+
+    def _sum(self, coefficients: Array) -> Array:
+        if (blocks := self._passing(coefficients)) is None:
+            return super()._sum(coefficients)
+        total = self.basis.empty(coefficients.shape[1])
+        for columns, vectors in blocks:
+            total[:, columns] = combine(coefficients, vectors)
+        return total
+
     def _gradients(self, x: Array, weights: Array) -> Iterator[tuple[Projector, Array, Array]]:
         """For each projector: its vectors β, and the rows y for which a change of β changes the energy by Re⟨δβ|y⟩."""
-        start = 0
         for p in self.projectors:
-            beta = self.vectors(single=False)[start : start + p.count]
+            beta = self.basis.centred(p.channel.l, p.radial(self.basis.q2), p.atoms, j=p.channel.j)
             yield p, beta, combine(scale(2 * p.strength * weights, gram(x, beta, self.comm)), x)
-            start += p.count
 
     def forces(self, x: Array, weights: Array) -> Array:
         """This rank's share, for orbitals that hold `weights` electrons."""

@@ -39,7 +39,9 @@ class Semilocal(Term):
 
     def _alone(self, density: Array) -> tuple[float, Array]:
         energy, derivatives = self._pointwise(self._fields(density))
-        return energy, self.grid.from_real(derivatives.reshape(-1, *self.grid.shape), self.functional.needs_gradient)
+        return energy, self.grid.from_real(
+            derivatives.reshape(-1, *self.grid.shape), gradient=self.functional.needs_gradient
+        )
 
     def _shared(self, density: Array) -> tuple[float, Array]:
         """The same on several ranks. Each field is transformed by one of them, and each takes a slice of the points."""

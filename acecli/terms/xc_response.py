@@ -37,4 +37,4 @@ class SemilocalResponse(Semilocal):
         grid, gradient = self.grid, self.functional.needs_gradient
         fields = grid.to_real(change, gradient=gradient).reshape(self._second.shape[2:])
         derivatives = np.einsum("sfp,sftgp->tgp", fields, self._second)
-        return self.world.sum(grid.from_real(derivatives.reshape(-1, *grid.shape), gradient))
+        return self.world.sum(grid.from_real(derivatives.reshape(-1, *grid.shape), gradient=gradient))

@@ -3,7 +3,7 @@
 from acecli.numerics.fft.arrays import element_type, zeros_like
 from acecli.numerics.fft.backends import backend
 from acecli.numerics.fft.pairs import Kernel, PairSolver
-from acecli.numerics.fft.sizes import best_shape, cost, shapes_by_cost, smooth_size
+from acecli.numerics.fft.sizes import best_shape, cost, fast_sizes, shapes_by_cost, smooth_size, unpadded
 from acecli.numerics.fft.transform import Transform
 
 __all__ = [
@@ -14,7 +14,9 @@ __all__ = [
     "best_shape",
     "cost",
     "element_type",
+    "fast_sizes",
     "shapes_by_cost",
     "smooth_size",
+    "unpadded",
     "zeros_like",
 ]

@@ -29,6 +29,15 @@ def smooth_size(n: int) -> int:
     return size
 
 
+def fast_sizes(low: float, high: float) -> list[int]:
+    return [n for n in range(max(1, math.ceil(low)), math.floor(high) + 1) if is_smooth(n, (2, 3, 5, 7))]
+
+
+def unpadded(sizes: list[int], single: bool) -> list[int]:
+    """Those that fill the vectors of every build along z."""
+    return [n for n in sizes if n % (MODEL.lanes if single else MODEL.lanes // 2) == 0]
+
+
 @functools.cache
 def _axis_cost(n: int) -> float:
     radices = best_split(n, MODEL)
@@ -49,10 +58,7 @@ def shapes_by_cost(least: Shape, enough: Shape, single: bool) -> list[Shape]:
     """
     bounds = [(max(int(low), 1), max(int(high), 1)) for low, high in zip(least, enough, strict=True)]
     distinct = sorted(set(bounds))
-    choices = [
-        [n for n in range(low, smooth_size(high + high // 4) + 1) if is_smooth(n, (2, 3, 5, 7))]
-        for low, high in distinct
-    ]
+    choices = [fast_sizes(low, smooth_size(high + high // 4)) for low, high in distinct]
     x, y, z = map(distinct.index, bounds)
     shapes = [(sizes[x], sizes[y], sizes[z]) for sizes in itertools.product(*choices)]
     return sorted(shapes, key=lambda shape: (cost(shape, single), math.prod(shape)))
