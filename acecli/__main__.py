@@ -1,7 +1,5 @@
 """`python -m acecli`"""
 
-import sys
+from acecli.cli.main import command
 
-from acecli.cli.main import main
-
-sys.exit(main())
+command()

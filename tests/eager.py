@@ -2,9 +2,13 @@
 
 import sys
 
+from acecli.basis import sampling
 from acecli.exchange import by_pair, cost, planner
 
 SETTINGS = [
+    (sampling, "_SEARCH_COST", 0.0),
+    (sampling, "_LEAST_GAIN", -3.0),
+    (sampling, "_LONGEST_STEP", 3.0),
     (cost, "_AUDIT_SECONDS", 0.0),
     (cost, "_AUDIT_SOLVES", 0),
     (cost, "_SURVEY_SOLVES", 0),

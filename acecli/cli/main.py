@@ -1,8 +1,11 @@
 """`acecli COMMAND ...`"""
 
 import argparse
+import atexit
+import os
 import sys
 import time
+from contextlib import suppress
 from importlib import import_module
 from typing import NoReturn
 
@@ -96,3 +99,19 @@ def main(argv: list[str] | None = None) -> int:
             plain = getattr(error, "strerror", None) or str(error)
             terminal.complain(plain or ("Out of memory." if isinstance(error, MemoryError) else "Interrupted."))
         return exit_status(error)
+
+
+def command() -> NoReturn:
+    """`main` as a whole process. Taking every module apart at its end would be 3% of a small job's time."""
+    status = None
+
+    def leave() -> None:
+        if status is not None and "mpi4py" not in sys.modules:  # MPI is finalised later still
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                with suppress(OSError, ValueError):
+                    stream.flush()
+            os._exit(status)
+
+    atexit.register(leave)  # the first to be registered is the last to run
+    status = main()
+    sys.exit(status)

@@ -1,7 +1,6 @@
 """The [pseudopotentials] and [electrons] tables: how many electrons, in which spin, in how many bands."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from acecli.io.pseudo import load_pseudopotential, resolved_choice
 from acecli.model.problem import BasisSettings, ElectronSettings
 from acecli.model.pseudopotential import Pseudopotential
 from acecli.model.structure import Structure
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True)

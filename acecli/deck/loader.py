@@ -1,7 +1,7 @@
 """A deck, checked as a whole and resolved."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -15,6 +15,7 @@ from acecli.model.dielectric_hybrid import with_screening
 from acecli.model.functional import resolve_functional
 from acecli.model.problem import Problem
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
+from acecli.records import dataclass
 
 _MOST_PROBLEMS = 40
 

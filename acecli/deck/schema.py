@@ -1,6 +1,5 @@
 """Every key of the deck: its kind, its default and its meaning. Validation and the reference both read this."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from acecli.deck import limits
@@ -10,6 +9,7 @@ from acecli.model import dispersion
 from acecli.model.boundary import BOUNDARIES
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ For localised orbitals it is a real pair, drawn in proportion to the error that 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from acecli.model.kmesh import Image
 from acecli.numerics.subspace import combine, dots, gram, with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL, Communicator
+from acecli.records import dataclass
 
 # Standard errors that are added to a sample's mean. The errors of random sums have a long tail, so they get more.
 _PAIR_MARGIN, _PROBE_MARGIN = 2.0, 3.0

@@ -6,7 +6,6 @@ Times are nominal: one Zen 3 core's, by a fixed model. The planner compares them
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from acecli.model import lattice
 from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
 from acecli.numerics import fft
+from acecli.records import dataclass
 
 _DRAFT_SHARE = 0.4  # of the rest of an iteration, which a draft may cost before it is made coarser
 _SUBMESH_SLACK = 1.5  # times that, on a coarser q-mesh

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,6 +27,7 @@ from acecli.model.problem import Problem
 from acecli.numerics.subspace import is_single
 from acecli.numerics.timers import Timers
 from acecli.parallel import threads
+from acecli.records import dataclass
 
 # A set of orbitals that symmetry turns out of its span by a leak ε has an error of about ε·|V_X|/10 in W.
 _ROUNDING_LEAK = 1e-9  # what is left of it in double precision, once the set is symmetrised

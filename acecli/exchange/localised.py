@@ -5,7 +5,6 @@ from as many points as there are bands. With the points fixed, they are smooth f
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,6 +17,7 @@ from acecli.model import lattice
 from acecli.numerics.subspace import combine, eigenpairs, gram, scale
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
+from acecli.records import dataclass
 
 _CANDIDATES = 10  # points for each band, among which the centres are chosen
 _CELL = 1.5  # bohr, over which densities are averaged before their overlap is taken

@@ -6,7 +6,6 @@ A panel of targets stays on the grid while the sources stream past it, so memory
 import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from acecli.exchange.meetings import Meeting
 from acecli.exchange.resolution import Placement, Resolution
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
+from acecli.records import dataclass
 
 PANEL = 32  # orbitals of one point that stay on the grid; putting the others there then adds a few per cent
 TILE = 4  # orbitals that stream past them

@@ -1,6 +1,5 @@
 """A finished run of a periodic cell, as a study of defects reads it. Energies are in Ha."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.io.results_file import final_structure, naming_damage, number, read_results
 from acecli.model.structure import Structure
+from acecli.records import dataclass
 from acecli.units import EV_PER_HA
 
 # The deck's keys that change what a total energy means. Spin, smearing and the solver's settings may differ.

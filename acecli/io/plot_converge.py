@@ -1,7 +1,6 @@
 """The picture of `acecli converge`: a quantity's error against the cutoff, and against the mesh."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.lines import Line2D
 
 from acecli.arrays import Shape
 from acecli.io.plot_style import BLUE, COLUMN, GREY, RED, titled
+from acecli.records import dataclass
 
 _LOWEST = 1e-3  # of the allowed error; smaller differences are noise, and would stretch the axis
 

@@ -1,7 +1,7 @@
 """What the figures need from an output folder, checked so that a damaged file is named and never drawn."""
 
 import csv
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from acecli.errors import InputError
 from acecli.io.results_file import MAX_BYTES, final_structure, naming_damage, number, read_results
 from acecli.io.text import read_text
 from acecli.model.structure import Structure
+from acecli.records import dataclass
 
 _COLUMNS = ("outer", "inner", "total_ha", "gap_ev", "residual")
 

@@ -1,7 +1,6 @@
 """The quantities that `acecli converge` can hold to an accuracy."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from acecli.deck import Deck, values
 from acecli.errors import InputError
 from acecli.job.results import Results
 from acecli.model.problem import ScfSettings
+from acecli.records import dataclass
 from acecli.units import EV_PER_HA, GPA_PER_AU
 
 _MEV_PER_HA = 1000 * EV_PER_HA

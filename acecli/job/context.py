@@ -1,10 +1,11 @@
 """What a property may use of the job that it belongs to."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 from acecli.deck import Deck
+from acecli.records import dataclass
 from acecli.tasks.ground_state import GroundState
 
 Log = Callable[[Iterable[str]], None]

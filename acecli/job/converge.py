@@ -6,7 +6,7 @@ found, and the cutoff again on the mesh found, since the cutoff's error depends 
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 from acecli.arrays import Array, Shape
@@ -21,6 +21,7 @@ from acecli.job.accuracy import Target, require_quantity
 from acecli.job.agreement import require_same, require_same_deck
 from acecli.job.trials import Trial, Trials
 from acecli.parallel.comm import Communicator
+from acecli.records import dataclass
 from acecli.tasks import ladder
 
 TABLE, PICTURE = "converge.csv", "converge.png"

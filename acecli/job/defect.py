@@ -3,7 +3,6 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from acecli.io.cell_run import CellRun
 from acecli.job.results import Results
 from acecli.model import lattice
 from acecli.model.vacuum import vacuum_axes
+from acecli.records import dataclass
 from acecli.tasks import defect
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 

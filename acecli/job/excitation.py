@@ -1,7 +1,7 @@
 """`electrons.excite` in a job: the ground state, then the excited one, and how much of the excitation is left."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from acecli.exchange.accuracy import DRAFT
 from acecli.job import diagnosis
 from acecli.job.context import Log
 from acecli.job.results import Results
+from acecli.records import dataclass
 from acecli.scf.excited import Remains, remains
 from acecli.scf.state import Ending, State
 from acecli.scf.system import System

@@ -10,13 +10,13 @@ A property that cannot finish returns `"converged": False` and a `"message"` amo
 """
 
 from collections.abc import Callable, Container, Iterator
-from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 from acecli.deck import Deck
 from acecli.job.context import Context, File
 from acecli.job.results import Results
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from acecli.model.problem import Problem
 from acecli.model.structure import Structure
 from acecli.parallel import mpi
 from acecli.parallel.comm import Communicator
+from acecli.records import dataclass
 from acecli.tasks.excitation import handover
 from acecli.tasks.forces import Derivatives
 from acecli.tasks.ground_state import GroundState

@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,7 @@ from acecli.job.folder import CHECKPOINT
 from acecli.job.report import formula
 from acecli.model.structure import Structure
 from acecli.parallel.comm import SERIAL
+from acecli.records import dataclass
 from acecli.scf.state import State
 from acecli.scf.system import System
 from acecli.tasks.start import Solution, carry_over, is_near

@@ -1,7 +1,7 @@
 """The runs behind `acecli converge`. Each is an ordinary job in a folder of its own, and none is done twice."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from acecli.deck import Deck, load, refinement
@@ -15,6 +15,7 @@ from acecli.job.agreement import read_on_every_rank
 from acecli.job.api import execute
 from acecli.job.results import Results
 from acecli.parallel.comm import Communicator
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True)

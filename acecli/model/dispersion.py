@@ -1,6 +1,6 @@
 """Grimme's dispersion corrections, D3 and D4, from their makers' libraries. They depend on the atoms alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from acecli.model.elements import ATOMIC_NUMBERS
 from acecli.model.functional import Functional, resolve_functional
 from acecli.model.structure import Structure
 from acecli.parallel import threads
+from acecli.records import dataclass
 
 KINDS = ("d3bj", "d3zero", "d3bj-atm", "d3zero-atm", "d4")
 

@@ -1,13 +1,14 @@
 """Exchange-correlation functionals: LibXC components plus a fraction of exact exchange."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import AcecliError, InputError
 from acecli.numerics import libxc
+from acecli.records import dataclass
 
 # A spin density below this counts as zero. At 1e-6, a molecule's empty levels would move by up to 0.1 eV.
 DENSITY_THRESHOLD = 1e-12

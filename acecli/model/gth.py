@@ -2,13 +2,13 @@
 in the form of Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998)."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.model.pseudopotential import Channel, Radial, spin_orbit_levels
 from acecli.numerics.gaussians import GaussianPolynomial, ScreenedCoulomb
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from acecli.arrays import Shape
 from acecli.model.functional import Functional
 from acecli.model.pseudopotential import Pseudopotential
 from acecli.model.spin import COLLINEAR, SPINORS, UNPOLARISED, Spin
 from acecli.model.structure import Structure
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True)

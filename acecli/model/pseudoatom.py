@@ -5,7 +5,6 @@ The pseudopotential enters through its transforms alone, so one solver serves ev
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -15,6 +14,7 @@ from acecli.model.elements import Shell
 from acecli.model.functional import Functional
 from acecli.model.pseudopotential import AtomicOrbital, Channel, Radial
 from acecli.numerics.gaussians import GaussianSum, decay, laguerre, polynomial
+from acecli.records import dataclass
 
 _EXPONENTS = 0.015 * 1.9 ** np.arange(15)  # of the basis rˡ exp(−a r²)
 _STEP = 0.075  # of both logarithmic grids, on which the trapezoidal rule converges exponentially

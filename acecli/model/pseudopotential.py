@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.records import dataclass
 
 _KINETIC_TAIL = 1e-2  # Ha per electron left beyond the cutoff
 

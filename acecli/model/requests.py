@@ -1,6 +1,6 @@
 """What a deck asks for beyond the ground state."""
 
-from dataclasses import dataclass
+from acecli.records import dataclass
 
 PathPoint = tuple[str, float, float, float]  # a label and reciprocal-lattice coordinates
 

@@ -1,7 +1,7 @@
 """A GGA interpolated from LibXC's values, to about 1e-5: several times cheaper, and good enough to iterate on."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from acecli.arrays import Array
 from acecli.model.functional import DENSITY_THRESHOLD, Component, Functional
 from acecli.model.pbe_correlation import BETA, pbe_correlation
 from acecli.numerics import libxc
+from acecli.records import dataclass
 
 # The axes are u = ln ρ and v = L/(_KNEE + L), with L = ln(1 + s) and s the reduced gradient. The table must reach
 # very large s: at the edge of a spin's density s passes 10⁶, and Becke's exchange keeps growing as s/ln s.
@@ -19,6 +20,7 @@ _SAMPLES, _POINTS = (60, 80), (384, 400)  # asked of LibXC, and interpolated fro
 _S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))
 
 
+@cache
 def _cubic(samples: int, points: int) -> Array:
     """The matrix that takes equally spaced samples to more points, by the cubic through the nearest four."""
     x = np.linspace(0, samples - 1, points)
@@ -43,7 +45,10 @@ def _table(components: tuple[Component, ...]) -> Array:
     assert v_sigma is not None
     reduced = np.array([e / scale / (1 + s), v_rho[0] * rho / scale / (1 + s), v_sigma[0] * scale * (1 + s)])
     rows, columns = map(_cubic, _SAMPLES, _POINTS)
-    return (rows @ reduced.reshape(3, *_SAMPLES) @ columns.T).reshape(3, -1).astype(np.float32)
+    table = np.empty((3, *_POINTS), np.float32)
+    for part, samples in zip(table, reduced.reshape(3, *_SAMPLES), strict=True):
+        part[:] = rows @ (samples @ columns.T)
+    return table.reshape(3, -1)
 
 
 def _interpolate(table: Array, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:

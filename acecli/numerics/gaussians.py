@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.records import dataclass
 
 _BLOCK = 2048  # values of q² at a time, so that the table of exponentials stays in cache
 

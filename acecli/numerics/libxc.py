@@ -3,7 +3,6 @@
 import ctypes
 import importlib.util
 from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_size_t, c_void_p
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import AcecliError
+from acecli.records import dataclass
 
 # Constants of xc.h.
 EXCHANGE, KINETIC = 0, 3

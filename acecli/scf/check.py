@@ -1,10 +1,11 @@
 """The final check of both methods: the residual of the whole Hamiltonian, in double precision."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from acecli.arrays import Array
 from acecli.exchange.exchange import Build
+from acecli.records import dataclass
 from acecli.scf import convergence, energy
 from acecli.scf.convergence import Assessment
 from acecli.scf.hamiltonian import Hamiltonian, Potential

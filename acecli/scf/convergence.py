@@ -4,13 +4,13 @@ The change of E_X between iterations is never used. It is first order in the err
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.planewaves import response
 from acecli.numerics.subspace import combine, dots, eigenvalues_of, gram, weighted_norms, with_precision
+from acecli.records import dataclass
 from acecli.scf import energy
 from acecli.scf.hamiltonian import Multiplier, Potential
 from acecli.scf.mixing import density_error

@@ -4,13 +4,14 @@ It is slower than mixing, but it follows the flat, curved valley of an open shel
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics.lbfgs import Lbfgs
 from acecli.numerics.subspace import as_real, combine, dots, gram, hermitian, orthonormalise, project_out, ritz
+from acecli.records import dataclass
 from acecli.scf import energy
 from acecli.scf.convergence import residual_errors
 from acecli.scf.hamiltonian import Hamiltonian, Potential

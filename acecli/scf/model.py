@@ -6,7 +6,7 @@ the model's solution lies far closer to the true one than those orbitals did.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from acecli.exchange.ace import Correction
 from acecli.model.tabulated import Tabulated
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import combine, dots, gram, is_single, project_out, with_precision
+from acecli.records import dataclass
 from acecli.scf.check import Verdict
 from acecli.scf.convergence import assess, residual_errors
 from acecli.scf.hamiltonian import Potential

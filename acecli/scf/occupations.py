@@ -1,13 +1,13 @@
 """Occupations, fixed or smeared. They are per spin orbital: between 0 and 1, but for a smearing's overshoot."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.model.problem import Problem
 from acecli.numerics.special import erfc
+from acecli.records import dataclass
 from acecli.units import EV_PER_HA
 
 # Three occupations mark a band. `Problem.negligible_occupation`, far below them all, is the fourth.

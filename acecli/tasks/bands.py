@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.model import lattice
 from acecli.numerics.subspace import orthonormalise, with_precision
 from acecli.parallel import threads
+from acecli.records import dataclass
 from acecli.scf.guess import starting_orbitals, starting_terms
 from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.levels import LevelSolver

@@ -5,13 +5,13 @@ The correction is that of Kumagai and Oba (PRB 89, 195205 (2014)).
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.model import lattice
 from acecli.model.structure import Structure
+from acecli.records import dataclass
 from acecli.terms.ewald import PointCharges
 
 # An atom is on a site within this share of the distance to the next site. It is under a half, so that an atom in the

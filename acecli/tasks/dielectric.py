@@ -12,7 +12,7 @@ Dal Corso and Giannozzi, Rev. Mod. Phys. 73, 515 (2001).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,6 +32,7 @@ from acecli.numerics.eigensolvers import lobpcg
 from acecli.numerics.subspace import orthonormalise, with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL, Communicator
+from acecli.records import dataclass
 from acecli.scf.guess import cold_start, starting_orbitals, warm_start
 from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
 from acecli.scf.sizes import guard_bands

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from acecli.arrays import Array
 from acecli.model import lattice
 from acecli.model.kmesh import KMesh
 from acecli.numerics.special import erfc
+from acecli.records import dataclass
 from acecli.tasks.ground_state import GroundState
 from acecli.units import EV_PER_HA
 

@@ -1,11 +1,11 @@
 """The band edges on a path: how high, where, and whether the gap between them is direct."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.records import dataclass
 from acecli.tasks.path import BandPath
 
 _SAME = 1e-5  # Ha. Levels this close are equal as far as they are converged

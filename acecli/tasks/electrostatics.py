@@ -3,7 +3,7 @@
 Its zero is that of the levels, so the two can be subtracted.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from acecli.basis.grid import Grid
 from acecli.model import slab
 from acecli.model.symmetry import Symmetry
 from acecli.model.vacuum import VACUUM_GAP
+from acecli.records import dataclass
 from acecli.tasks.ground_state import GroundState
 from acecli.terms.hartree import Hartree
 from acecli.terms.local import Local

@@ -1,12 +1,12 @@
 """The density and single orbitals on the deck's real-space grid."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.sampling import Sampling
+from acecli.records import dataclass
 from acecli.tasks.ground_state import GroundState
 
 

@@ -1,10 +1,10 @@
 """A solved problem, as the tasks see it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 from acecli.model.problem import Problem
+from acecli.records import dataclass
 from acecli.scf.state import State
 from acecli.scf.system import System
 

@@ -1,7 +1,6 @@
 """The path of a band structure through the Brillouin zone."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from acecli.errors import InputError
 from acecli.model.requests import BandSettings
 from acecli.model.structure import Structure
 from acecli.model.vacuum import upright_cell, vacuum_axes
+from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 Corner = tuple[str, Array]

@@ -1,7 +1,7 @@
 """Relaxation of the atoms and the cell: when to stop, and where ASE's BFGS goes next."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from acecli.model.problem import Problem
 from acecli.model.requests import RelaxSettings
 from acecli.model.structure import Structure
 from acecli.numerics.fft import smooth_size
+from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 

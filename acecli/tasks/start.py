@@ -7,7 +7,7 @@ spinors, but not the other way round.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from acecli.model import lattice
 from acecli.model.kmesh import is_integer
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Operation, Symmetry, find_symmetry
+from acecli.records import dataclass
 from acecli.scf.guess import atomic_density, cold_start, warm_start
 from acecli.scf.state import State
 from acecli.scf.system import System

@@ -8,7 +8,6 @@ and it adds evaluate(ρ).potential + operator to the Hamiltonian. Exact exchange
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +17,7 @@ from acecli.basis.grid import Grid
 from acecli.basis.planewaves import PlaneWaves
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
+from acecli.records import dataclass
 
 Apply = Callable[[Array], Array]  # a Hermitian operator on rows of orbitals, which works in their precision
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from acecli.deck.pwx.reader import PwInput
 from acecli.errors import InputError
 from acecli.io.pseudo import load_pseudopotential
 from acecli.model.elements import SYMBOLS
+from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 

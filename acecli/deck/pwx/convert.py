@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from acecli.deck.values import one_line
 from acecli.deck.writer import dumps
 from acecli.errors import InputError
 from acecli.io.text import read_text
+from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 Table = dict[str, Any]

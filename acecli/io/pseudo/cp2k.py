@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from acecli.errors import InputError
 from acecli.io.pseudo.gth_rows import read_channel, read_local
@@ -10,6 +10,7 @@ from acecli.io.pseudo.numbers import Rows, integer
 from acecli.io.pseudo.record import Record, gth_record, label
 from acecli.model.elements import ATOMIC_NUMBERS
 from acecli.model.gth import Gth
+from acecli.records import dataclass
 
 _FUNCTIONALS = {"PADE": "LDA", "PBESOL": "PBEsol"}
 

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from acecli.model.functional import resolve_functional
 from acecli.model.gth import Gth
 from acecli.model.pseudoatom import PseudoAtom, solve_pseudoatom
 from acecli.model.pseudopotential import AtomicOrbital, Channel, Pseudopotential, Radial, spin_averaged
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True, eq=False)

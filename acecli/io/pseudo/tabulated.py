@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from acecli.model.gth import SumOfTransforms
 from acecli.model.pseudopotential import AtomicOrbital, Channel, Radial, spin_orbit_levels
 from acecli.numerics.gaussians import ScreenedCoulomb
 from acecli.numerics.radial import STENCIL, TabulatedTransform, resample
+from acecli.records import dataclass
 
 # Past this radius v_loc + Z/r holds only the generator's noise, which r² would magnify. pw.x stops here too.
 REACH = 10.0

@@ -5,7 +5,6 @@ Version 1 is not XML, and many files of version 2 are not well formed, so fields
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from acecli.io.pseudo.numbers import Rows, integer, real, reals
 from acecli.io.pseudo.record import Record, element, label
 from acecli.io.pseudo.tabulated import MAX_POINTS, MAX_PROJECTORS, Tables
 from acecli.model.pseudopotential import spin_orbit_levels
+from acecli.records import dataclass
 
 _TAG = re.compile(r"""<(PP_[\w.]+)(?=[\s/>])((?:[^<>"']|"[^"]{0,999}"|'[^']{0,999}'){0,9999})>""", re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"""\b(\w+)\s*=\s*("[^"]*"|'[^']*')""")

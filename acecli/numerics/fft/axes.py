@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics.fft.backends import Build
+from acecli.records import dataclass
 
 MAX_PASSES = 5  # as in src/loops.h
 

@@ -4,7 +4,6 @@ import enum
 import functools
 import math
 import threading
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from acecli.arrays import Array
 from acecli.numerics.fft.arrays import aligned, element_type
 from acecli.numerics.fft.backends import extension
 from acecli.numerics.fft.layout import Layout, Support
+from acecli.records import dataclass
 
 HUGE_PAGE = 2 << 20
 # Each transform of a tile needs a buffer. Two small buffers stay in the L2 cache, and four middling ones in L3.

@@ -1,6 +1,5 @@
 """The exchange pair loop: one Poisson solve for each pair of orbitals."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from acecli.arrays import Array, Shape
 from acecli.numerics.fft.compiled import CompiledPairs
 from acecli.numerics.fft.layout import layout_for
 from acecli.numerics.fft.twin import TwinPairs
+from acecli.records import dataclass
 
 
 @dataclass(frozen=True)
