@@ -28,7 +28,7 @@ def test_no_two_waves_of_the_sphere_fall_on_one_point(seed):
     reciprocal, rng = random_cell(seed)
     distance, single = rng.uniform(18, 40), bool(seed % 2)
     grid = cheapest_grid(reciprocal, distance, single, math.inf)
-    assert fft.cost(grid.shape, single) <= fft.cost(plain_grid(reciprocal, distance, single).shape, single)
+    assert fft.cost(grid.shape, single) <= fft.cost(plain_grid(reciprocal, distance, single).shape, single, True)
     # Two waves fall together if their difference falls on the origin.
     differences = lattice.points_within(reciprocal, distance)
     assert np.sum(~(grid.indices(differences) % grid.shape).any(axis=1)) == 1

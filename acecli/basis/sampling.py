@@ -65,7 +65,7 @@ def plain_grid(reciprocal: Array, distance: float, single: bool) -> Sampling:
 def cheapest_grid(reciprocal: Array, distance: float, single: bool, transforms: float) -> Sampling:
     """The same along any vectors, for about so many `transforms`. For a few, the plain grid is not worth bettering."""
     plain = plain_grid(reciprocal, distance, single)
-    ceiling = (1 - _LEAST_GAIN) * fft.cost(plain.shape, single)
+    ceiling = (1 - _LEAST_GAIN) * sum(fft.cost(plain.shape, single, widest) for widest in (False, True)) / 2
     if transforms * ceiling < _SEARCH_COST:
         return plain
     trials = [

@@ -130,7 +130,7 @@ class Costs:
 
     def build_is_dear(self, rung: Rung) -> bool:
         """Whether a tenth of a build on this rung takes longer than a few more audits."""
-        audit = _AUDIT_SECONDS + _AUDIT_SOLVES * self.ladder[rung].seconds
+        audit = (_AUDIT_SECONDS + _AUDIT_SOLVES * self.ladder[rung].seconds) * (3 if self.points > 1 else 1)
         return self.seconds(rung, self.problem.exchange.qpoints, self.sources) / 10 > 2 * audit
 
     def draft_qmeshes(self) -> list[Shape]:

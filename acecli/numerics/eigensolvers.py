@@ -144,13 +144,13 @@ def _descend(
         keep = dots(residual, z, comm) > tolerance[rows] * (1.0 if step else 1e-3)  # nearly all get one step
         if not keep.any():
             break
-        rows, residual, z, preconditioner, previous = (
-            _kept(array, keep) for array in (rows, residual, z, preconditioner, previous)
-        )
+        if not keep.all():
+            rows, residual, z, preconditioner, previous = _kept(keep, rows, residual, z, preconditioner, previous)
+            p = _kept(keep, p)[0] if step else p
         z = project_out(x, z, comm)
         descent = np.maximum(dots(residual, z, comm), 1e-60)
         if step:
-            p, carried = _kept(p, keep), np.minimum(descent / previous, 10.0)
+            carried = np.minimum(descent / previous, 10.0)
             for part in cached_rows(z):
                 z[part] += scale(carried[part], p[part])
         p, previous = z, descent
@@ -161,18 +161,21 @@ def _descend(
         values[rows] += length * slope
         for part in cached_rows(p):
             move, h_move = scale(length[part], p[part]), scale(length[part], hp[part])
-            y[rows[part]] += move
+            moved = rows[part] if len(rows) < len(y) else part
+            y[moved] += move
             if hy is not None:
-                hy[rows[part]] += h_move
+                hy[moved] += h_move
             residual[part] += h_move - scale(before[part], move)
         del hp
 
 
-def _kept(array: Array, keep: Array) -> Array:
+def _kept(keep: Array, *arrays: Array) -> list[Array]:
     """The rows that a mask picks, with no copy: the last of them move into the gaps."""
     count = np.count_nonzero(keep)
-    array[np.flatnonzero(~keep[:count])] = array[count + np.flatnonzero(keep[count:])]
-    return array[:count]
+    gaps, last = np.flatnonzero(~keep[:count]), count + np.flatnonzero(keep[count:])
+    for array in arrays:
+        array[gaps] = array[last]
+    return [array[:count] for array in arrays]
 
 
 def _line_minimum(slope: Array, curvature: Array, norm: Array) -> Array:

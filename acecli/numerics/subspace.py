@@ -16,7 +16,7 @@ _THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more
 # GEMM first repacks its factors, which for a few vectors is most of its time. OpenBLAS skips that in small real
 # products, so thin ones are done in blocks.
 _FEW, _UNPACKED_WORK = 12, 1_000_000
-_CACHED_BYTES = 1 << 17  # of each array, in work that goes element by element
+_CACHED_BYTES = 1 << 18  # of each array, in work that goes element by element
 
 
 def is_single(x: Array) -> bool:
@@ -93,8 +93,10 @@ def cached_rows(x: Array) -> list[slice]:
 def weighted_norms(x: Array, weights: Array, comm: Communicator) -> Array:
     """⟨x_i|w|x_i⟩ for each row, where w is real and diagonal."""
     weights = weights.astype(x.real.dtype, copy=False)
-    parts = [dots(x[part], weights * x[part], SERIAL) for part in cached_rows(x)]
-    return comm.sum(np.concatenate([np.zeros(0), *parts]))
+    norms = np.empty(len(x))
+    for part in cached_rows(x):
+        norms[part] = dots(x[part], weights * x[part], SERIAL)
+    return comm.sum(norms)
 
 
 def project_out(basis: Array, x: Array, comm: Communicator) -> Array:

@@ -44,9 +44,10 @@ def _axis_cost(n: int) -> float:
     return math.inf if radices is None else split_cost(radices)
 
 
-def cost(shape: Shape, single: bool) -> float:
-    """The relative time of a transform with its products and sums. Padding along z counts like points."""
-    lanes = 8 if single else 4
+def cost(shape: Shape, single: bool, widest: bool = False) -> float:
+    """The relative time of a transform with its products and sums. Padding along z counts like points: that of the
+    model, or of the build with the `widest` vectors."""
+    lanes = (8 if single else 4) * (2 if widest else 1)
     padded_points = shape[0] * shape[1] * math.ceil(shape[2] / lanes) * lanes
     return padded_points * (TRAFFIC_COST + sum(map(_axis_cost, shape))) * (1 if single else 2)
 
