@@ -11,7 +11,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from census import solve_seconds
+from census import lent_share, solve_seconds
 from records import Row
 
 from acecli.arrays import Array, Shape
@@ -36,6 +36,7 @@ class Build(NamedTuple):
     grid: Shape
     single: bool
     by_pair: bool
+    lent: float  # the share of a row that travels
 
 
 class Cell:
@@ -63,7 +64,8 @@ class Cell:
         costs = Costs(self.problem, self.sizes.workload, self.space.real)
         rows = self.sizes.carried if draft else self.occupied
         cost = costs.of(DRAFT if draft else final_accuracy(self.problem), rows)
-        return Build(draft, rows, cost.qmesh, cost.grid, cost.single, cost.solves < costs.solves(cost.qmesh, rows))
+        by_pair, lent = cost.solves < costs.solves(cost.qmesh, rows), lent_share(costs.ladder[cost.rung], self.space)
+        return Build(draft, rows, cost.qmesh, cost.grid, cost.single, by_pair, lent)
 
     @cached_property
     def neighbours(self) -> Array:
@@ -208,7 +210,7 @@ class Forecast:
             for name, work in (("solves", solves), ("boxes", boxes)):
                 self._add(name, own * (work[np.argmax(solves + boxes)] if team > 1 else work.sum()), every * work.sum())
             # Orbitals come from each rank that holds some of their columns, and their W goes back.
-            loans = {"loan bytes": [2 * size * pieces.size(piece) for piece in dealt]}
+            loans = {"loan bytes": [2 * size * build.lent * pieces.size(piece) for piece in dealt]}
             loans["loan messages"] = [2 * self.sharing * len(wanted) for wanted in runs]
             for name, amounts in loans.items() if team > 1 else ():
                 self._add(name, own * max(amounts), every * sum(amounts))

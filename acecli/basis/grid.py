@@ -55,19 +55,28 @@ class Grid:
 
         With `gradient`, each is followed by its ∇."""
         half = np.empty((len(fields), 4 if gradient else 1, self.origin + 1), complex)
-        np.multiply(fields[:, self.origin :], np.sqrt(2), out=half[:, 0])
-        half[:, 0, 0] = fields[:, self.origin].real
+        half[:, 0] = fields[:, self.origin :]
         if gradient:
             np.multiply(1j * half[:, :1], self.g[self.origin :].T, out=half[:, 1:])
-        return self._transform(on).to_real(half.reshape(-1, self.origin + 1).view(float))
+        return self.half_to_real(half.reshape(-1, self.origin + 1), on)
 
     def from_real(self, fields: Array, on: Sampling | None = None, gradient: bool = False) -> Array:
         """The inverse of `to_real`, cut to the sphere. With `gradient` it is the transpose: f − ∇·u of each (f, u)."""
-        half = self._transform(on).from_real(fields).view(complex)
+        half = self.half_from_real(fields, on)
         if gradient:
             half = half[::4] - 1j * sum(half[1 + axis :: 4] * self.g[self.origin :, axis] for axis in range(3))
-        half[:, 1:] *= np.sqrt(0.5)
         return self.whole(half)
+
+    def half_to_real(self, half: Array, on: Sampling | None = None) -> Array:
+        """`to_real` from the coefficients from G = 0 on, which it uses up."""
+        half[:, 0] = half[:, 0].real
+        half[:, 1:] *= np.sqrt(2)
+        return self._transform(on).to_real(half.view(float))
+
+    def half_from_real(self, fields: Array, on: Sampling | None = None) -> Array:
+        half = self._transform(on).from_real(fields).view(complex)
+        half[:, 1:] *= np.sqrt(0.5)
+        return half
 
     def integral(self, f: Array, g: Array) -> float:
         """∫ f(r) g(r) dr over the cell, summed over any leading axes."""

@@ -175,8 +175,9 @@ class Fock:
     ) -> None:
         """In each round a rank borrows the orbitals of its piece, and adds their W to their holders' `totals`."""
         single = all(poisson.resolution.single for poisson, _ in stages)
+        finest = max((poisson.resolution for poisson, _ in stages), key=lambda resolution: resolution.box.radius)
         for dealt in rounds:
-            loan = Loan(self.space, team, spin, own, [pieces.needs(piece) for piece in dealt], single)
+            loan = Loan(self.space, team, spin, own, [pieces.needs(piece) for piece in dealt], single, finest)
             w: dict[Run, Array] = {}
             for stage in stages:
                 for run, more in self._piece(spin, dealt[team.rank], loan.rows, stage):

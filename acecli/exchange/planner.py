@@ -20,7 +20,7 @@ from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOL
 _DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.03
 _MANY_PROBES, _DEAR_SOLVES = 16, 10_000
 _DEARER_AT_GAMMA = 3  # where the probes' own sums and exact solves count for more
-_FINE_STEPS = 4  # from one rung to the next, where builds are dear
+_FINE_STEPS = 8  # from one rung to the next, where builds are dear
 _PROBE_EXCESS = 3.0  # by which probes overstate a residual, at least. Where no result rests on a build, that is used
 _DRAFT_RESIDUAL = 3e-6  # Ha per atom: a draft by pairs that is this good costs no more iterations than a whole one
 _AMPLE_RESIDUAL = 3e-7  # and nothing is gained by a better one than this

@@ -78,23 +78,23 @@ class Placement:
     def __init__(self, resolution: Resolution, basis: PlaneWaves, image: Image | None) -> None:
         self.single, self._length, miller = resolution.single, basis.row_length, basis.miller
         self._spinor = basis.spinor
-        self._columns: Array | None = None
+        self.columns: Array | None = None  # of a whole row, that a cut one has, or None for all
         if (radius := 0.9999 * resolution.box.radius) ** 2 < 2 * basis.ecut * 0.9997:
             kept = np.sum(((miller + basis.kpoint) @ basis.structure.reciprocal) ** 2, axis=1) < radius**2
-            self._columns, miller = np.flatnonzero(basis.per_column(kept)), miller[kept]
+            self.columns, miller = np.flatnonzero(basis.per_column(kept)), miller[kept]
         self._move = None if image is None else basis.move(image.operation, image.kpoint, miller)
         miller = miller if self._move is None else self._move.miller
         self.transform = fft.Transform(resolution.shape, resolution.grid.indices(miller), basis.real, resolution.single)
 
     def cut(self, rows: Array) -> Array:
-        return with_precision(rows if self._columns is None else rows.take(self._columns, axis=1), self.single)
+        return with_precision(rows if self.columns is None else rows.take(self.columns, axis=1), self.single)
 
     def widened(self, cut: Array) -> Array:
         """Whole rows again, with zeros for what the grid does not hold."""
-        if self._columns is None:
+        if self.columns is None:
             return cut
         rows = np.zeros((len(cut), self._length), cut.dtype)
-        rows[:, self._columns] = cut
+        rows[:, self.columns] = cut
         return rows
 
     def boxes(self, count: int) -> Array:

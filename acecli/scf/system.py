@@ -98,4 +98,4 @@ class System:
             total = np.zeros((self.spin.components, *on.shape))
             for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
                 total[self.spin.component_of(block.spin)] += part
-            return self.grid.symmetrise(self.world.sum(self.grid.from_real(total, on)))
+            return self.grid.symmetrise(self.grid.whole(self.world.sum(self.grid.half_from_real(total, on))))

@@ -49,10 +49,11 @@ class Semilocal(Term):
         kinds = 4 if self.functional.needs_gradient else 1  # ρ, then the components of ∇ρ
         by_field, by_point = (threads.split(n, world.size) for n in (len(density) * kinds, math.prod(grid.shape)))
         own = [divmod(field, kinds) for field in range(len(density) * kinds)[by_field[world.rank]]]
-        whole = np.empty((len(own), math.prod(grid.shape)))
-        for row, (component, kind) in zip(whole, own, strict=True):
-            rho = density[component] + self.core / len(density)
-            row[:] = grid.to_real((1j * grid.g[:, kind - 1] * rho if kind else rho)[None]).ravel()
+        factors = [1j * grid.g[half, kind - 1] if kind else 1.0 for _, kind in own]
+        waves = np.empty((len(own), grid.origin + 1), complex)
+        for row, (component, _), factor in zip(waves, own, factors, strict=True):
+            np.multiply(density[component, half] + self.core[half] / len(density), factor, out=row)
+        whole = grid.half_to_real(waves).reshape(len(own), math.prod(grid.shape))
 
         fields = np.empty((len(density) * kinds, by_point[world.rank].stop - by_point[world.rank].start))
         points, rows = [(every, part) for part in by_point], [(part, every) for part in by_field]
@@ -61,9 +62,9 @@ class Semilocal(Term):
         world.alltoall(derivatives.reshape(fields.shape), rows, whole, points)
 
         potential = np.zeros_like(density[:, half])
-        for row, (component, kind) in zip(whole, own, strict=True):
-            part = grid.from_real(row.reshape(1, *grid.shape))[0, half]
-            potential[component] += -1j * grid.g[half, kind - 1] * part if kind else part
+        waves = grid.half_from_real(whole.reshape(len(own), *grid.shape))
+        for row, (component, _), factor in zip(waves, own, factors, strict=True):
+            potential[component] += np.conj(factor) * row
         return world.total(energy), grid.whole(world.sum(potential))
 
     def forces(self, electrons: Electrons) -> Array:
