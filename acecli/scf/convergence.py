@@ -31,6 +31,17 @@ def residual_errors(block: Block, residual: Array) -> Array:
     return weighted_norms(residual, response(block.basis.kinetic), block.basis.comm)
 
 
+def transition_errors(system: System, state: State, block: Block, coupling: Array) -> Array:
+    """The energy that each leading orbital would gain within the span, from the elements ⟨ψ_j|δH|ψ_i⟩.
+
+    Only transitions from fuller to emptier bands, and shifts of part-full ones, cost energy.
+    """
+    levels, f = state.eigenvalues[block.key], state.filling.occupations[block.key]
+    splitting = system.problem.electrons.smearing_width or _SMALLEST_SPLITTING
+    gaps = np.maximum(abs(levels[:, None] - levels[: coupling.shape[1]]), splitting)
+    return 2 * abs(1 - f) @ (abs(coupling) ** 2 / gaps)
+
+
 @dataclass(frozen=True)
 class Assessment:
     """How far orbitals are from solving H[ρ_in, V_X[ψ]] ψ = εψ with ρ_in = ρ[ψ]."""
@@ -58,7 +69,6 @@ def assess(
 ) -> Assessment:
     """`h0x` is H without exchange and `w` is V_X[ψ], on the leading orbitals, all occupied ones among them."""
     f = state.filling.occupations
-    splitting = system.problem.electrons.smearing_width or _SMALLEST_SPLITTING
 
     def examine(block: Block, x: Array, h0: Array, w: Array | None) -> Array:
         comm, count = block.basis.comm, len(h0)
@@ -67,9 +77,7 @@ def assess(
         within = combine(matrix, x)
         outside = residual_errors(block, np.subtract(hx, within, out=within))
         levels = state.eigenvalues[block.key]
-        # Inside the span only transitions from fuller to emptier bands, and shifts of part-full ones, cost energy.
-        coupling = abs(matrix - np.eye(len(x), count) * levels[:count]) ** 2
-        inside = 2 * abs(1 - f[block.key]) @ (coupling / np.maximum(abs(levels[:, None] - levels[:count]), splitting))
+        inside = transition_errors(system, state, block, matrix - np.eye(len(x), count) * levels[:count])
         table = np.zeros((5, len(x)))
         table[0] = levels
         if diagonalise:

@@ -15,10 +15,10 @@ from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.ace import Correction
 from acecli.model.tabulated import Tabulated
 from acecli.numerics.lowrank import LowRank
-from acecli.numerics.subspace import combine, dots, gram, is_single, project_out, with_precision
+from acecli.numerics.subspace import combine, dots, gram, is_single, with_precision
 from acecli.records import dataclass
 from acecli.scf.check import Verdict
-from acecli.scf.convergence import assess, residual_errors
+from acecli.scf.convergence import assess, residual_errors, transition_errors
 from acecli.scf.hamiltonian import Potential
 from acecli.scf.occupations import SIGNIFICANT, smallest_gap
 from acecli.scf.smooth import LongWaves
@@ -245,7 +245,9 @@ class Model:
         system = self.system
 
         def errors(block: Block, x: Array, w: Array) -> Array:
-            return residual_errors(block, project_out(with_precision(x, is_single(w)), w, block.basis.comm))
+            x = with_precision(x, is_single(w))
+            inside = gram(x, w, block.basis.comm)
+            return residual_errors(block, w - combine(inside, x)) + transition_errors(system, state, block, inside)
 
         with system.timers("convergence"):
             table = system.collect(system.each(errors, state.orbitals, w))
