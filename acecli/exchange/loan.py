@@ -94,10 +94,8 @@ class Loan:
             outgoing += [(rank, np.ascontiguousarray(rows[:, at])) for rank, at in self._holders(run)]
         for run in list(w):
             totals[run.k][run.bands] += w.pop(run)
-        dtype, own = (
-            element_type(self.space.real, self.single),
-            {k: self._own_columns(k) for k in {run.k for _, run in self._lent}},
-        )
+        dtype = element_type(self.space.real, self.single)
+        own = {k: self._own_columns(k) for k in {run.k for _, run in self._lent}}
         widths = {k: totals[k][:0, columns].shape[1] for k, columns in own.items()}
         incoming = [(rank, np.empty((run.stop - run.start, widths[run.k]), dtype)) for rank, run in self._lent]
         self.team.swap(outgoing, incoming)

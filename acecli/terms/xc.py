@@ -78,7 +78,7 @@ class Semilocal(Term):
         if not self.functional.components:
             return np.zeros((3, 3))
         fields = self._fields(electrons.density)
-        energy, derivatives = self._pointwise(fields)
+        energy, derivatives = self._pointwise(fields.copy())
         moments = (derivatives @ fields.transpose(0, 2, 1)).sum(axis=0) / fields.shape[-1]
         stress = (energy / self.grid.volume - np.trace(moments)) * np.eye(3)
         if self.functional.needs_gradient:
@@ -102,23 +102,25 @@ class Semilocal(Term):
     def _pointwise(self, fields: Array, own: slice | None = None) -> tuple[float, Array]:
         """The energy of this rank's points, and its derivative by each field, which is zero at other points.
 
-        Those are an even share of the points that the `fields` have, unless `own` names them.
+        Those are an even share of the points that the `fields` have, unless `own` names them. It uses the fields up.
         """
-        derivatives = np.zeros_like(fields)
 
         def batch(points: slice) -> float:
             rho, gradient = fields[:, 0, points], fields[:, 1:, points]
             pairs = [(0, 0)] if len(rho) == 1 else [(0, 0), (0, 1), (1, 1)]
             gga = self.functional.needs_gradient
             sigma = np.array([np.einsum("ap,ap->p", gradient[s], gradient[t]) for s, t in pairs]) if gga else None
-            energy, derivatives[:, 0, points], v_sigma = self.functional.evaluate(rho, sigma)
+            energy, v_rho, v_sigma = self.functional.evaluate(rho, sigma)
+            flux = np.zeros_like(gradient)
             if v_sigma is not None:
                 for (s, t), v in zip(pairs, v_sigma, strict=True):
-                    derivatives[s, 1:, points] += v * gradient[t]
-                    derivatives[t, 1:, points] += v * gradient[s]
+                    flux[s] += v * gradient[t]
+                    flux[t] += v * gradient[s]
+            rho[:], gradient[:] = v_rho, flux
             return float(energy.sum())
 
         share = range(fields.shape[-1])[own or threads.split(fields.shape[-1], self.world.size)[self.world.rank]]
         parts = threads.split(len(share), threads.count() * math.ceil(len(share) / threads.count() / _BATCH))
         energies = threads.spread(batch, [slice(share.start + p.start, share.start + p.stop) for p in parts])
-        return sum(energies) * self.grid.volume / math.prod(self.grid.shape), derivatives
+        fields[..., : share.start] = fields[..., share.stop :] = 0
+        return sum(energies) * self.grid.volume / math.prod(self.grid.shape), fields
