@@ -1,11 +1,14 @@
-"""Makes tiny decks take the shortcuts of exchange that only large ones need. As a script, it runs acecli that way."""
+"""Makes tiny decks take the shortcuts that only large ones need. As a script, it runs acecli that way."""
 
 import sys
 
 from acecli.basis import sampling
 from acecli.exchange import by_pair, cost, planner
+from acecli.terms import nonlocal_
 
 SETTINGS = [
+    (nonlocal_, "LARGE_PROJECTORS", 0),
+    (nonlocal_, "_BLOCK_COLUMNS", 50),
     (sampling, "_SEARCH_COST", 0.0),
     (sampling, "_LEAST_GAIN", -3.0),
     (sampling, "_LONGEST_STEP", 3.0),

@@ -12,8 +12,9 @@ from ase.spacegroup import crystal as by_space_group
 from helpers import MPIEXEC, aluminium, changed, crystal, exact_w, ground_state, levels_ev, si2, total, write_deck
 
 from acecli.basis.box import Box
+from acecli.basis.sampling import PLAIN
 from acecli.deck import load
-from acecli.exchange import audit
+from acecli.exchange import audit, meetings
 from acecli.exchange.accuracy import DRAFT, EXACT
 from acecli.exchange.exchange import Exchange
 from acecli.exchange.fock import Fock
@@ -149,11 +150,43 @@ def test_the_fast_answer_is_the_unreduced_one(name):
     np.testing.assert_allclose(Derivatives(fast).stress, Derivatives(full).stress, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["threefold screw", "cubic with screws", "metal", "nearly symmetric"])
+def test_the_audit_draws_from_meetings_that_stand_for_all_pairs_of_points(name):
+    system = System(load(DECKS[name]).problem, SERIAL)
+    mesh, exchange = system.mesh, system.exchange
+    solved = meetings.weights(exchange._pairs(exchange.qmesh), mesh)
+    assert mesh.weights @ solved.sum(axis=1) == pytest.approx(np.prod(exchange.qmesh) - 1)
+    assert exchange.costs.ladder[EXACT_RUNG].grid.axes != PLAIN
+
+
+@pytest.mark.parametrize("kpoints", [[1, 1, 1], [2, 1, 1]])
+def test_projectors_that_are_made_in_blocks_are_those_that_are_kept(kpoints):
+    block = System(load(changed(LAYER, basis={"kpoints": kpoints})).problem, SERIAL).blocks[-1]
+    projectors, x = block.operators["nonlocal"], block.basis.noise(range(3))
+    applied = [projectors(x) for _ in range(3)]
+    assert list(projectors._copies) == [True]
+    kept = projectors(x)
+    assert list(projectors._copies) == [True, False] and abs(kept).max() > 1e-3
+    np.testing.assert_allclose(applied, [kept] * 3, rtol=0, atol=1e-13)
+
+
 def test_far_pairs_get_coarse_grids_or_none():
     exchange = ground_state(molecules(10)).system.exchange
     draft, final = (exchange.plans[accuracy].local[0, 0] for accuracy in (DRAFT, exchange.final))
     assert draft.partners() < 9
     assert len(final.rungs) > 1 and final.partners(final.rungs[-1]) < 6
+
+
+@pytest.mark.parametrize("forces", [False, True])
+def test_a_draft_that_passes_the_audit_is_not_corrected(forces, monkeypatch):
+    monkeypatch.setattr(eager.cost, "_DRAFT_SHARE", 1e9)
+    deck = si2("HSE06", 25.0)
+    problem = load(deck).problem
+    system = System(with_force_tolerance(problem) if forces else problem, SERIAL)
+    state = solve(system, cold_start(system))
+    assert state.converged and not state.corrections
+    exact = ground_state(changed(deck, scf={"tolerance": 1e-10}))
+    assert state.energies["total"] == pytest.approx(total(exact), abs=2e-7)
 
 
 def test_later_drafts_leave_out_the_empty_bands_and_no_level_suffers(monkeypatch):

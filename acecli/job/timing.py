@@ -17,9 +17,10 @@ from acecli.scf.state import Record
 _START_UP = 0.6  # seconds, for imports and the deck
 _START_STEPS = 2.5  # of the SCF, to an error of 1e-3 Ha per atom. Each later one gains a factor of about ten
 _SLOWER = 1.2  # times as many steps, with spin
-_COARSE_CORRECTIONS = 4  # of a draft on a coarser q-mesh. Each takes a whole build, and a step more
+_COARSE_CORRECTIONS = 3  # of a draft on a coarser q-mesh. Each takes a whole build, and a step more
 _ENDS = 5.0  # iterations' worth of work: the set-up, the guess, the final check and the empty levels
 _MANY_BANDS, _LARGE_CELL = 100, 0.6  # with so many at Γ, an iteration takes this share of its nominal time
+_SMALL_CELL = 1.3  # and elsewhere this many times it, with the averages over symmetry and the potentials
 _FINER_GRIDS = 1.5  # times the nominal cost of a whole build on a mesh: oxides and layers need more than the usual grid
 _WARM = 0.6  # of the time from scratch, for a geometry of a relaxation on average
 _PAPER_OUTER, _PAPER_INNER, _PAPER_ITERATION = 8, 6, 6.0  # steps, and the cost of one in the fast method's
@@ -52,8 +53,9 @@ def _steps(problem: Problem, error: float) -> float:
 
 def _iteration(sizes: Sizes) -> float:
     """The nominal time has every band take every step on all the waves. In a large cell most do not."""
-    large = sizes.real and sizes.carried >= _MANY_BANDS and sizes.problem.runs_fast
-    return sizes.iteration_seconds * (_LARGE_CELL if large else 1.0)
+    if not sizes.problem.runs_fast:
+        return sizes.iteration_seconds
+    return sizes.iteration_seconds * (_LARGE_CELL if sizes.real and sizes.carried >= _MANY_BANDS else _SMALL_CELL)
 
 
 def _ends(sizes: Sizes, costs: Costs | None) -> float:
@@ -64,7 +66,7 @@ def _ends(sizes: Sizes, costs: Costs | None) -> float:
         corrections = _COARSE_CORRECTIONS if costs.of(DRAFT, sizes.carried).qmesh != problem.exchange.qpoints else 1
         # The empty levels meet every occupied orbital, and a pair then serves only one of its ends.
         empty = 2 * max(sizes.carried - problem.occupied_bands, 1) / problem.occupied_bands
-        seconds += whole * (1 + corrections + min(empty, 2)) + corrections * _iteration(sizes)
+        seconds += whole * (1 + corrections + min(empty, 1.5)) + corrections * _iteration(sizes)
     return seconds
 
 

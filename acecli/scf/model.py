@@ -195,7 +195,7 @@ class Model:
         accuracy = final if final != EXACT and rough.residual <= final.residual else rough
         measure = system.exchange.apply if self.corrections else system.exchange.beyond_draft
         if (build := measure(occupied(system, state), state.filling.occupations, accuracy)) is None:
-            return replace(model, error=accuracy.residual), iterate
+            return model, iterate
         model, iterate = model._matching(state, build.w, iterate)
         return replace(model, error=model.error + (build.left_out.residual if accuracy is rough else 0.0)), iterate
 

@@ -105,7 +105,7 @@ class Projectors(LowRank):
 
     def _passing(self, like: Array) -> Iterator[tuple[slice, Array]] | None:
         """The blocks in double precision, if that is the precision wanted and they are not to be kept."""
-        if is_single(like) or not self._passes_left:
+        if is_single(like) or self._passes_left <= 0:
             return None
         self._passes_left -= 1
         return self._blocks(False, self.basis.column_blocks(_BLOCK_COLUMNS))
