@@ -224,8 +224,16 @@ def test_the_checks_on_all_the_rest_leave_nothing_out(tables):
     assert ground_state(si2("HSE06", 3.0, **tables)).state.exchange_remainder == 0
 
 
-def test_the_next_geometry_keeps_the_plans_and_the_correction():
-    first = ground_state(molecules(8))
+@pytest.mark.parametrize("passes", [True, False])
+def test_the_next_geometry_keeps_the_correction_and_the_plans_that_pass_their_audit(passes, monkeypatch):
+    first, audited = ground_state(molecules(8)), eager.by_pair.PairPlanner._audit
+    old = first.system.exchange.plans[first.system.exchange.final].local[0, 0]
+
+    def decided(self, fock, key, local, plan, shares):
+        """An audit scatters, so its verdict on the old plan is set here."""
+        return audited(self, fock, key, local, plan, shares) * (1 if plan is not old else 0.1 if passes else 10)
+
+    monkeypatch.setattr(eager.by_pair.PairPlanner, "_audit", decided)
     structure = first.system.problem.structure
     problem = at_geometry(first.system.problem, structure.cell, structure.positions + 0.004 * np.eye(16, 3))
     system = System(problem, SERIAL)
@@ -233,7 +241,7 @@ def test_the_next_geometry_keeps_the_plans_and_the_correction():
     state = solve(system, start)
     assert start.corrections and state.converged
     for accuracy, plan in first.system.exchange.plans.items():
-        assert system.exchange.plans[accuracy].local[0, 0] is plan.local[0, 0]
+        assert (system.exchange.plans[accuracy].local[0, 0] is plan.local[0, 0]) == (passes or accuracy == DRAFT)
     exact = System(replace(problem, scf=replace(problem.scf, tolerance=1e-10, deck_tolerance=0.0)), SERIAL)
     assert state.energies["total"] == pytest.approx(solve(exact, cold_start(exact)).energies["total"], abs=16e-7)
 

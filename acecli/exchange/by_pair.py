@@ -43,7 +43,7 @@ class PairPlanner:
 
     def __init__(self, ladder: Ladder, solvers: Solvers) -> None:
         self.ladder, self.solvers = ladder, solvers
-        self._known: dict[Key, _Localised] = {}  # these change little as an SCF goes on, and no error rests on them
+        self._known: dict[Key, _Localised] = {}  # which change little as an SCF goes on
         self._rates: dict[Key, dict[Option, Accuracy]] = {}
 
     def draft(self, fock: Fock, key: Key, finest: Rung, seconds: float, enough: float) -> tuple[LocalPlan, float]:
@@ -73,11 +73,18 @@ class PairPlanner:
             for option, rate in rates.items()
         }
         ceiling = local.sizes.size / 2 * self.ladder[uniform].seconds
+
+        def cheapest(aim: float) -> Callable[[], LocalPlan] | None:
+            deals = (deal for deal in self._deals(local, shares) if deal[2] <= aim or deal[1] > ceiling)
+            make, time, _ = next(deals, (None, math.inf, 0.0))
+            return make if time <= ceiling else None
+
+        if math.isfinite(allowed.energy) and (plan or cheapest(aim)):
+            # A result will rest on this plan and its audit, so they are worth the sizes of the present orbitals.
+            local = self._known[key] = self._sized(fock, key, local.centres)
         for _ in range(_ATTEMPTS):
             if plan is None:
-                deals = (deal for deal in self._deals(local, shares) if deal[2] <= aim or deal[1] > ceiling)
-                make, time, _ = next(deals, (None, math.inf, 0.0))
-                if make is None or time > ceiling:
+                if (make := cheapest(aim)) is None:
                     break
                 plan = make()
             if not math.isfinite(allowed.energy):  # no result will rest on this build, so it needs no audit
@@ -94,9 +101,12 @@ class PairPlanner:
             basis, phi = fock.space.bases[key[1]], fock.phi[key][: fock.counts[key]]
             shape = self.ladder.plain(CUT_RUNGS[-2]).shape
             centres = plan.centres if plan else Centres.choose(self.ladder, shape, basis, phi)
-            orbitals = combine(fock.rotation(key, centres), phi)
-            self._known[key] = _Localised(centres, centres.pair_sizes(self.ladder, basis, orbitals))
+            self._known[key] = self._sized(fock, key, centres)
         return self._known[key]
+
+    def _sized(self, fock: Fock, key: Key, centres: Centres) -> _Localised:
+        orbitals = combine(fock.rotation(key, centres), fock.phi[key][: fock.counts[key]])
+        return _Localised(centres, centres.pair_sizes(self.ladder, fock.space.bases[key[1]], orbitals))
 
     def _sample(self, fock: Fock, key: Key, local: _Localised, chances: Array, kinds: Array, count: int) -> PairAudit:
         basis, electrons = fock.space.bases[key[1]], fock.space.weights[key]
