@@ -26,7 +26,8 @@ from acecli.records import dataclass
 # Standard errors that are added to a sample's mean. The errors of random sums have a long tail, so they get more.
 _PAIR_MARGIN, _PROBE_MARGIN = 2.0, 3.0
 PROBES = 4  # pairs in a sample, as a rule
-_SAMPLES = {"same point": 2, "other points": 5}
+# Samples, and their size in those. Errors differ much between other points, so more of them get fewer pairs each.
+_SAMPLES = {"same point": (2, 1.0), "other points": (10, 0.5)}
 _SEED = 1 << 22  # of the noise, clear of the seeds of starting orbitals
 
 
@@ -120,17 +121,18 @@ class ProbeAudit:
         sources = abs(fock.f).sum(axis=-1)[:, None, [image.source for image in mesh.images]] * couples  # (spin, k, q)
         counted = (space.weights * targets.sum(axis=-1))[..., None]
         self._coherent = float(np.sum(counted[..., 0] * sources.sum(axis=-1) ** 2))
-        self._totals, chosen = [], []
-        for count, picks in zip(_SAMPLES.values(), (same, ~same if solved is None else solved), strict=True):
+        self._totals, chosen, sizes = [], [], []
+        for (count, size), picks in zip(_SAMPLES.values(), (same, ~same if solved is None else solved), strict=True):
             if (weights := counted * sources * picks).any():
-                self._totals.append((float(weights.sum()), count * probes))
+                self._totals.append((float(weights.sum()), count * int(size * probes)))
+                sizes += [int(size * probes)] * 2 * count
                 chosen += np.transpose(np.unravel_index(drawn(weights.ravel(), count), weights.shape)).tolist()
 
         wanted: list[tuple[Key, Array]] = []
         for spin, k, q in chosen:
             source = spin, mesh.images[q].source
             wanted += [((spin, k), targets[spin, k]), (source, abs(fock.f[source]))]
-        own = {n: self._probes(n, key, weights) for n, (key, weights) in enumerate(wanted) if key in fock.phi}
+        own = {n: self._probes(n, sizes[n], key, weights) for n, (key, weights) in enumerate(wanted) if key in fock.phi}
         sums = {n: rows for share in space.layout.across.allgather(own) for n, rows in share.items()}
         samples = [
             Sample(
@@ -144,12 +146,12 @@ class ProbeAudit:
         ]
         self._audit = Audit(samples, exact, space.layout.world)
 
-    def _probes(self, number: int, key: Key, weights: Array) -> Array:
+    def _probes(self, number: int, size: int, key: Key, weights: Array) -> Array:
         """Sums of the orbitals with random coefficients. These are overlaps with a fixed noise, so the sums do not
         depend on the phases of the orbitals, or on how a multiplet's members are chosen."""
         basis, weights = self.fock.space.bases[key[1]], weights[: len(self.fock.phi[key])]
         x, weights = self.fock.phi[key][weights > 0], weights[weights > 0]
-        noise = basis.noise(range(_SEED + number * self._count, _SEED + (number + 1) * self._count))
+        noise = basis.noise(range(_SEED + number * self._count, _SEED + number * self._count + size))
         coefficients = with_precision(gram(x, with_precision(noise, x.real.dtype == np.float32), basis.comm), False)
         coefficients *= np.sqrt(len(x) * weights / weights.sum())[:, None] / np.linalg.norm(coefficients, axis=0)
         return with_precision(basis.whole(combine(coefficients, x)), single=False)
