@@ -44,6 +44,8 @@ def fast_method(system: System, state: State, monitor: Monitor) -> Verdict:
             excess = max(found.drift, iterate.level_error) / level_tolerance(tolerance)
             if excess > 0.9:  # the energy is there, but the levels, which are first order in the error, are not
                 target = iterate.error * min(0.8, excess**-2)
+                if iterate.settled:  # that step was not the last after all, and the mixer needs its true output
+                    iterate = model.with_exchange(replace(iterate, draft=None))
                 iterate = replace(iterate, settled=iterate.level_error < still)
                 continue
             route.forget()  # to make room, as a check seldom fails
