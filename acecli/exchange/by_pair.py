@@ -51,7 +51,8 @@ class PairPlanner:
         local = self._localised(fock, key, None)
         rates = self._survey(fock, key, local)
         coarser = [rung for rung in CUT_RUNGS[::2] if rung.radius < finest.radius and rung in rates]
-        finest = next(rung for rung in rates if rung and self.ladder[rung] is self.ladder[finest])
+        needed = self.ladder[finest].box.radius
+        finest = next(rung for rung in rates if rung and rung.single and self.ladder[rung].box.radius >= needed)
         best = None
         for plan, time, error in self._deals(
             local, {option: rates[option].residual for option in (*coarser, finest, None)}

@@ -17,7 +17,8 @@ from acecli.exchange.plan import Plan
 from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOLE_RUNGS, Rung
 
 # What a draft's grid may cut off, if one correction is still to suffice: a share of the charge, and Ha per atom.
-_DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.03
+_DRAFT_CHARGE, _DRAFT_KINETIC = 8e-4, 0.015
+_DRAFT_RUNGS = sorted([*CUT_RUNGS, Rung(0.77), Rung(0.93)])
 _MANY_PROBES, _DEAR_SOLVES = 16, 10_000
 _DEARER_AT_GAMMA = 3  # where the probes' own sums and exact solves count for more
 _FINE_STEPS = 8  # from one rung to the next, where builds are dear
@@ -140,17 +141,15 @@ class Planner:
         qmesh = self.qmesh if self.problem.electrons.smearing else self.draft_qmesh(ORBITAL_RUNG)
         if costs.affords_whole_orbitals(qmesh):
             return ORBITAL_RUNG
-        cutoffs, tails = (
-            np.array([self.ladder[rung].box.radius for rung in CUT_RUNGS]) ** 2 / 2,
-            np.zeros((len(CUT_RUNGS), 2)),
-        )
+        cutoffs = np.array([self.ladder[rung].box.radius for rung in _DRAFT_RUNGS]) ** 2 / 2
+        tails = np.zeros((len(cutoffs), 2))
         for key, x in fock.phi.items():
             electrons = (space.weights[key] * abs(fock.f[key][: fock.counts[key]])).astype(x.real.dtype)
             kinetic, charge = space.bases[key[1]].kinetic, electrons @ abs(x[: len(electrons)]) ** 2
             tails += (kinetic >= cutoffs[:, None]) @ np.transpose([charge, charge * kinetic])
         tails = space.layout.world.broadcast(space.layout.world.sum(tails))
         limits = _DRAFT_CHARGE * self.problem.electron_count, _DRAFT_KINETIC * self.atoms
-        roomy = [rung for rung, tail in zip(CUT_RUNGS, tails, strict=True) if (tail < limits).all()]
+        roomy = [rung for rung, tail in zip(_DRAFT_RUNGS, tails, strict=True) if (tail < limits).all()]
         return roomy[0] if roomy else ORBITAL_RUNG
 
     def draft_qmesh(self, rung: Rung) -> Shape:

@@ -14,7 +14,6 @@ from acecli.deck.schema import KEYS
 from acecli.errors import InputError
 from acecli.io import checkpoint
 from acecli.io.checkpoint import Header
-from acecli.numerics import heap
 from acecli.numerics.subspace import with_precision
 from acecli.scf.excited import filled_first
 from acecli.scf.guess import warm_start
@@ -157,7 +156,7 @@ class Checkpoints:
         rows, arrays = _as_stored(system, state)
         arrays |= _basis(system) | {"density": state.density}
         orbitals = {block.key: x for block, x in zip(system.blocks, rows, strict=True)}
-        with system.timers("checkpoint"), heap.trimmed():
+        with system.timers("checkpoint"):
             failure = checkpoint.write(self.path, system.world, header, arrays, orbitals)
         self.written |= failure is None
         self._last = time.perf_counter()

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from acecli.numerics import heap
 from acecli.scf.check import Candidate, Verdict, candidate, check
 from acecli.scf.convergence import level_tolerance
 from acecli.scf.minimise import Minimiser
@@ -85,8 +84,7 @@ def _downhill(system: System, iterate: Iterate, monitor: Monitor, target: float)
 def _final_check(system: System, found: Candidate, monitor: Monitor) -> Verdict:
     exchange, state, build = system.exchange, found.state, None
     if exchange:
-        with heap.trimmed():
-            build = exchange.apply(occupied(system, state), state.filling.occupations, exchange.final)
+        build = exchange.apply(occupied(system, state), state.filling.occupations, exchange.final)
     verdict = check(system, found, build)
     total, assessment = verdict.state.energies["total"], verdict.assessment
     monitor.report(verdict.state, "exact", total, assessment.exact_exchange, assessment.error)
