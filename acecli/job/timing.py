@@ -22,6 +22,7 @@ _ENDS = 5.0  # iterations' worth of work: the set-up, the guess, the final check
 _MANY_BANDS, _LARGE_CELL = 100, 0.6  # with so many at Γ, an iteration takes this share of its nominal time
 _SMALL_CELL = 1.3  # and elsewhere this many times it, with the averages over symmetry and the potentials
 _FINER_GRIDS = 1.5  # times the nominal cost of a whole build on a mesh: oxides and layers need more than the usual grid
+_STRESS = 2.0  # iterations and whole builds that take as long
 _WARM = 0.6  # of the time from scratch, for a geometry of a relaxation on average
 _PAPER_OUTER, _PAPER_INNER, _PAPER_ITERATION = 8, 6, 6.0  # steps, and the cost of one in the fast method's
 _PATH_POINT = 8.0  # iterations' worth, for one block
@@ -84,6 +85,9 @@ def estimate(deck: Deck, sizes: Sizes, ranks: int, threads: int) -> float:
         seconds = _PAPER_OUTER * (builds * exact + _PAPER_INNER * _PAPER_ITERATION * iteration)
     else:
         seconds = (steps + _ENDS) * _PAPER_ITERATION * iteration
+    if deck.output.stress:
+        whole = costs.of(final_accuracy(problem), problem.occupied_bands).seconds * _FINER_GRIDS if costs else 0.0
+        seconds += _STRESS * (iteration + whole)
     seconds *= _WARM if deck.relax else 1.0
     if deck.bands:
         point = _PATH_POINT * iteration / sizes.kpoints * (2 if costs else 1)
