@@ -197,21 +197,26 @@ def main() -> None:
     store = Store(places.work / "model.json")
     if not args.resume:
         store.forget(list(store.values))
-    ratios, rows = dict[str, Row](), list[Row]()
+    ratios, rows, failed = dict[str, Row](), list[Row](), list[str]()
     for job in QUICK if args.quick else JOBS:
         runs = Runs(job, store, places)
         checked = runs.check(3 if args.quick else 8)
-        if max(abs(ratio - 1) for ratio in next(iter(checked.values())).values()) > AGREEMENT:
-            table = columns("Forecast over real", checked, "{:.2f}".format)
-            raise machine.RunError(f"a count is off by over {AGREEMENT:.0%}: mend benchmarks/growth.py\n\n{table}")
+        ratios |= checked
+        if (worst := max(abs(ratio - 1) for ratio in next(iter(checked.values())).values())) > AGREEMENT:
+            places.fill(job.name, f"There is no figure, as one of the model's counts is {worst:.0%} off for this job.")
+            failed.append(job.name)
+            continue
         text, times = runs.model((args.latency * 1e-6, args.bandwidth * 1e9))
-        ratios, rows = ratios | checked, rows + [{"job": job.name, "ranks": n} | row for n, row in times.items()]
+        rows += [{"job": job.name, "ranks": n} | row for n, row in times.items()]
         places.fill(job.name, text)
         print(f"\n{text}\n")
     places.fill("counts", text := columns("Forecast over real", ratios, "{:.2f}".format))
     places.write_csv("counts", [{"case": case} | row for case, row in ratios.items()])
-    places.write_csv("model", rows)
+    if rows:
+        places.write_csv("model", rows)
     print(f"{text}\n\nWrote {places.page} and {places.tables / 'model.csv'}.")
+    if failed:
+        raise machine.RunError(f"a count is off by over {AGREEMENT:.0%} for {', '.join(failed)}: mend growth.py")
 
 
 if __name__ == "__main__":
