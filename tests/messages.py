@@ -5,6 +5,7 @@ mpiexec -n RANKS python messages.py BYTES [PIECE_BYTES]
 The tests run it with tiny pieces, and validation/clusters/large_messages.py with more than 2 GiB.
 """
 
+import math
 import sys
 
 import numpy as np
@@ -69,10 +70,23 @@ def check_swap(world, count):
     """Only the first rank sends much. An empty message and a small one follow each, and must not overtake it."""
     source, target = (world.rank - 1) % world.size, (world.rank + 1) % world.size
     lengths = [count] + [1] * (world.size - 1)
-    sent = numbers(lengths[world.rank], world.rank), np.empty((0, 5)), numbers(1, -5)
-    received = np.empty(lengths[source]), np.empty((0, 5)), np.empty(1)
+    sent = numbers(lengths[world.rank], world.rank)[None], np.empty((0, 5)), numbers(1, -5)[None]
+    received = np.empty((1, lengths[source])), np.empty((0, 5)), np.empty((1, 1))
     world.swap([(target, x) for x in sent], [(source, x) for x in received])
     return holds(received[0], source) and holds(received[2], -5)
+
+
+def check_swap_of_some_columns(world, count):
+    """The first rank fills all but one column of the last one's matrix, and gets them back."""
+    last, width = world.size - 1, math.isqrt(count) // 8 + 1
+    rows = -(-count // width)
+    x = numbers(rows * width * (world.rank == 0), 0).reshape(-1, width)
+    wider = np.zeros((rows * (world.rank == last), width + 1))
+    there, back = [(last, x)] * (world.rank == 0), [(0, wider[:, 1:])] * (world.rank == last)
+    world.swap(there, back)
+    x.fill(-1)
+    world.swap(back, there)
+    return holds(x, 0) and not wider[:, 0].any()
 
 
 def check_alltoall(world, count):

@@ -90,7 +90,8 @@ def test_the_table_follows_libxc(name, spins):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "blocks", "groups"), [(8, 1, 1), (8, 8, 8), (8, 2, 2), (4, 9, 1), (7, 3, 1), (64, 16, 16)]
+    ("ranks", "blocks", "groups"),
+    [(8, 1, 1), (8, 8, 8), (8, 2, 2), (2, 3, 1), (4, 9, 4), (7, 3, 1), (64, 16, 16), (256, 27, 16)],
 )
 def test_blocks_go_to_groups_first_unless_ranks_would_idle(ranks, blocks, groups):
     assert group_count(ranks, blocks) == groups

@@ -34,7 +34,7 @@ def two_commands(folder, first, second):
 @pytest.mark.parametrize(("size", "piece"), [(1600, 96), (3_000_000, 1 << 30)])
 def test_messages_of_many_pieces_and_large_arrays_arrive_whole(tmp_path, size, piece):
     done = launch(tmp_path, "-n", 3, sys.executable, ROOT / "tests/messages.py", size, piece)
-    assert done.returncode == 0 and done.stdout.count(": right") == 8, done.stdout + done.stderr
+    assert done.returncode == 0 and done.stdout.count(": right") == 9, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize(

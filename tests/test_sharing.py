@@ -5,7 +5,6 @@ import itertools
 import json
 import subprocess
 import sys
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -14,10 +13,11 @@ from test_numerics import Matrix
 
 from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
-from acecli.exchange import localised, pieces, sources
+from acecli.exchange import localised, pieces, poisson, portions, sources
 from acecli.exchange.accuracy import EXACT
 from acecli.exchange.audit import drawn, drawn_by_size
 from acecli.exchange.pieces import Run
+from acecli.exchange.portions import Grade
 from acecli.numerics.eigensolvers import projected_cg
 from acecli.numerics.subspace import combine, gram
 from acecli.parallel import threads
@@ -38,30 +38,47 @@ def little_room(monkeypatch):
     monkeypatch.setattr(pieces, "_LEAST_ROWS", 6)
 
 
-def bands_of(runs):
-    return [band for run in runs for band in range(run.start, run.stop)]
+def solved_by(portions, rows, filled, choice):
+    """How often each pair is solved, and the sum of its grades."""
+    times, grades = np.zeros((2, rows, rows), int)
+    for portion in portions:
+        found, places = portion.grades(filled, choice), np.ix_(portion.bands, portion.bands)
+        times[places] += found >= 0
+        grades[places] += np.maximum(found, 0)
+    return times, grades
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 8, 50])
-@pytest.mark.parametrize(("rows", "filled"), [(3, 2), (29, 29), (200, 170)])
-def test_pieces_hold_each_pair_once_and_few_orbitals(little_room, ranks, rows, filled):
-    rounds, met = pieces.within([rows], filled, None, [1.0], ranks, 1000), Counter()
-    for piece in itertools.chain(*rounds):
-        assert pieces.size(piece) <= pieces.most_rows(rows, 1000, ranks)
-        for patch in piece:
-            met.update(itertools.product(bands_of(patch.targets), bands_of(patch.sources)))
-    wanted = [(i, j) for i in range(filled) for j in range(i, rows)]
-    assert all(met[pair] == 1 for pair in wanted)
-    assert sum(patch.solves for piece in itertools.chain(*rounds) for patch in piece) == len(wanted)
+@pytest.mark.parametrize(("rows", "filled", "most"), [(3, 2, 6), (29, 29, 6), (200, 170, 40), (200, 170, 200)])
+def test_portions_hold_each_pair_once_and_few_orbitals(ranks, rows, filled, most):
+    rounds = portions.deal(rows, filled, None, [Grade(1.0, 8)], ranks, most)
+    assert all(len(dealt) == ranks and max(len(portion.bands) for portion in dealt) <= most for dealt in rounds)
+    source = np.arange(rows) < filled
+    np.testing.assert_array_equal(solved_by(itertools.chain(*rounds), rows, filled, None)[0], source | source[:, None])
 
 
-def test_pieces_are_equal_in_cost_where_only_neighbours_are_dear():
+def test_portions_are_equal_in_cost_and_compact_where_only_neighbours_are_dear():
     distance = abs(np.arange(600)[:, None] - np.arange(600))
-    choice, prices = np.select([distance < 30, distance < 200], [1, 0], -1), np.array([0.1, 1.0, 0.0])
-    (dealt,) = pieces.within([600], 600, choice, prices[:2], 8, 1000)
-    table = np.triu(prices[choice])
-    costs = [sum(table[np.ix_(bands_of(p.targets), bands_of(p.sources))].sum() for p in piece) for piece in dealt]
-    assert sum(costs) == pytest.approx(table.sum()) and max(costs) < 1.1 * np.mean(costs)
+    choice, grades = np.select([distance < 30, distance < 100], [1, 0], -1), [Grade(0.1, 32), Grade(1.0, 32)]
+    (dealt,) = portions.deal(600, 600, choice, grades, 24, 600)
+    np.testing.assert_array_equal(solved_by(dealt, 600, 600, choice), (choice >= 0, choice > 0))
+    costs = [np.dot(portions.work(p.grades(600, choice), grades), (1, 2 * pieces.TRANSFORM)) for p in dealt]
+    assert max(costs) < 1.05 * np.mean(costs)
+    assert max(len(portion.bands) for portion in dealt) < 600 / 24 + 2 * 100
+
+
+@pytest.mark.parametrize("panel", [2, 8, 100])
+def test_sweeps_take_each_pair_once_and_leave_idle_rows_off_the_grid(panel):
+    pairs = np.random.default_rng(0).random((40, 40)) < 0.1
+    pairs |= pairs.T
+    pairs[7] = pairs[:, 7] = False
+    times = np.zeros(pairs.shape, int)
+    for sweep in poisson.sweeps(pairs, panel):
+        times[np.ix_(sweep.rows, sweep.rows)] += sweep.within
+        times[sweep.rows] += sweep.beyond
+        times[:, sweep.rows] += sweep.beyond.T
+        assert 7 not in sweep.rows
+    np.testing.assert_array_equal(times, pairs)
 
 
 SPINS = {"initial_moments": [1, 1], "magnetization": 2, "smearing": "gaussian", "smearing_width": 0.02}

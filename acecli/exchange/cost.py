@@ -184,7 +184,7 @@ class Costs:
             kept = min(math.prod(qmesh) * table, 8 * poisson.KERNEL_CACHE_BYTES)
             kept += min(self._meetings(qmesh) * table, poisson.KERNEL_CACHE_BYTES)
             kept += 16 * self.points * self.workload.plane_waves  # the tables that move orbitals to each q
-        sets = 4 * min(self.workload.kpoints * rows, pieces.most_rows(self.workload.kpoints * rows, row, ranks)) * row
+        sets = 3 * min(self.workload.kpoints * rows, pieces.most_rows(self.workload.kpoints * rows, row, ranks)) * row
         return Cost(
             qmesh=qmesh,
             rung=rung,

@@ -1,7 +1,6 @@
 """The Fock operator V_X[φ] of given orbitals, applied as a plan says, across ranks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,22 +8,20 @@ from acecli.arrays import Array
 from acecli.basis.kspace import Key, KSpace
 from acecli.basis.little_group import LittleGroup
 from acecli.basis.planewaves import PlaneWaves
-from acecli.exchange import meetings, pieces
-from acecli.exchange.loan import Loan, part_of, row_bytes
+from acecli.exchange import meetings, pieces, portions
+from acecli.exchange.loan import Loan, row_bytes
 from acecli.exchange.localised import Centres
 from acecli.exchange.meetings import Meeting, Meetings
-from acecli.exchange.pieces import Patch, Piece, Rounds, Run
+from acecli.exchange.pieces import Piece, Run
 from acecli.exchange.plan import Plan
 from acecli.exchange.poisson import Orbitals, Poisson
+from acecli.exchange.portions import Grade
 from acecli.exchange.resolution import Ladder, Rung
 from acecli.exchange.sources import Sources
 from acecli.model.kmesh import Image
-from acecli.numerics.subspace import combine, gram, hermitian, with_precision
-from acecli.parallel.comm import Communicator
+from acecli.numerics.subspace import combine, gram, hermitian
 
 Solvers = Callable[[Rung], Poisson]  # with the kernel of the plan's q-mesh
-Lookup = Callable[..., Orbitals]  # of a run, at its own point or at an `image` of it
-Stage = tuple[Poisson, Callable[[Patch, Lookup], None]]  # a solver, and what it does with a patch of pairs
 
 
 class Fock:
@@ -108,97 +105,62 @@ class Fock:
         return w
 
     def _pairs_within(self, key: Key, x: Array, solvers: Sequence[Poisson], choice: Array | None) -> Array:
-        """`choice[i, j]` picks a pair's solver, or is −1."""
-
-        def solve(number: int, patch: Patch, orbitals: Lookup) -> None:
-            poisson, (strip,), both = solvers[number], patch.targets, [Meeting(0, to_source=1.0)]
-            mask = None if choice is None else choice == number
-            beyond = []
-            for run in patch.sources:
-                if mask is not None and not mask[strip.bands, run.bands].any():
-                    continue
-                inside = run._replace(stop=min(run.stop, strip.stop))
-                if inside.start < inside.stop:
-                    poisson.within(orbitals(inside), mask)
-                    if strip.start < inside.start:
-                        poisson.between([orbitals(strip._replace(stop=inside.start))], [(orbitals(inside), both)], mask)
-                if run.stop > strip.stop:
-                    beyond.append((orbitals(run._replace(start=max(run.start, strip.stop))), both))
-            if beyond:
-                poisson.between([orbitals(strip)], beyond, mask)
-
-        (spin, k), w = key, np.zeros_like(x)
-        if solvers:
-            prices = [poisson.resolution.seconds / solvers[-1].resolution.seconds for poisson in solvers]
-            lengths, size = [0] * k + [len(x)], self._row_bytes(solvers)
-            rounds = pieces.within(lengths, int(self.counts[key]), choice, prices, self.comm.size, size)
-            stages = [(poisson, partial(solve, number)) for number, poisson in enumerate(solvers)]
-            self._work(self.comm, spin, {k: x}, {k: w}, rounds, stages)
+        """`choice[i, j]` picks a pair's solver, or is −1. In each round a rank borrows the orbitals of its portion."""
+        (spin, k), w, filled = key, np.zeros_like(x), int(self.counts[key])
+        if not (solvers and filled):
+            return w
+        resolutions, basis = [poisson.resolution for poisson in solvers], self.space.bases[k]
+        single, finest = all(r.single for r in resolutions), max(resolutions, key=lambda r: r.box.radius)
+        shares: list[tuple[list[Array], Array | None]] = [([np.arange(len(x))], choice)]
+        if self.comm.size > 1:
+            grades = [Grade(poisson.resolution.seconds / resolutions[-1].seconds, poisson.panel) for poisson in solvers]
+            most = pieces.most_rows(len(x), row_bytes(self.space, single), self.comm.size)
+            rounds = portions.deal(len(x), filled, choice, grades, self.comm.size, most)
+            shares = [([p.bands for p in dealt], dealt[self.comm.rank].grades(filled, choice)) for dealt in rounds]
+        for bands, pairs in shares:
+            loan = Loan(self.space, self.comm, spin, {k: x}, [{k: own} for own in bands], single, finest)
+            f = self.f[key][bands[self.comm.rank]]
+            for number, poisson in enumerate(solvers):
+                with loan.working(poisson.resolution) as (rows, sums):
+                    placement, electrons = poisson.resolution.placement(basis), self.space.weights[key]
+                    mask = None if pairs is None else pairs == number
+                    poisson.within(Orbitals(placement, rows[k], f, sums[k], None, electrons), mask)
+            loan.repay({k: w})
         return w
 
     def _other_points(self, poisson: Poisson, pairs: Meetings, w: Mapping[Key, Array]) -> None:
         """Add the meetings with q ≠ k, which all ranks share whatever blocks they own."""
-        mesh, layout = self.space.mesh, self.space.layout
+        space, resolution, world = self.space, poisson.resolution, self.space.layout.world
+        lengths = np.zeros_like(self.counts)
+        for key, x in self.phi.items():
+            lengths[key] = len(x)
+        lengths, size = space.layout.across.sum(lengths), row_bytes(space, resolution.single)
+        poisson.share_kernels((meeting.shift for met in pairs.values() for meeting in met), world)
+        for spin, filled in enumerate(self.counts):
+            own, totals = ({k: x for (s, k), x in arrays.items() if s == spin} for arrays in (self.phi, w))
+            for dealt in pieces.across(lengths[spin].tolist(), filled, pairs, space.mesh, world.size, size):
+                loan = Loan(space, world, spin, own, list(map(pieces.needs, dealt)), resolution.single, resolution)
+                self._piece(spin, dealt[world.rank], loan, poisson, pairs)
+                loan.repay(totals)
+
+    def _piece(self, spin: int, piece: Piece, loan: Loan, poisson: Poisson, pairs: Meetings) -> None:
+        space, mesh = self.space, self.space.mesh
         stars: list[list[int]] = [[] for _ in mesh.kpoints]
         for q in pairs:
             stars[mesh.images[q].source].append(q)
 
-        def solve(patch: Patch, orbitals: Lookup) -> None:
-            places, sources = {run.k: place for place, run in enumerate(patch.targets)}, []
-            for run in patch.sources:
-                for q in stars[run.k]:
-                    if met := [Meeting(places[m.target], *m[1:]) for m in pairs[q] if m.target in places]:
-                        sources.append((orbitals(run, mesh.images[q]), met))
-            poisson.between([orbitals(run) for run in patch.targets], sources)
-
-        lengths = np.zeros_like(self.counts)
-        for key, x in self.phi.items():
-            lengths[key] = len(x)
-        lengths, world = layout.across.sum(lengths), layout.world
-        poisson.share_kernels((meeting.shift for met in pairs.values() for meeting in met), world)
-        for spin, filled in enumerate(self.counts):
-            own, totals = ({k: x for (s, k), x in arrays.items() if s == spin} for arrays in (self.phi, w))
-            rounds = pieces.across(lengths[spin].tolist(), filled, pairs, mesh, world.size, self._row_bytes([poisson]))
-            self._work(world, spin, own, totals, rounds, [(poisson, solve)])
-
-    def _row_bytes(self, solvers: Sequence[Poisson]) -> int:
-        return row_bytes(self.space, all(poisson.resolution.single for poisson in solvers))
-
-    def _work(
-        self,
-        team: Communicator,
-        spin: int,
-        own: Mapping[int, Array],
-        totals: Mapping[int, Array],
-        rounds: Rounds,
-        stages: Sequence[Stage],
-    ) -> None:
-        """In each round a rank borrows the orbitals of its piece, and adds their W to their holders' `totals`."""
-        single = all(poisson.resolution.single for poisson, _ in stages)
-        finest = max((poisson.resolution for poisson, _ in stages), key=lambda resolution: resolution.box.radius)
-        for dealt in rounds:
-            loan = Loan(self.space, team, spin, own, [pieces.needs(piece) for piece in dealt], single, finest)
-            w: dict[Run, Array] = {}
-            for stage in stages:
-                for run, more in self._piece(spin, dealt[team.rank], loan.rows, stage):
-                    w[run] = np.add(w[run], more, out=w[run]) if run in w else with_precision(more, single)
-            loan.repay(w, totals)
-
-    def _piece(self, spin: int, piece: Piece, rows: Mapping[Run, Array], stage: Stage) -> Iterator[tuple[Run, Array]]:
-        """The W of the borrowed rows, from one solver's pairs."""
-        (poisson, solve), bases = stage, self.space.bases
-        place = poisson.resolution.placement
-        cut = {run: place(bases[run.k]).cut(x) for run, x in rows.items()}
-        w = {run: np.zeros_like(x) for run, x in cut.items()}
-
         def orbitals(run: Run, image: Image | None = None) -> Orbitals:
-            f, bands, electrons = self.f[spin, run.k, run.bands], np.arange(*run[1:]), self.space.weights[spin, run.k]
-            return Orbitals(place(bases[run.k], image), part_of(cut, run), f, part_of(w, run), bands, electrons)
+            placement, at, k = poisson.resolution.placement(space.bases[run.k], image), loan.place(run), run.k
+            return Orbitals(placement, rows[k][at], self.f[spin, k, run.bands], w[k][at], None, space.weights[spin, k])
 
-        for patch in piece:
-            solve(patch, orbitals)
-        cut.clear()
-        return ((run, place(bases[run.k]).widened(w.pop(run))) for run in rows)
+        with loan.working(poisson.resolution) as (rows, w):
+            for patch in piece:
+                places, sources = {run.k: place for place, run in enumerate(patch.targets)}, []
+                for run in patch.sources:
+                    for q in stars[run.k]:
+                        if met := [Meeting(places[m.target], *m[1:]) for m in pairs[q] if m.target in places]:
+                            sources.append((orbitals(run, mesh.images[q]), met))
+                poisson.between([orbitals(run) for run in patch.targets], sources)
 
     def hold(self, single: bool, may_share: bool) -> Sources:
         """Collective. Put the occupied orbitals where `on` needs them, in the precision of its finest solver."""

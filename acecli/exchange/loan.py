@@ -1,12 +1,13 @@
 """Whole orbitals, borrowed from the ranks that hold their columns, and their W, sent back the same way."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.kspace import KSpace
-from acecli.exchange.pieces import Run
+from acecli.exchange.pieces import Run, Wanted
 from acecli.exchange.resolution import Resolution
 from acecli.numerics.fft import element_type
 from acecli.numerics.subspace import with_precision
@@ -14,10 +15,10 @@ from acecli.parallel.comm import Communicator
 
 
 class Loan:
-    """Rank r of `team` borrows the runs `wanted[r]` of one spin, and lends its columns of the k-points in `own`.
+    """Rank r of `team` borrows the bands `wanted[r]` of one spin, and lends its columns of the k-points in `own`.
 
     The team is the whole world, or else a group that has all of these blocks. Making a loan is collective.
-    If the rows are bound `for_grid`, only the waves that it holds travel, and a borrowed row is zero at the others.
+    If the rows are bound `for_grid`, or for coarser ones, they have only the waves that it holds.
     """
 
     def __init__(
@@ -26,91 +27,121 @@ class Loan:
         team: Communicator,
         spin: int,
         own: Mapping[int, Array],
-        wanted: Sequence[Sequence[Run]],
+        wanted: Sequence[Wanted],
         single: bool,
         for_grid: Resolution | None = None,
     ) -> None:
-        self.space, self.team, self.spin, self.single, self._grid = space, team, spin, single, for_grid
-        self._rows: dict[Run, Array] = {}
+        self.space, self.team, self.spin, self._grid = space, team, spin, for_grid
+        self._bands, self._dtype = wanted[team.rank], element_type(space.real, single)
+        whole = set(own) if space.layout.bands.size == 1 else set()  # the points that this rank need not borrow
+        self._borrowed = [k for k in self._bands if k not in whole]
         self._lent = [
-            (rank, run)
-            for rank, runs in enumerate(wanted)
-            for run in runs
-            if run.k in own and (rank != team.rank or space.layout.bands.size > 1)
+            (rank, k, bands)
+            for rank, points in enumerate(wanted)
+            for k, bands in points.items()
+            if k in own and (rank != team.rank or k not in whole)
         ]
-        self._borrowed = [run for run in wanted[team.rank] if run.k not in own or space.layout.bands.size > 1]
-        lent = {k: with_precision(own[k][:, self._own_columns(k)], single) for k in {run.k for _, run in self._lent}}
-        dtype = element_type(space.real, single)
-        parts = {
-            run: [
-                (rank, np.empty((run.stop - run.start, at.stop - at.start), dtype)) for rank, at in self._holders(run)
-            ]
-            for run in self._borrowed
-        }
-        incoming = [message for messages in parts.values() for message in messages]
-        team.swap([(rank, lent[run.k][run.bands]) for rank, run in self._lent], incoming)
-        del lent, incoming
-        for run in wanted[team.rank]:
-            if run not in parts:
-                self._rows[run] = own[run.k][run.bands]
-                continue
-            columns = [part for _, part in parts.pop(run)]
-            rows = columns[0] if len(columns) == 1 else np.hstack(columns)
-            self._rows[run] = for_grid.placement(space.bases[run.k]).widened(rows) if for_grid else rows
+        self._w: dict[int, Array] = {}
+        self._rows = {k: own[k][_index(bands)] for k, bands in self._bands.items() if k in whole}
+        if for_grid:
+            self._rows = {k: _taken(x, self._columns(k), single) for k, x in self._rows.items()}
+        holders = {k: self._holders(k) for k in self._borrowed}
+        for k, parts in holders.items():
+            self._rows[k] = np.empty((len(self._bands[k]), parts[-1][1].stop), self._dtype)
+        lent = {k: _taken(own[k], self._own_columns(k), single) for k in {k for _, k, _ in self._lent}}
+        team.swap(
+            [(rank, lent[k][_index(bands)]) for rank, k, bands in self._lent],
+            [(rank, self._rows[k][:, at]) for k, parts in holders.items() for rank, at in parts],
+        )
 
-    def _travelling(self, k: int) -> Array | None:
-        """The columns of a whole row that are sent, or None for all."""
+    def _columns(self, k: int) -> Array | None:
+        """The columns of a whole row that a borrowed one has, or None for all."""
         return self._grid.placement(self.space.bases[k]).columns if self._grid else None
 
-    def _own_columns(self, k: int) -> Array | slice:
+    def _own_columns(self, k: int) -> Array | None:
         """The same among this rank's columns."""
-        columns, own = self._travelling(k), self.space.bases[k].columns
+        columns, own = self._columns(k), self.space.bases[k].columns
         if columns is None:
-            return slice(None)
+            return None
         return columns[slice(*np.searchsorted(columns, (own.start, own.stop)))] - own.start
 
-    def _holders(self, run: Run) -> Iterator[tuple[int, slice]]:
-        """The ranks that have these bands, each with its part of the travelling columns."""
-        layout, bases, columns = self.space.layout, self.space.bases, self._travelling(run.k)
-        first = layout.first_rank(self.spin * len(bases) + run.k) if self.team.size > layout.bands.size else 0
-        parts = bases[run.k].all_columns
+    def _holders(self, k: int) -> list[tuple[int, slice]]:
+        """The ranks that have this point, each with its part of a borrowed row."""
+        layout, bases, columns = self.space.layout, self.space.bases, self._columns(k)
+        first = layout.first_rank(self.spin * len(bases) + k) if self.team.size > layout.bands.size else 0
+        parts = bases[k].all_columns
         if columns is not None:
             ends = np.searchsorted(columns, [0, *(part.stop for part in parts)]).tolist()
             parts = list(map(slice, ends, ends[1:]))
-        return enumerate(parts, first)
+        return list(enumerate(parts, first))
 
-    @property
-    def rows(self) -> Mapping[Run, Array]:
-        """Those that this rank has had all along keep their own precision."""
-        return self._rows
+    def place(self, run: Run) -> slice:
+        """Of these bands among the borrowed rows of their point."""
+        start = int(np.searchsorted(self._bands[run.k], run.start))
+        return slice(start, start + run.stop - run.start)
 
-    def repay(self, w: dict[Run, Array], totals: Mapping[int, Array]) -> None:
-        """Collective. Add the W of each run, in the loan's precision, to its holders' `totals`. That uses up `w`."""
+    def rows(self, resolution: Resolution) -> dict[int, Array]:
+        """For each point, the borrowed rows, cut for this resolution."""
+        return {k: _taken(x, self._among(k, resolution), resolution.single) for k, x in self._rows.items()}
+
+    def _among(self, k: int, resolution: Resolution) -> Array | None:
+        """The columns of a borrowed row that the resolution holds, or None for all."""
+        held, borrowed = resolution.placement(self.space.bases[k]).columns, self._columns(k)
+        if held is None or borrowed is None:
+            return held
+        return np.searchsorted(borrowed, held) if len(held) < len(borrowed) else None
+
+    @contextmanager
+    def working(self, resolution: Resolution) -> Iterator[tuple[dict[int, Array], dict[int, Array]]]:
+        """The `rows`, and room for their W, which is then owed to the lenders."""
+        rows = self.rows(resolution)
+        w = {k: np.zeros_like(x) for k, x in rows.items()}
+        yield rows, w
+        rows.clear()
+        for k in list(w):
+            columns, more = self._among(k, resolution), w.pop(k).astype(self._dtype, copy=False)
+            if columns is None and k not in self._w:
+                self._w[k] = more
+            else:
+                self._w[k] = _added(self._w[k] if k in self._w else np.zeros_like(self._rows[k]), columns, more)
+
+    def repay(self, totals: Mapping[int, Array]) -> None:
+        """Collective. Add the W that is owed to its holders' `totals`, and end the loan."""
         self._rows.clear()
-        outgoing = []
-        for run in self._borrowed:
-            rows, columns = w.pop(run), self._travelling(run.k)
-            rows = rows if columns is None else rows.take(columns, axis=1)
-            outgoing += [(rank, np.ascontiguousarray(rows[:, at])) for rank, at in self._holders(run)]
-        for run in list(w):
-            totals[run.k][run.bands] += w.pop(run)
-        dtype = element_type(self.space.real, self.single)
-        own = {k: self._own_columns(k) for k in {run.k for _, run in self._lent}}
-        widths = {k: totals[k][:0, columns].shape[1] for k, columns in own.items()}
-        incoming = [(rank, np.empty((run.stop - run.start, widths[run.k]), dtype)) for rank, run in self._lent]
-        self.team.swap(outgoing, incoming)
-        for (_, run), (_, more) in zip(self._lent, incoming, strict=True):
-            totals[run.k][run.bands, own[run.k]] += more
+        sums = {}
+        for k in {k for _, k, _ in self._lent}.union(self._bands).intersection(totals):
+            columns = self._own_columns(k)
+            sums[k] = totals[k] if columns is None else np.zeros((len(totals[k]), len(columns)), self._dtype)
+        for k in set(self._bands).difference(self._borrowed):
+            sums[k][_index(self._bands[k])] += self._w.pop(k)
+        incoming = [(rank, np.empty((len(bands), sums[k].shape[1]), self._dtype)) for rank, k, bands in self._lent]
+        self.team.swap([(rank, self._w[k][:, at]) for k in self._borrowed for rank, at in self._holders(k)], incoming)
+        self._w.clear()
+        for (_, k, bands), (_, more) in zip(self._lent, incoming, strict=True):
+            sums[k][_index(bands)] += more
+        for k, total in sums.items():
+            if total is not totals[k]:
+                _added(totals[k], self._own_columns(k), total)
+
+
+def _index(bands: Array) -> Array | slice:
+    """Consecutive bands become a slice, which takes no copy."""
+    return slice(bands[0], bands[-1] + 1) if len(bands) and bands[-1] - bands[0] < len(bands) else bands
+
+
+def _taken(x: Array, columns: Array | None, single: bool) -> Array:
+    return with_precision(x if columns is None else x.take(columns, axis=1), single)
+
+
+def _added(x: Array, columns: Array | None, more: Array) -> Array:
+    if columns is None:
+        x += more
+    else:
+        for row, extra in zip(x, more, strict=True):  # NumPy is several times slower with a matrix's columns
+            row[columns] += extra
+    return x
 
 
 def row_bytes(space: KSpace, single: bool) -> int:
     """Of a whole orbital. They differ a little between k-points."""
     return space.bases[0].row_length * element_type(space.real, single).itemsize
-
-
-def part_of(rows: Mapping[Run, Array], run: Run) -> Array:
-    """A view of the bands of `run`, which lie within one of these."""
-    if run in rows:
-        return rows[run]
-    whole = next(x for x in rows if x.k == run.k and x.start <= run.start and run.stop <= x.stop)
-    return rows[whole][run.start - whole.start : run.stop - whole.start]

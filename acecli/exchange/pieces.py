@@ -1,12 +1,12 @@
-"""Cutting the pairs of orbitals into pieces of equal cost, one for each rank in each round.
+"""Cutting the pairs of orbitals of different k-points into pieces of equal cost, one for each rank in each round.
 
 The pairs form a table of targets by sources. It is cut into strips of targets, and the strips, laid end to end, are
 cut wherever the cost reaches a rank's share. So a piece is nearly square, and needs few orbitals for its many pairs.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,7 @@ from acecli.parallel import threads
 BORROWED_BYTES = 32 << 20  # of orbitals, that a rank may always borrow
 TRANSFORM = 0.35  # an orbital's way to the grid, or its W's way back, in Poisson solves
 _BORROWED_SHARES = 1.5  # or this many times its own share of them
-_LEAST_ROWS = 2 * PANEL  # or this many: with fewer, the transforms would rival the solves
-_KEPT_DEALS = 4  # of a draft and a whole build, for each spin
+_LEAST_ROWS = 6 * PANEL  # or this many: with fewer, the loans and the transforms would rival the solves
 _FINE_CUT = 16  # tiles across a piece, below which whole tiles are too coarse to share out
 
 
@@ -47,6 +46,7 @@ class Patch(NamedTuple):
     visits: float
 
 
+Wanted = dict[int, Array]  # ascending bands, for some ascending k-points
 Piece = list[Patch]
 Rounds = list[list[Piece]]  # a piece for each rank, in each round
 # For some targets and each source, numbered through all k-points: the solves, and the source's visits to a grid.
@@ -79,13 +79,17 @@ def _deal(lengths: Sequence[int], cost: Cost, ranks: int, row_bytes: float, imag
         rounds += 1 + rounds // 3
 
 
-def needs(piece: Piece) -> list[Run]:
-    """Its orbitals, each of them once."""
-    return merged(run for patch in piece for run in (*patch.targets, *patch.sources))
+def needs(piece: Piece) -> Wanted:
+    return bands_of(run for patch in piece for run in (*patch.targets, *patch.sources))
 
 
 def size(piece: Piece) -> int:
-    return sum(run.stop - run.start for run in needs(piece))
+    return sum(map(len, needs(piece).values()))
+
+
+def bands_of(runs: Iterable[Run]) -> Wanted:
+    by_point = itertools.groupby(merged(runs), lambda run: run.k)
+    return {k: np.concatenate([np.arange(run.start, run.stop) for run in own]) for k, own in by_point}
 
 
 def merged(runs: Iterable[Run]) -> list[Run]:
@@ -153,40 +157,6 @@ def _everything(lengths: Sequence[int]) -> Rounds:
     """A lone rank's one piece, which is not worth pricing."""
     runs = [Run(k, 0, length) for k, length in enumerate(lengths) if length]
     return [[[Patch(runs, runs, math.nan, math.nan)]]]
-
-
-def within(
-    lengths: Sequence[int], filled: int, choice: Array | None, prices: Sequence[float], ranks: int, row_bytes: float
-) -> Rounds:
-    """The pairs of the last k-point, the only one with any length. Its first `filled` bands are sources.
-
-    `choice[i, j]` picks a pair's price, or is −1 for no pair. Without it, all pairs have the first price.
-    """
-    if ranks == 1:
-        return _everything(lengths)
-    table = None if choice is None else choice.astype(np.int8).tobytes()
-    return _within(tuple(lengths), filled, table, tuple(prices), ranks, row_bytes)
-
-
-@lru_cache(_KEPT_DEALS)
-def _within(
-    lengths: tuple[int, ...], filled: int, table: bytes | None, prices: tuple[float, ...], ranks: int, row_bytes: float
-) -> Rounds:
-    """Every rank deals for all, which on many ranks takes as long as its piece. So all drafts share one deal."""
-    rows = lengths[-1]
-    choice = None if table is None else np.frombuffer(table, np.int8).reshape(rows, rows)
-
-    def cost(targets: Run) -> tuple[Array, Array]:
-        met = np.clip(np.arange(1, rows + 1), targets.start, max(targets.start, min(targets.stop, filled)))
-        # A source among the targets passes only the panels before its own.
-        passed = np.clip((np.arange(rows) - targets.start) / (targets.stop - targets.start), 0, 1)
-        if choice is None:
-            return (met - targets.start) * prices[0], passed * prices[0]
-        due = np.arange(targets.start, targets.stop)[:, None] < met
-        counts = np.array([np.sum((choice[targets.bands] == n) & due, axis=0) for n in range(len(prices))])
-        return np.array(prices) @ counts, passed * (np.array(prices) @ (counts > 0))
-
-    return _deal(lengths, cost, ranks, row_bytes, 1.0)
 
 
 def across(lengths: Sequence[int], filled: Array, pairs: Meetings, mesh: KMesh, ranks: int, row_bytes: float) -> Rounds:

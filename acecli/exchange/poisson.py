@@ -6,7 +6,8 @@ A panel of targets stays on the grid while the sources stream past it, so memory
 import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,43 @@ class OnGrid:
 Sources = Sequence[tuple[Orbitals, Sequence[Meeting]]]
 
 
+class Sweep(NamedTuple):
+    """Rows of a set that stay on the grid, and masks of their pairs: among themselves, and with the set's others."""
+
+    rows: Array
+    within: Array
+    beyond: Array
+
+    def visits(self) -> int:
+        """The orbitals that go to the grid and back."""
+        return len(self.rows) + int(self.beyond.any(axis=0).sum())
+
+
+def sweeps(pairs: Array, panel: int) -> list[Sweep]:
+    """That take each pair of a symmetric mask once. Of a pair, it is the earlier row that stays on the grid."""
+    later = np.triu(pairs)
+    staying, found = np.flatnonzero(later.any(axis=1)), []
+    for part in _panels(len(staying), panel):
+        rows = staying[part]
+        beyond = later[rows]
+        beyond[:, rows] = False
+        found.append(Sweep(rows, pairs[rows][:, rows], beyond))
+    return found
+
+
+def _panels(count: int, most: int) -> list[slice]:
+    """With threads they shrink towards the end, so that all finish together, however fast each one runs."""
+    workers = threads.count()
+    even = math.ceil(count / max(1, math.ceil(count / most)))
+    smallest = min(even, 2 * TILE, math.ceil(count / (2 * workers)))
+    panels, start = [], 0
+    while start < count:
+        size = even if workers == 1 else min(even, max(smallest, (count - start) // (2 * workers)))
+        panels.append(slice(start, start + size + -size % (TILE if size > 2 * TILE else 2)))
+        start = panels[-1].stop
+    return panels
+
+
 def panel_size(box_bytes: int, ranks: int) -> int:
     """Ranks that share a block share the budget too, while that leaves panels large enough to be efficient."""
     fitting = PANEL_BYTES // box_bytes
@@ -72,7 +110,7 @@ def tile_size(box_bytes: int) -> int:
 class Poisson:
     """One kernel at one resolution. `ranks` share each block.
 
-    Where a method takes `pairs`, that is a symmetric mask over the orbitals' `bands`, or None for all pairs.
+    Where a method takes `pairs`, that is a mask over the `bands` of targets and of sources, or None for all pairs.
     """
 
     def __init__(self, kernel: Kernel, resolution: Resolution, ranks: int = 1) -> None:
@@ -115,18 +153,6 @@ class Poisson:
                 self._tables[shift] = table
         return table
 
-    def _panels(self, count: int) -> list[slice]:
-        """With threads they shrink towards the end, so that all finish together, however fast each one runs."""
-        workers = threads.count()
-        even = math.ceil(count / max(1, math.ceil(count / self.panel)))
-        smallest = min(even, 2 * TILE, math.ceil(count / (2 * workers)))
-        panels, start = [], 0
-        while start < count:
-            size = even if workers == 1 else min(even, max(smallest, (count - start) // (2 * workers)))
-            panels.append(slice(start, start + size + -size % (TILE if size > 2 * TILE else 2)))
-            start = panels[-1].stop
-        return panels
-
     def _panels_of_points(self, targets: Sequence[Orbitals]) -> list[dict[int, Orbitals]]:
         """Points that are small enough share a panel, so that a source goes on the grid once for all of them."""
         rows = sum(len(target.rows) for target in targets)
@@ -150,18 +176,33 @@ class Poisson:
             parts = threads.chunks(len(source.rows), 2)
             threads.spread(lambda part: self.between(targets, [(source[part], meetings)], pairs), parts)
         else:
-            parts = self._panels(len(targets[0].rows))
+            parts = _panels(len(targets[0].rows), self.panel)
             threads.spread(lambda part: self._sweep({0: targets[0][part]}, sources, pairs), parts)
 
     def within(self, orbitals: Orbitals, pairs: Array | None = None) -> None:
-        """Each pair of the set, solved once for both."""
+        """Each pair of the set, solved once for both. Here `pairs` is a mask over the set's own rows."""
+        both = [Meeting(0, to_source=1.0)]
 
-        def panel(part: slice) -> None:
+        def all_pairs(part: slice) -> None:
             if orbitals.f[part.start :].any():
-                rest = orbitals[part.stop :], [Meeting(0, to_source=1.0)]
-                self._sweep({0: orbitals[part]}, [rest], pairs, with_itself=True)
+                self._sweep({0: orbitals[part]}, [(orbitals[part.stop :], both)], None, with_itself=True)
 
-        threads.spread(panel, self._panels(len(orbitals.rows)))
+        def some_pairs(sweep: Sweep) -> None:
+            assert orbitals.w is not None
+            rows, numbers = orbitals.rows[sweep.rows], np.arange(len(orbitals.rows) + len(sweep.rows))
+            panel = replace(
+                orbitals, rows=rows, f=orbitals.f[sweep.rows], w=np.zeros_like(rows), bands=numbers[: len(rows)]
+            )
+            others = replace(orbitals, bands=numbers[len(rows) :])
+            mask = np.hstack([sweep.within, sweep.beyond])
+            self._sweep({0: panel}, [(others, both)], mask, with_itself=bool(sweep.within.any()))
+            with _adding:
+                orbitals.w[sweep.rows] += panel.w
+
+        if pairs is None:
+            threads.spread(all_pairs, _panels(len(orbitals.rows), self.panel))
+        else:
+            threads.spread(some_pairs, sweeps(pairs, self.panel))
 
     def _sweep(
         self, panel: dict[int, Orbitals], sources: Sources, pairs: Array | None, with_itself: bool = False

@@ -14,7 +14,7 @@ from acecli.arrays import Array
 from acecli.basis.kspace import Key, KSpace
 from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange import pieces
-from acecli.exchange.loan import Loan, part_of, row_bytes
+from acecli.exchange.loan import Loan, row_bytes
 from acecli.exchange.meetings import Meetings
 from acecli.exchange.pieces import Run
 from acecli.exchange.poisson import Orbitals, Poisson
@@ -95,22 +95,22 @@ class Sources:
         self._points = [image.source for image in space.mesh.images]
         self._runs: dict[int, list[Run]] = {}
         self._shares: dict[int, list[Share]] = {}
-        self._rows: dict[int, Mapping[Run, Array]] = {}
-        self._cut: dict[tuple[int, Resolution], dict[Run, Array]] = {}
+        self._loans: dict[int, Loan] = {}
+        self._cut: dict[tuple[int, Resolution], dict[int, Array]] = {}
         self._solvers: Sequence[Poisson] = ()
         lenders = layout.world if on_mesh else layout.bands
         for spin in range(len(f)) if on_mesh else sorted({spin for spin, _ in phi}):
             runs = [Run(k, 0, count) for k, count in enumerate(counts[spin].tolist()) if count]
-            wanted = [runs] * self.team.size
+            wanted = [pieces.bands_of(runs)] * self.team.size
             if not self._whole:
                 dealt = shares(
                     chunks(counts[spin].tolist(), self._row_bytes), np.bincount(self._points), self.team.size
                 )
                 self._shares[spin] = dealt[self.team.rank]
-                wanted = [pieces.merged(run for run, *_ in share) for share in dealt]
+                wanted = [pieces.bands_of(run for run, *_ in share) for share in dealt]
             own = {k: x for (own_spin, k), x in phi.items() if own_spin == spin}
             loan = Loan(space, lenders, spin, own, wanted * (lenders.size // self.team.size), single)
-            self._runs[spin], self._rows[spin] = runs, loan.rows
+            self._runs[spin], self._loans[spin] = runs, loan
 
     def each(self, function: Callable[[T], R], items: Sequence[T], solvers: Sequence[Poisson]) -> list[R]:
         """Collective. Apply `function` to this group's independent items. It may call `on` with these solvers."""
@@ -169,12 +169,11 @@ class Sources:
         """What this rank's share of the sources adds to the W of whole rows."""
         resolution, bases, images = poisson.resolution, self.space.bases, self.space.mesh.images
         if (spin, resolution) not in self._cut:
-            held = self._rows[spin].items()
-            self._cut[spin, resolution] = {run: resolution.placement(bases[run.k]).cut(x) for run, x in held}
+            self._cut[spin, resolution] = self._loans[spin].rows(resolution)
         sources = []
         for q, run in self._own_work(spin, meetings):
             there = resolution.placement(bases[run.k], images[q] if len(images) > 1 else None)
-            cut = part_of(self._cut[spin, resolution], run)
+            cut = self._cut[spin, resolution][run.k][self._loans[spin].place(run)]
             sources.append((Orbitals(there, cut, self.f[spin, run.k, run.bands]), meetings[q]))
         if not sources:
             return np.zeros_like(rows)

@@ -10,7 +10,7 @@ from acecli.errors import AcecliError
 
 T = TypeVar("T")
 Part = tuple[slice, slice]  # of a matrix: any rows, and consecutive columns
-Message = tuple[int, Array]  # the other rank, and an array, which must be contiguous if it is to be filled
+Message = tuple[int, Array]  # the other rank, and a matrix, whose rows must be contiguous if it is to be filled
 
 
 class Communicator:
@@ -64,7 +64,7 @@ class Communicator:
         receive[received[0]] = send[sent[0]]
 
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
-        """Send arrays to some ranks, and fill arrays from some. Those between two ranks keep their order."""
+        """Send matrices to some ranks, and fill matrices from some. Those between two ranks keep their order."""
         for (_, sent), (_, received) in zip(outgoing, incoming, strict=True):
             received[...] = sent
 

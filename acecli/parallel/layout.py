@@ -10,14 +10,14 @@ from acecli.parallel.comm import Communicator
 T = TypeVar("T")
 R = TypeVar("R")
 
-_SHARING_COST = 1.25  # splitting a block costs transposes; whole blocks cost no messages
+_SHARING_COST = 0.25  # of a block's time, for each doubling of the ranks that share it. Whole blocks cost no messages
 
 
 def group_count(ranks: int, blocks: int) -> int:
     """The number of equal groups that finishes `blocks` blocks soonest."""
 
     def time(groups: int) -> float:
-        return math.ceil(blocks / groups) * groups / ranks * (1 if groups == ranks else _SHARING_COST)
+        return math.ceil(blocks / groups) * groups / ranks * (1 + _SHARING_COST * math.log2(ranks / groups))
 
     return min((groups for groups in range(min(ranks, blocks), 0, -1) if ranks % groups == 0), key=time)
 

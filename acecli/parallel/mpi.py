@@ -4,7 +4,7 @@ import ctypes
 import pickle
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -75,9 +75,10 @@ class MpiCommunicator(Communicator):
         return [matrix, described[0], [0] * len(parts), described[1]]
 
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
-        sent = [(rank, piece) for rank, x in outgoing for piece in _pieces(np.ascontiguousarray(x))]
-        requests = [self._comm.Irecv(piece, rank) for rank, x in incoming for piece in _pieces(x)]
-        _load().Request.Waitall(requests + [self._comm.Isend(piece, rank) for rank, piece in sent])
+        outgoing = [(rank, x if x.strides[1] == x.itemsize else np.ascontiguousarray(x)) for rank, x in outgoing]
+        requests = [self._comm.Irecv(piece, rank) for rank, x in incoming for piece in _where_it_lies(x)]
+        requests += [self._comm.Isend(piece, rank) for rank, x in outgoing for piece in _where_it_lies(x)]
+        _load().Request.Waitall(requests)
 
     def split(self, colour: int) -> Communicator:
         # MPI allows only so many communicators, and a relaxation asks for the same ones at every step.
@@ -98,6 +99,20 @@ def _pieces(array: Array) -> list[Array]:
     """Consecutive views of a contiguous array, each of at most PIECE_BYTES. An empty array is one empty piece."""
     flat, length = array.reshape(-1), PIECE_BYTES // array.itemsize
     return [flat[start : start + length] for start in range(0, max(1, len(flat)), length)]
+
+
+def _where_it_lies(matrix: Array) -> Iterator[Any]:
+    """Messages of at most PIECE_BYTES for a matrix with contiguous rows. Post each before asking for the next."""
+    height, mpi = PIECE_BYTES // max(1, matrix[:1].nbytes), _load()
+    for start in range(0, len(matrix) if matrix.size else 0, max(1, height)):
+        part = matrix[start : start + max(1, height)]
+        if part.flags.c_contiguous:
+            yield from _pieces(part)
+        else:
+            assert part.shape[1] == 1 or part.strides[1] == part.itemsize
+            datatype = mpi.Datatype.fromcode(part.dtype.char).Create_hvector(*part.shape, part.strides[0]).Commit()
+            yield [mpi.buffer.fromaddress(part.ctypes.data, part.strides[0] * len(part)), 1, datatype]
+            datatype.Free()
 
 
 def _pickled_within(value: object, limit: int) -> bytes | None:
