@@ -50,6 +50,7 @@ from acecli.terms.xc import Semilocal
 
 # Times N³: the flops of a product in double precision that takes as long. An overlap costs a factor and three products.
 DENSE_FLOPS = {"eigh": 20, "eigvalsh": 8, "cholesky": 4, "ritz": 30}
+DIRECT = "joined", "part_of_sum"  # send each part straight to its rank, as an all-to-all does
 _PROBES = 4  # rows that the mixer's sketches have in a cell of any size
 _SEARCHING = 6  # rows, at most, in the search for a missing level
 
@@ -218,12 +219,15 @@ def watch_exchange(census: Census) -> None:
 
     census.watch(Fock, "on_own_orbitals", built)
     census.watch(Fock, "on", applied)
-    census.watch(Fock, "_work", None, "pairs")
+    census.watch(Fock, "_pairs_within", None, "pairs")
+    census.watch(Fock, "_other_points", None, "pairs")
     census.watch(Sources, "__init__", None, "fixed")
     census.watch(Sources, "on", None, "fixed")
     census.watch(Audit, "errors", None, lambda audit, _: f"audit of {audit._pairs}")
     census.watch(PairAudit, "__init__", lambda *_: {"samples of pairs": 1})
     census.watch(Kernel, "on_box", lambda v, _, box, shift: {"kernel points/G": v.size})
+    census.watch(Kernel, "on_planes", lambda v, *_: {"shared kernel points/G": v.size})
+    census.watch(fft.PairSolver, "prepare", lambda _, solver, v: {"table points/G": v.size})
     census.watch(localised, "pivots", None, "pivots")
     census.watch(localised, "_longest", lambda found, *_: {"pivots/N": len(found[0])})
     census.watch(localised, "_from_grid", None, "localising")
@@ -241,9 +245,9 @@ def watch_messages(census: Census, kind: type[Communicator]) -> None:
     def team(comm: Communicator) -> str:
         return "group" if comm is census.system.layout.bands else "world"
 
-    def spread(name: str, result: Any, comm: Communicator, *_: Any) -> Counts:
+    def spread(name: str, result: Any, comm: Communicator, *arguments: Any) -> Counts:
         counts = Counter({f"calls/{name}/{team(comm)}": 1.0})
-        for x in arrays_in(result):
+        for x in arrays_in(arguments[0] if name == "part_of_sum" else result):
             waves = x.ndim > 0 and x.shape[-1] > census.system.sizes.plane_waves / 3
             growth = census.grows(*x.shape[-2:-1]) + "G" if waves else census.grows(*x.shape[-2:])
             counts[f"bytes/{name}/{team(comm)}/{growth}"] += x.nbytes
@@ -256,7 +260,7 @@ def watch_messages(census: Census, kind: type[Communicator]) -> None:
     def swapped(_: Any, comm: Communicator, outgoing: Any, incoming: Any) -> Counts:
         return {"loan bytes": sum(x.nbytes for _, x in incoming), "loan messages": len(incoming)}
 
-    for name in ("sum", "broadcast", "allgather"):
+    for name in ("sum", "broadcast", "allgather", *DIRECT):
         census.watch_meeting(kind, name, partial(spread, name))
     census.watch_meeting(kind, "alltoall", transposed)
     census.watch_meeting(kind, "swap", swapped)

@@ -6,25 +6,26 @@ Exchange's own code deals the large cell's pairs. The rest grows by the powers t
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from census import lent_share, solve_seconds
+from census import DIRECT, lent_share, solve_seconds
 from records import Row
 
 from acecli.arrays import Array, Shape
 from acecli.basis.kspace import KSpace
 from acecli.basis.sampling import cheapest_grid
-from acecli.exchange import localised, meetings, pieces, sources
+from acecli.exchange import by_pair, localised, meetings, pieces, portions, sources
 from acecli.exchange.accuracy import DRAFT, final_accuracy
 from acecli.exchange.cost import USUAL_PARTNERS, Costs
 from acecli.exchange.loan import row_bytes
-from acecli.exchange.poisson import PANEL
+from acecli.exchange.panels import Panels
 from acecli.job import memory
 from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
+from acecli.numerics.fft import element_type
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.layout import group_count
 
@@ -37,6 +38,18 @@ class Build(NamedTuple):
     single: bool
     by_pair: bool
     lent: float  # the share of a row that travels
+
+
+class Load(NamedTuple):
+    """A rank's pairs in one round, with the rows that it borrows and the number of their k-points."""
+
+    solves: float
+    visits: float
+    rows: int
+    points: int
+
+
+Rounds = list[list[Load]]
 
 
 class Cell:
@@ -59,6 +72,9 @@ class Cell:
         """Of one Poisson solve, by the planner's fixed costs."""
         return solve_seconds(tuple(grid), self.space.real, single)
 
+    def panels(self, build: Build, ranks: int) -> Panels:
+        return Panels.of(math.prod(build.grid) * element_type(self.space.real, build.single).itemsize, ranks)
+
     def usual_build(self, draft: bool) -> Build:
         """As `acecli check` expects it."""
         costs = Costs(self.problem, self.sizes.workload, self.space.real)
@@ -69,12 +85,16 @@ class Cell:
 
     @cached_property
     def neighbours(self) -> Array:
-        """Which pairs are solved, if localised orbitals lie at the atoms and each keeps its usual count of partners."""
+        """Which pairs are solved, if localised orbitals lie at the atoms and each keeps its usual count of partners.
+
+        As in a real plan, the pairs of a tile go together."""
         structure = self.problem.structure
         places = np.resize(structure.fractional, (self.occupied, 3))
         places = places[localised._in_clusters(places @ structure.cell)]
         distances = np.linalg.norm(((places[:, None] - places + 0.5) % 1 - 0.5) @ structure.cell, axis=-1)
-        return distances <= np.quantile(distances, min(1, USUAL_PARTNERS / self.occupied))
+        sizes, lengths = by_pair._by_tile(np.exp(-distances))
+        near = sizes >= np.quantile(sizes, max(0, 1 - USUAL_PARTNERS / self.occupied))
+        return np.repeat(np.repeat(near, lengths, axis=0), lengths, axis=1)
 
     def meetings(self, qmesh: Shape) -> meetings.Meetings:
         mesh = self.space.mesh
@@ -148,7 +168,12 @@ class Forecast:
         elif what in ("passes", "pivots"):
             amount = (each if what == "passes" else amount) * self._factor(details[0])
             self._by_block(what, amount, amount * self.sharing)
-        elif what in ("potentials", "samples of pairs", "kernel points"):
+        elif what == "shared kernel points":
+            amount *= self._factor("G")
+            self._add("kernel points", amount / min(self.ranks, self.builds[-1].grid[0]), amount)
+        elif what in ("potentials", "samples of pairs", "kernel points") or (
+            what == "table points" and "audit" in task
+        ):
             each *= self._factor("".join(details))
             self._add(what, each, each * self.ranks)
         elif what in ("bytes", "calls", "transposed") and task != "dense":
@@ -156,61 +181,83 @@ class Forecast:
 
     def _send(self, task: str, what: str, details: tuple[str, ...], amount: float) -> None:
         team = details[0 if what == "transposed" else 1]
-        if task == "fixed" and self._shared:  # every rank then works for every block
-            team = "world"
         size, share = (self.ranks, 1.0) if team == "world" else (self.sharing, self.own_blocks / self.large.blocks)
-        each = amount / self.guide["ranks"] * (size > 1)
+        each, direct = amount / self.guide["ranks"], details[0] in DIRECT
+        if task == "fixed" and self._shared and direct:
+            # Every group then works for every block. Its ranks pass their columns between the groups, in trees.
+            share = 1.0
+            if what == "bytes":
+                self._add("tree bytes", each * self._factor(details[2]) / size, 0)
+            else:
+                self._add("tree steps", each * math.log2(self.groups), 0)
+        each *= size > 1
         if what == "transposed":
             rows, row = int(details[1]), amount / max(1, int(details[1])) * self._factor("G") * (size > 1)
             rows = round(rows * self._factor(details[2][:-1]))
             self._add("all-to-all bytes", share * row * math.ceil(rows / size), row * rows)
         elif what == "bytes":
             each *= self._factor(details[2])
-            self._add("tree bytes", share * each, each * size)
-        elif details[0] == "alltoall":
+            self._add("direct bytes" if direct else "tree bytes", share * each, each * size)
+        elif direct or details[0] == "alltoall":
             self._add("messages", share * each * (size - 1), 0)
         else:
             self._add("tree steps", share * each * math.log2(size), 0)
-            self._add("tree calls", share * each, each * size)
 
     def _apply(self, draft: bool, rows: int, calls: float) -> None:
         """Exchange on other orbitals than its own. Each rank has some of the sources, and meets all of these."""
         build = next(build for build in reversed(self.builds) if build.draft == draft)
         met, seconds = self.large.occupied * math.prod(build.qmesh), self.large.seconds(build.grid, build.single)
         team, share = (self.ranks, 1.0) if self._shared else (self.sharing, self.own_blocks / self.large.blocks)
-        own = math.ceil(met / team)
-        transforms = (2 * rows + own * math.ceil(rows / PANEL)) * pieces.TRANSFORM
+        own, passes = math.ceil(met / team), len(self.large.panels(build, self.sharing).of_rows(rows))
         self._add("solves", calls * share * rows * own * seconds, calls * rows * met * seconds)
-        self._add("boxes", calls * share * transforms * seconds, calls * team * transforms * seconds)
+        each = calls * seconds * pieces.TRANSFORM
+        self._add("boxes", each * share * (2 * rows + own * passes), each * (2 * rows * min(team, met) + met * passes))
 
     def _build(self, build: Build, times: int) -> None:
-        large, choice, points = self.large, None, len(self.large.space.bases)
+        large, size = self.large, row_bytes(self.large.space, build.single)
+        panels, points, filled = large.panels(build, self.sharing), len(large.space.bases), large.occupied
+        choice = None
         if build.by_pair:
-            choice = np.pad(np.where(large.neighbours, 0, -1).astype(np.int8), (0, build.rows - large.occupied))
-        within = partial(pieces.within, [build.rows], large.occupied, choice, [1.0])
-        self._deal(build, within, self.sharing, times * self.own_blocks, times * large.blocks)
-        if pairs := large.meetings(build.qmesh):
-            across = partial(pieces.across, [build.rows] * points, np.full(points, large.occupied), pairs)
-            self._deal(build, partial(across, large.space.mesh), self.ranks, times, times)
+            choice = np.pad(np.where(large.neighbours, 0, -1).astype(np.int8), (0, build.rows - filled))
+        grades, most = [portions.Grade(1.0, panels)], pieces.most_rows(build.rows, size, self.sharing)
 
-    def _deal(self, build: Build, deal: Callable[[int, int], pieces.Rounds], team: int, own: int, every: int) -> None:
+        def within() -> Rounds:
+            portions._dealt.cache_clear()
+            start, most_here = time.thread_time(), most if self.sharing > 1 else build.rows
+            rounds = portions.deal(build.rows, filled, choice, grades, self.sharing, most_here)
+            # Drafts share one deal, and so do whole builds unless each has a plan of its own.
+            deals = times if build.by_pair and not build.draft else 1
+            self._add("dealing", deals * (time.thread_time() - start) * (self.sharing > 1), 0)
+            return [
+                [Load(*portions.work(p.grades(filled, choice), grades), len(p.bands), 1) for p in r] for r in rounds
+            ]
+
+        def across() -> Rounds:
+            start, ranks = time.thread_time(), max(2, self.ranks)  # a lone rank's pairs are not priced
+            lengths, counts = [build.rows] * points, np.full(points, filled)
+            rounds = pieces.across(lengths, counts, pairs, large.space.mesh, ranks, size, panels)
+            found = [[_load(piece) for piece in dealt] for dealt in rounds]
+            self._add("dealing", times * (time.thread_time() - start) * (self.ranks > 1), 0)
+            return found
+
+        self._work(build, within(), self.sharing, times * self.own_blocks, times * large.blocks)
+        if pairs := large.meetings(build.qmesh):
+            self._work(build, across(), self.ranks, times, times)
+
+    def _work(self, build: Build, rounds: Rounds, team: int, own: int, every: int) -> None:
         """The busiest rank goes `own` times through these pairs, and some team `every` times."""
         seconds, size = self.large.seconds(build.grid, build.single), row_bytes(self.large.space, build.single)
-        pieces._within.cache_clear()
-        took = []
-        for _ in range(2):  # a later draft may find its deal kept, but whole builds have plans of their own
-            start = time.thread_time()
-            rounds = deal(max(2, team), size)  # a lone rank's pairs are not priced, so it gets those of two
-            borrowed = [[pieces.needs(piece) for piece in dealt] for dealt in rounds]
-            took.append(time.thread_time() - start)
-        self._add("dealing", (took[0] + (own - 1) * took[build.draft]) * (team > 1), 0)
-        for dealt, runs in zip(rounds, borrowed, strict=True):
-            solves = np.array([sum(patch.solves for patch in piece) for piece in dealt]) * seconds
-            boxes = np.array([sum(patch.visits for patch in piece) for piece in dealt]) * seconds * 2 * pieces.TRANSFORM
+        for dealt in rounds:
+            solves, visits, rows, points = np.transpose(dealt)
+            solves, boxes = solves * seconds, visits * seconds * 2 * pieces.TRANSFORM
             for name, work in (("solves", solves), ("boxes", boxes)):
                 self._add(name, own * (work[np.argmax(solves + boxes)] if team > 1 else work.sum()), every * work.sum())
             # Orbitals come from each rank that holds some of their columns, and their W goes back.
-            loans = {"loan bytes": [2 * size * build.lent * pieces.size(piece) for piece in dealt]}
-            loans["loan messages"] = [2 * self.sharing * len(wanted) for wanted in runs]
+            loans = {"loan bytes": 2 * size * build.lent * rows, "loan messages": 2 * self.sharing * points}
             for name, amounts in loans.items() if team > 1 else ():
-                self._add(name, own * max(amounts), every * sum(amounts))
+                self._add(name, own * amounts.max(), every * amounts.sum())
+
+
+def _load(piece: pieces.Piece) -> Load:
+    solves, visits = sum(patch.solves for patch in piece), sum(patch.visits for patch in piece)
+    return Load(solves, visits, pieces.size(piece), len(pieces.needs(piece)))

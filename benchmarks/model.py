@@ -89,7 +89,7 @@ def compare(forecast: Forecast, real: Row) -> dict[str, float]:
         "Matrix products": products / counted("work in products"),
         "H's transforms": total["band transforms"] / counted("work in band transforms"),
         "Bytes of borrowed orbitals": total["loan bytes"] / counted("loan bytes", tasks=("pairs",)),
-        "Bytes in sums and broadcasts": total["tree bytes"] / counted("bytes"),
+        "Bytes in sums and broadcasts": (total["tree bytes"] + total["direct bytes"]) / counted("bytes"),
         "Bytes in all-to-alls": total["all-to-all bytes"] / counted("transposed"),
     }
 
@@ -114,7 +114,8 @@ def dense_seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: flo
 
 
 def seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: float) -> dict[str, float]:
-    """But for the N × N algebra. Messages do not overlap with work. A sum or a broadcast moves its data twice."""
+    """But for the N × N algebra. Messages do not overlap with work. A sum or a broadcast moves its data twice,
+    unless its parts go straight to their ranks."""
     found = forecast.busiest
     rates = rates | {"audits": rates["solves"], "localising": rates["band transforms"], "dealing": 1.0}
     rates["potentials"] = rates["potentials" if forecast.ranks > 1 else "potentials alone"]
@@ -122,14 +123,15 @@ def seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: float) ->
     def work(*words: str) -> float:
         return sum(amount * rates[name] for name, amount in found.items() if name.startswith(words))
 
+    trees = 2 * (found["tree bytes"] / bandwidth + found["tree steps"] * latency)
     direct = (found["all-to-all bytes"] + found["loan bytes"]) / bandwidth
     return {
         "Poisson solves": work("solves", "audits"),
         "Exchange's transforms": work("boxes", "localising"),
         "Products and H's transforms": work("products", "band transforms"),
-        "Grids that few ranks share": work("potentials", "fields", "kernel points"),
+        "Grids that few ranks share": work("potentials", "fields", "kernel points", "table points"),
         "Lists and matrices on every rank": work("passes", "samples of pairs", "pivots", "dealing", "loan messages"),
-        "Sums and broadcasts": 2 * (found["tree bytes"] / bandwidth + found["tree steps"] * latency),
+        "Sums and broadcasts": trees + found["direct bytes"] / bandwidth,
         "Other messages": direct + (found["messages"] + found["loan messages"]) * latency,
     }
 

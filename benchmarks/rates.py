@@ -4,7 +4,6 @@ Work that is counted in the planner's seconds gets the ratio of the real time to
 """
 
 import json
-import math
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -25,7 +24,7 @@ from acecli.exchange.audit import drawn_by_size
 from acecli.exchange.cost import Costs
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.loan import Loan
-from acecli.exchange.pieces import TRANSFORM, Run
+from acecli.exchange.pieces import TRANSFORM
 from acecli.model.symmetry import Symmetry
 from acecli.model.tabulated import Tabulated
 from acecli.numerics import fft, subspace
@@ -63,14 +62,15 @@ def exchange(cell: Cell) -> dict[str, float]:
     transform = grid.placement(basis).transform
     rows = grid.placement(basis).cut(random((2 * BANDS, basis.row_length)).astype(transform.dtype))
     boxes, f = transform.to_boxes(rows), np.ones(BANDS)
-    w, kernel = fft.zeros_like(boxes), grid.solver.prepare(np.full(build.grid, 1e-6))
+    w, kernel = fft.zeros_like(boxes), grid.solver.prepare(v := np.full(build.grid, 1e-6))
     pairs = seconds(lambda: grid.solver.solve(kernel, boxes[:BANDS], w[:BANDS], boxes[BANDS:], f, w[BANDS:], f))
     both_ways = seconds(lambda: transform.from_boxes(transform.to_boxes(rows, w)))
     interaction, shift = Kernel(cell.problem), cell.space.mesh.points[-1] - cell.space.mesh.points[0]
     return {
         "solves": pairs / BANDS**2 / grid.seconds,
         "boxes": both_ways / len(rows) / (2 * TRANSFORM * grid.seconds),
-        "kernel points": seconds(lambda: interaction.on_box(grid.box, shift)) / math.prod(build.grid),
+        "kernel points": seconds(lambda: interaction.on_box(grid.box, shift)) / v.size,
+        "table points": seconds(lambda: grid.solver.prepare(v)) / v.size,
     }
 
 
@@ -107,12 +107,13 @@ def repeated(cell: Cell) -> dict[str, float]:
     matrix, dealt = np.abs(random((n, n))), scalapack._dealt(n, side)
     parts = [matrix[np.ix_(rows, columns)] for rows in dealt for columns in dealt]
     space = KSpace(cell.problem, OneOfMany())
-    own, wanted = {0: space.bases[0].empty(n, True)}, [[Run(0, start, start + 2) for start in range(0, 16, 4)]] * RANKS
+    own, wanted = {0: space.bases[0].empty(n, True)}, [{0: np.array([0, 1, 4, 5])}] * RANKS
     own[0].fill(0)
 
     def loan() -> None:
         lent = Loan(space, space.layout.bands, 0, own, wanted, True)
-        lent.repay(dict(lent.rows), own)
+        lent._w = dict(lent._rows)
+        lent.repay(own)
 
     pool = random((localised._POOL, n))
     return {
@@ -120,7 +121,7 @@ def repeated(cell: Cell) -> dict[str, float]:
         "assembling": seconds(lambda: scalapack.assembled(parts, n)) / matrix.nbytes,
         "samples of pairs": seconds(lambda: drawn_by_size(np.sqrt(matrix + matrix.T).ravel(), 32)),
         "pivots": seconds(lambda: localised._longest([pool], 0.0, n)) / min(n, len(pool)),
-        "loan messages": seconds(loan) / (2 * RANKS * len(wanted[0])),
+        "loan messages": seconds(loan) / (2 * RANKS),
     }
 
 
@@ -135,8 +136,13 @@ def potentials(cell: Cell) -> dict[str, float]:
         terms = terms[0], terms[1].with_functional(Tabulated.of(problem.functional))
         return seconds(lambda: [term.evaluate(density) for term in terms])
 
-    field = seconds(lambda: grid.from_real(grid.to_real(density, cell.orbital_grid), cell.orbital_grid))
-    nominal = 2 * TRANSFORM * solve_seconds(cell.orbital_grid.shape, True, False)
+    def there_and_back() -> None:
+        """As a potential goes to the orbitals' grid, and a density comes from it."""
+        field = grid.half_to_real(density[:, grid.origin :].astype(np.complex64), cell.orbital_grid)
+        cell.space.bases[0].transform(cell.orbital_grid, True).prepare_potential(field[0])
+        grid.whole(grid.half_from_real(field, cell.orbital_grid))
+
+    field, nominal = seconds(there_and_back), 2 * TRANSFORM * solve_seconds(cell.orbital_grid.shape, True, True)
     return {"potentials": potential(OneOfMany()), "potentials alone": potential(SERIAL), "fields": field / nominal}
 
 

@@ -13,9 +13,10 @@ from test_numerics import Matrix
 
 from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
-from acecli.exchange import localised, pieces, poisson, portions, sources
+from acecli.exchange import localised, pieces, portions, sources
 from acecli.exchange.accuracy import EXACT
 from acecli.exchange.audit import drawn, drawn_by_size
+from acecli.exchange.panels import Panels
 from acecli.exchange.pieces import Run
 from acecli.exchange.portions import Grade
 from acecli.numerics.eigensolvers import projected_cg
@@ -51,7 +52,7 @@ def solved_by(portions, rows, filled, choice):
 @pytest.mark.parametrize("ranks", [2, 3, 8, 50])
 @pytest.mark.parametrize(("rows", "filled", "most"), [(3, 2, 6), (29, 29, 6), (200, 170, 40), (200, 170, 200)])
 def test_portions_hold_each_pair_once_and_few_orbitals(ranks, rows, filled, most):
-    rounds = portions.deal(rows, filled, None, [Grade(1.0, 8)], ranks, most)
+    rounds = portions.deal(rows, filled, None, [Grade(1.0, Panels(8, 8, 4))], ranks, most)
     assert all(len(dealt) == ranks and max(len(portion.bands) for portion in dealt) <= most for dealt in rounds)
     source = np.arange(rows) < filled
     np.testing.assert_array_equal(solved_by(itertools.chain(*rounds), rows, filled, None)[0], source | source[:, None])
@@ -59,12 +60,23 @@ def test_portions_hold_each_pair_once_and_few_orbitals(ranks, rows, filled, most
 
 def test_portions_are_equal_in_cost_and_compact_where_only_neighbours_are_dear():
     distance = abs(np.arange(600)[:, None] - np.arange(600))
-    choice, grades = np.select([distance < 30, distance < 100], [1, 0], -1), [Grade(0.1, 32), Grade(1.0, 32)]
+    choice = np.select([distance < 30, distance < 100], [1, 0], -1)
+    grades = [Grade(price, Panels(32, 32, 4)) for price in (0.1, 1.0)]
     (dealt,) = portions.deal(600, 600, choice, grades, 24, 600)
     np.testing.assert_array_equal(solved_by(dealt, 600, 600, choice), (choice >= 0, choice > 0))
     costs = [np.dot(portions.work(p.grades(600, choice), grades), (1, 2 * pieces.TRANSFORM)) for p in dealt]
     assert max(costs) < 1.05 * np.mean(costs)
     assert max(len(portion.bands) for portion in dealt) < 600 / 24 + 2 * 100
+
+
+def test_ranks_with_different_threads_come_to_the_same_deal(set_threads):
+    deals = []
+    for count in (1, 3):
+        set_threads(count)
+        portions._dealt.cache_clear()
+        (dealt,) = portions.deal(300, 280, None, [Grade(1.0, Panels(32, 32, 4))], 5, 300)
+        deals.append([portion.tiles.tolist() for portion in dealt])
+    assert deals[0] == deals[1]
 
 
 @pytest.mark.parametrize("panel", [2, 8, 100])
@@ -73,7 +85,7 @@ def test_sweeps_take_each_pair_once_and_leave_idle_rows_off_the_grid(panel):
     pairs |= pairs.T
     pairs[7] = pairs[:, 7] = False
     times = np.zeros(pairs.shape, int)
-    for sweep in poisson.sweeps(pairs, panel):
+    for sweep in Panels(panel, panel, 4).sweeps(pairs):
         times[np.ix_(sweep.rows, sweep.rows)] += sweep.within
         times[sweep.rows] += sweep.beyond
         times[:, sweep.rows] += sweep.beyond.T
@@ -193,7 +205,7 @@ def test_drawing_by_size_needs_no_ranking():
 def test_pairs_in_many_rounds_give_the_same_answer(tmp_path, ranks, count):
     """Small panels and loans do for a small cell what the real ones do for a large one."""
     deck = si8("HSE06", ecut=2.5, electrons={"bands": 22}, scf={"tolerance": 1e-10})
-    program = "from acecli.exchange import pieces, poisson; poisson.PANEL = 2; pieces.BORROWED_BYTES = 1; "
+    program = "from acecli.exchange import panels, pieces; panels.PANEL = 2; pieces.BORROWED_BYTES = 1; "
     program += "pieces._LEAST_ROWS = 10; import acecli.__main__"
     arguments = ["run", write_deck(tmp_path, deck), "-o", tmp_path / "out", "--threads", str(count), "--quiet"]
     subprocess.run([MPIEXEC, "-n", str(ranks), sys.executable, "-c", program, *arguments], check=True, timeout=300)

@@ -30,17 +30,20 @@ class Box:
         self._steps = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ self._reduced
         self.radius = float(np.linalg.norm(self._reduced, axis=1).min()) / 2  # of the largest sphere that it holds
 
+    def unshifted(self, planes: slice) -> tuple[list[Array], Array]:
+        """`waves` with no shift, on some planes of the first axis."""
+        axes = self._axes(np.zeros(3))
+        return self._shortest([axes[0][planes], *axes[1:]])
+
+    def _axes(self, shift: Array) -> list[Array]:
+        steps = zip(self.shape, self.sampling.indices(shift), strict=True)
+        return [(np.arange(n) + s + n / 2) % n - n / 2 for n, s in steps]
+
     def waves(self, shift: Array) -> tuple[list[Array], Array]:
         """Q = shift + G at each point, in FFT order: three lattice coordinates that broadcast to the box, and Q²."""
-        axes = [
-            (np.arange(n) + s + n / 2) % n - n / 2
-            for n, s in zip(self.shape, self.sampling.indices(shift), strict=True)
-        ]
-        x, y, z = axes[0][:, None, None], axes[1][:, None], axes[2]
-        if self._orthogonal:
-            return [x, y, z], lattice.quadratic_form(self.reciprocal, axes)
-        if abs(shift).max() > 0.5 + 1e-9 or not 0 < shift @ self._metric @ shift < self.radius**2 / 4:
-            return self._searched(x, y, z)
+        short = abs(shift).max() <= 0.5 + 1e-9 and 0 < shift @ self._metric @ shift < self.radius**2 / 4
+        if self._orthogonal or not short:
+            return self._shortest(self._axes(shift))
         # A short shift within the zone changes the shortest alias only near the cell's faces, and by one step.
         base, rim, steps, gains = self._rim
         q = base + shift[:, None]
@@ -63,8 +66,11 @@ class Box:
         rim, useful = np.flatnonzero(near.any(axis=0)), [0, *np.flatnonzero(near.any(axis=1))]
         return base, rim, steps[useful], base[:, rim].T @ slopes[:, useful] + squares[useful]
 
-    def _searched(self, x: Array, y: Array, z: Array) -> tuple[list[Array], Array]:
+    def _shortest(self, axes: list[Array]) -> tuple[list[Array], Array]:
         """`waves` for any shift, from coordinates along the box's own axes."""
+        x, y, z, shape = axes[0][:, None, None], axes[1][:, None], axes[2], [len(axis) for axis in axes]
+        if self._orthogonal:
+            return [x, y, z], lattice.quadratic_form(self.reciprocal, axes)
         to_reduced = self.sampling.axes @ self.reciprocal @ self._to_reduced
         wrapped = (x[..., None] * to_reduced[0] + y[..., None] * to_reduced[1] + z[:, None] * to_reduced[2]).reshape(
             -1, 3
@@ -77,5 +83,5 @@ class Box:
             gains = q[some] @ (2 * self._steps.T)
             gains += np.sum(self._steps**2, axis=1)
             q[some] += self._steps[gains.argmin(axis=1)]
-        coordinates = (self._to_lattice.T @ q.T).reshape(3, *self.shape)
-        return list(coordinates), np.einsum("pa,pa->p", q, q).reshape(self.shape)
+        coordinates = (self._to_lattice.T @ q.T).reshape(3, *shape)
+        return list(coordinates), np.einsum("pa,pa->p", q, q).reshape(shape)

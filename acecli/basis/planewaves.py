@@ -246,11 +246,7 @@ class PlaneWaves:
 
     def whole(self, x: Array) -> Array:
         """Every row whole on every rank: for a few orbitals only."""
-        if self.comm.size == 1:
-            return x
-        rows = np.zeros((len(x), self.row_length), x.dtype)
-        rows[:, self.columns] = x
-        return self.comm.sum(rows)
+        return self.comm.joined(x, self._columns)
 
     def transform(self, on: Sampling, single: bool) -> fft.Transform:
         if (on, single) not in self._transforms:

@@ -77,6 +77,8 @@ class Audit:
     def errors(self, solvers: Sequence[Poisson | None]) -> tuple[Array, Array]:
         """For each pair, with its sample's solver: ⟨a|δW⟩, and the energy ⟨δW|R|δW⟩ by which δW would relax a."""
         table = np.zeros((2, self._pairs))
+        for poisson in dict.fromkeys(filter(None, (self.exact, *solvers))):
+            poisson.share_unshifted_kernel(self.comm)
         for number, (sample, place) in self._own.items():
             solver = solvers[number]
             if solver is None or solver.resolution is not self.exact.resolution:

@@ -11,7 +11,7 @@ import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.basis.sampling import Sampling
-from acecli.exchange import pieces, poisson
+from acecli.exchange import panels, pieces, poisson
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.plan import Plan
 from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, Ladder, Resolution, Rung
@@ -174,13 +174,13 @@ class Costs:
             rung = _USUAL_RUNG
             partners = USUAL_PARTNERS if self.localising_pays(rung) else partners
         resolution, own = self.ladder[rung], rows / ranks
-        panel = poisson.panel_size(resolution.box_bytes, ranks)
+        panel = panels.Panels.of(resolution.box_bytes, ranks).size
         row = self.workload.plane_waves * resolution.box_bytes / math.prod(resolution.shape) / resolution.spinor
-        boxes: float = 2 * threads * (min(panel, rows) + min(poisson.TILE, self.sources)) * resolution.box_bytes
+        boxes: float = 2 * threads * (min(panel, rows) + min(panels.TILE, self.sources)) * resolution.box_bytes
         table = math.prod(resolution.shape) * (4 if rung.single else 8)
         kept: float = table
         if self.points > 1:
-            boxes = max(boxes, 2 * min(poisson.MANY_POINTS_BYTES, self.blocks * own * resolution.box_bytes))
+            boxes = max(boxes, 2 * min(panels.MANY_POINTS_BYTES, self.blocks * own * resolution.box_bytes))
             kept = min(math.prod(qmesh) * table, 8 * poisson.KERNEL_CACHE_BYTES)
             kept += min(self._meetings(qmesh) * table, poisson.KERNEL_CACHE_BYTES)
             kept += 16 * self.points * self.workload.plane_waves  # the tables that move orbitals to each q

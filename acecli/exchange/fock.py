@@ -113,7 +113,9 @@ class Fock:
         single, finest = all(r.single for r in resolutions), max(resolutions, key=lambda r: r.box.radius)
         shares: list[tuple[list[Array], Array | None]] = [([np.arange(len(x))], choice)]
         if self.comm.size > 1:
-            grades = [Grade(poisson.resolution.seconds / resolutions[-1].seconds, poisson.panel) for poisson in solvers]
+            grades = [
+                Grade(poisson.resolution.seconds / resolutions[-1].seconds, poisson.panels) for poisson in solvers
+            ]
             most = pieces.most_rows(len(x), row_bytes(self.space, single), self.comm.size)
             rounds = portions.deal(len(x), filled, choice, grades, self.comm.size, most)
             shares = [([p.bands for p in dealt], dealt[self.comm.rank].grades(filled, choice)) for dealt in rounds]
@@ -138,7 +140,8 @@ class Fock:
         poisson.share_kernels((meeting.shift for met in pairs.values() for meeting in met), world)
         for spin, filled in enumerate(self.counts):
             own, totals = ({k: x for (s, k), x in arrays.items() if s == spin} for arrays in (self.phi, w))
-            for dealt in pieces.across(lengths[spin].tolist(), filled, pairs, space.mesh, world.size, size):
+            rounds = pieces.across(lengths[spin].tolist(), filled, pairs, space.mesh, world.size, size, poisson.panels)
+            for dealt in rounds:
                 loan = Loan(space, world, spin, own, list(map(pieces.needs, dealt)), resolution.single, resolution)
                 self._piece(spin, dealt[world.rank], loan, poisson, pairs)
                 loan.repay(totals)

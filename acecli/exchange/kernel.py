@@ -42,7 +42,13 @@ class Kernel:
 
     def on_box(self, box: Box, shift: Array) -> Array:
         """v(shift + G) in FFT order, and zero beyond the pair densities' cutoff. `shift` is k − q."""
-        q, q2 = box.waves(shift)
+        return self._cut_off(*box.waves(shift))
+
+    def on_planes(self, box: Box, planes: slice) -> Array:
+        """The same with no shift, on some planes of the box's first axis."""
+        return self._cut_off(*box.unshifted(planes))
+
+    def _cut_off(self, q: Sequence[Array], q2: Array) -> Array:
         return self.at(q, q2) * within_cutoff(q, q2, self.problem.exchange.ecut)
 
     def at(self, q: Sequence[Array], q2: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.exchange import meetings
 from acecli.exchange.meetings import Meetings
-from acecli.exchange.poisson import PANEL, TILE
+from acecli.exchange.panels import PANEL, TILE, Panels
 from acecli.model.kmesh import KMesh
 from acecli.parallel import threads
 
@@ -67,18 +67,6 @@ def _shape(rows: int, ranks: int, most: int, images: float) -> tuple[int, int]:
     return math.ceil(rows**2 / (2 * ranks * height * (most - height))), height
 
 
-def _deal(lengths: Sequence[int], cost: Cost, ranks: int, row_bytes: float, images: float) -> Rounds:
-    rows = sum(lengths)
-    most = most_rows(rows, row_bytes, ranks)
-    rounds, height = _shape(rows, ranks, most, images)
-    strips = [_Strip(targets, cost) for targets in _strips(lengths, height)]
-    while True:
-        pieces = _cut(strips, lengths, ranks * rounds)
-        if max(map(size, pieces)) <= most or rounds > rows:
-            return [pieces[turn::rounds] for turn in range(rounds)]
-        rounds += 1 + rounds // 3
-
-
 def needs(piece: Piece) -> Wanted:
     return bands_of(run for patch in piece for run in (*patch.targets, *patch.sources))
 
@@ -117,11 +105,12 @@ def _strips(lengths: Sequence[int], height: int) -> list[list[Run]]:
 
 
 class _Strip:
-    def __init__(self, targets: list[Run], cost: Cost) -> None:
+    def __init__(self, targets: list[Run], cost: Cost, panels: Panels) -> None:
         self.targets, self.height = targets, sum(run.stop - run.start for run in targets)
         solves, visits = (np.array(table) for table in zip(*map(cost, targets), strict=True))
         self.meets, self.solves = solves > 0, solves.sum(axis=0)
-        self.visits = visits.max(axis=0) * math.ceil(self.height / PANEL) * (self.solves > 0)
+        together = panels.of_points([run.stop - run.start for run in targets])
+        self.visits = np.sum([visits[list(panel)].max(axis=0) for panel in together], axis=0) * (self.solves > 0)
         self.costs = self.solves + 2 * TRANSFORM * self.visits
         # A piece that runs on into this strip has a second set of targets to put on the grid.
         self.costs[np.argmax(self.costs > 0)] += 2 * TRANSFORM * self.height * self.costs.any()
@@ -159,7 +148,9 @@ def _everything(lengths: Sequence[int]) -> Rounds:
     return [[[Patch(runs, runs, math.nan, math.nan)]]]
 
 
-def across(lengths: Sequence[int], filled: Array, pairs: Meetings, mesh: KMesh, ranks: int, row_bytes: float) -> Rounds:
+def across(
+    lengths: Sequence[int], filled: Array, pairs: Meetings, mesh: KMesh, ranks: int, row_bytes: float, panels: Panels
+) -> Rounds:
     """The pairs of these meetings of different points. The first `filled` bands of each point are sources."""
     if ranks == 1:
         return _everything(lengths)
@@ -171,4 +162,11 @@ def across(lengths: Sequence[int], filled: Array, pairs: Meetings, mesh: KMesh, 
         sources = max(0, min(targets.stop, filled[targets.k]) - targets.start)
         return np.where(full, every * (targets.stop - targets.start), both * sources).astype(float), every
 
-    return _deal(lengths, cost, ranks, row_bytes, counts[0][counts[0] > 0].mean())
+    most = most_rows(len(points), row_bytes, ranks)
+    rounds, height = _shape(len(points), ranks, most, counts[0][counts[0] > 0].mean())
+    strips = [_Strip(targets, cost, panels) for targets in _strips(lengths, height)]
+    while True:
+        pieces = _cut(strips, lengths, ranks * rounds)
+        if max(map(size, pieces)) <= most or rounds > len(points):
+            return [pieces[turn::rounds] for turn in range(rounds)]
+        rounds += 1 + rounds // 3

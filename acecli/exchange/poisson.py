@@ -7,24 +7,20 @@ import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.meetings import Meeting
+from acecli.exchange.panels import Panels, Sweep
 from acecli.exchange.resolution import Placement, Resolution
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.records import dataclass
 
-PANEL = 32  # orbitals of one point that stay on the grid; putting the others there then adds a few per cent
-TILE = 4  # orbitals that stream past them
 FEW = 4  # with this many sources for each target, it is the sources that are shared out
-PANEL_BYTES = 128 << 20
-MANY_POINTS_BYTES = 4 << 20  # small boxes of many points stay on the grid together, up to this size
-SMALL_TILE_BYTES = 1 << 20  # small boxes stream in larger tiles, which saves calls
 KERNEL_CACHE_BYTES = 16 << 20
 
 _adding = threading.Lock()
@@ -60,53 +56,6 @@ class OnGrid:
 Sources = Sequence[tuple[Orbitals, Sequence[Meeting]]]
 
 
-class Sweep(NamedTuple):
-    """Rows of a set that stay on the grid, and masks of their pairs: among themselves, and with the set's others."""
-
-    rows: Array
-    within: Array
-    beyond: Array
-
-    def visits(self) -> int:
-        """The orbitals that go to the grid and back."""
-        return len(self.rows) + int(self.beyond.any(axis=0).sum())
-
-
-def sweeps(pairs: Array, panel: int) -> list[Sweep]:
-    """That take each pair of a symmetric mask once. Of a pair, it is the earlier row that stays on the grid."""
-    later = np.triu(pairs)
-    staying, found = np.flatnonzero(later.any(axis=1)), []
-    for part in _panels(len(staying), panel):
-        rows = staying[part]
-        beyond = later[rows]
-        beyond[:, rows] = False
-        found.append(Sweep(rows, pairs[rows][:, rows], beyond))
-    return found
-
-
-def _panels(count: int, most: int) -> list[slice]:
-    """With threads they shrink towards the end, so that all finish together, however fast each one runs."""
-    workers = threads.count()
-    even = math.ceil(count / max(1, math.ceil(count / most)))
-    smallest = min(even, 2 * TILE, math.ceil(count / (2 * workers)))
-    panels, start = [], 0
-    while start < count:
-        size = even if workers == 1 else min(even, max(smallest, (count - start) // (2 * workers)))
-        panels.append(slice(start, start + size + -size % (TILE if size > 2 * TILE else 2)))
-        start = panels[-1].stop
-    return panels
-
-
-def panel_size(box_bytes: int, ranks: int) -> int:
-    """Ranks that share a block share the budget too, while that leaves panels large enough to be efficient."""
-    fitting = PANEL_BYTES // box_bytes
-    return max(2, min(PANEL, fitting, TILE * max(3, fitting // ranks // TILE)))
-
-
-def tile_size(box_bytes: int) -> int:
-    return min(max(SMALL_TILE_BYTES // box_bytes // TILE, 1) * TILE, max(PANEL, TILE))
-
-
 class Poisson:
     """One kernel at one resolution. `ranks` share each block.
 
@@ -115,7 +64,7 @@ class Poisson:
 
     def __init__(self, kernel: Kernel, resolution: Resolution, ranks: int = 1) -> None:
         self.kernel, self.resolution, self.ranks = kernel, resolution, ranks
-        self.panel, self.tile = panel_size(resolution.box_bytes, ranks), tile_size(resolution.box_bytes)
+        self.panels = Panels.of(resolution.box_bytes, ranks)
         self._tables: dict[tuple[float, ...], Any] = {}
         self._in_zone: dict[tuple[float, ...], Array] = {}
         self._kernels_shared = False
@@ -138,6 +87,17 @@ class Poisson:
             for made in comm.allgather(dict(zip(own, threads.spread(self._kernel_at, own), strict=True))):
                 self._in_zone |= made
 
+    def share_unshifted_kernel(self, comm: Communicator) -> None:
+        """Collective. Each rank makes some planes of the kernel for q = k, unless all have it."""
+        shift, (length, *plane) = Meeting(0).shift, self.resolution.shape
+        if comm.size == 1 or all(comm.allgather(shift in self._tables)):
+            return
+        planes, area = threads.split(length, comm.size), math.prod(plane)
+        own = planes[comm.rank]
+        v = self.kernel.on_planes(self.resolution.box, own) if own.start < own.stop else np.zeros(0)
+        v = comm.joined(v.reshape(1, -1), [slice(part.start * area, part.stop * area) for part in planes])
+        self._tables[shift] = self.resolution.solver.prepare(v.reshape(self.resolution.shape))
+
     def _table(self, shift: tuple[float, ...]) -> Any:
         """v(shift + G), ready for the pair loop. Shifts that differ by a G have the same values, rolled."""
         table = self._tables.get(shift)
@@ -153,30 +113,18 @@ class Poisson:
                 self._tables[shift] = table
         return table
 
-    def _panels_of_points(self, targets: Sequence[Orbitals]) -> list[dict[int, Orbitals]]:
-        """Points that are small enough share a panel, so that a source goes on the grid once for all of them."""
-        rows = sum(len(target.rows) for target in targets)
-        room = max(self.panel, MANY_POINTS_BYTES // self.resolution.box_bytes)
-        room = min(room, math.ceil(rows / (2 * threads.count() - 1)))
-        panels: list[dict[int, Orbitals]] = [{}]
-        for number, target in enumerate(targets):
-            for part in threads.split(len(target.rows), math.ceil(len(target.rows) / self.panel)):
-                taken = sum(len(other.rows) for other in panels[-1].values())
-                if number in panels[-1] or taken + part.stop - part.start > room:
-                    panels.append({})
-                panels[-1][number] = target[part]
-        return [panel for panel in panels if panel]
-
     def between(self, targets: Sequence[Orbitals], sources: Sources, pairs: Array | None = None) -> None:
         """Each source with the targets that its meetings name."""
         if len(targets) > 1:
-            threads.spread(lambda panel: self._sweep(panel, sources, pairs), self._panels_of_points(targets))
+            found = self.panels.of_points([len(target.rows) for target in targets], threads.count())
+            panels = [{number: targets[number][part] for number, part in panel.items()} for panel in found]
+            threads.spread(lambda panel: self._sweep(panel, sources, pairs), panels)
         elif threads.count() > 1 and len(sources) == 1 and 0 < FEW * len(targets[0].rows) <= len(sources[0][0].rows):
             source, meetings = sources[0]
             parts = threads.chunks(len(source.rows), 2)
             threads.spread(lambda part: self.between(targets, [(source[part], meetings)], pairs), parts)
         else:
-            parts = _panels(len(targets[0].rows), self.panel)
+            parts = self.panels.of_rows(len(targets[0].rows), threads.count())
             threads.spread(lambda part: self._sweep({0: targets[0][part]}, sources, pairs), parts)
 
     def within(self, orbitals: Orbitals, pairs: Array | None = None) -> None:
@@ -200,16 +148,16 @@ class Poisson:
                 orbitals.w[sweep.rows] += panel.w
 
         if pairs is None:
-            threads.spread(all_pairs, _panels(len(orbitals.rows), self.panel))
+            threads.spread(all_pairs, self.panels.of_rows(len(orbitals.rows), threads.count()))
         else:
-            threads.spread(some_pairs, sweeps(pairs, self.panel))
+            threads.spread(some_pairs, self.panels.sweeps(pairs, threads.count()))
 
     def _sweep(
         self, panel: dict[int, Orbitals], sources: Sources, pairs: Array | None, with_itself: bool = False
     ) -> None:
         # One allocation for all boxes: many of slightly different sizes would leave the heap full of holes.
         ends = np.cumsum([0, *(2 * len(target.rows) for target in panel.values())])
-        tile = min(self.tile, max((len(source.rows) for source, _ in sources), default=0))
+        tile = min(self.panels.tile, max((len(source.rows) for source, _ in sources), default=0))
         room = next(iter(panel.values())).placement.boxes(ends[-1] + 2 * tile)
         staying = {
             number: _on_grid(target, slice(None), room[start:], True)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.exchange.panels import TILE, Panels, Sweep
 from acecli.exchange.pieces import TRANSFORM
-from acecli.exchange.poisson import TILE, Sweep, sweeps
 
 _LEAST_TILES = 24  # in a portion. With fewer, whole tiles are too coarse to share out, and are halved
 _STRIP = 16 * TILE  # rows of the table that are priced at a time, so that they stay in cache
@@ -26,7 +26,7 @@ class Grade(NamedTuple):
     """A resolution, as the dealer sees it: the price of a solve, and the orbitals that stay on its grid at a time."""
 
     price: float
-    panel: int
+    panels: Panels
 
 
 class Portion(NamedTuple):
@@ -52,10 +52,10 @@ Rounds = list[list[Portion]]  # a portion for each rank, in each round
 def work(pairs: Array, grades: Sequence[Grade]) -> tuple[float, float]:
     """The solves of pairs that have these grades, and their orbitals' visits to a grid, each at its grade's price."""
     solves = visits = 0.0
-    for number, (price, panel) in enumerate(grades):
+    for number, (price, panels) in enumerate(grades):
         mask = pairs == number
         solves += price * (np.count_nonzero(mask) + np.count_nonzero(mask.diagonal())) / 2
-        visits += price * sum(map(Sweep.visits, sweeps(mask, panel)))
+        visits += price * sum(map(Sweep.visits, panels.sweeps(mask)))
     return solves, visits
 
 

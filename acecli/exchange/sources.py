@@ -34,6 +34,7 @@ class _Visit(NamedTuple):
 
     spin: int
     kpoint: Array
+    columns: Sequence[slice]  # of each rank of the group
     solver: int
     meetings: Meetings
     bytes: int
@@ -128,34 +129,40 @@ class Sources:
         most = pieces.most_rows(0, self._row_bytes, 1) if self.team.size > 1 else max(1, len(x))
         parts = []
         for part in threads.split(len(x), max(1, math.ceil(len(x) / most))):
-            rows = basis.whole(with_precision(x[part], poisson.resolution.single))
+            own, columns = with_precision(x[part], poisson.resolution.single), basis.all_columns
             if self.shared:
-                visit = _Visit(spin, basis.kpoint, self._solvers.index(poisson), meetings, rows.nbytes)
-                w = self._serve(self._visits(visit), rows)
+                size = len(own) * basis.row_length * own.itemsize
+                visit = _Visit(spin, basis.kpoint, columns, self._solvers.index(poisson), meetings, size)
+                w = self._serve(self._visits(visit), own)
                 assert w is not None
             else:
-                w = self.team.sum(self._own_part(basis, spin, rows, poisson, meetings))
-            parts.append(with_precision(w[:, basis.columns], is_single(x)))
+                w = self.team.part_of_sum(self._own_part(basis, spin, basis.whole(own), poisson, meetings), columns)
+            parts.append(with_precision(w, is_single(x)))
         return np.concatenate(parts)
 
     def _visits(self, own: _Visit | None) -> list[tuple[int, _Visit]]:
         return [(group, visit) for group, visit in enumerate(self.space.layout.across.allgather(own)) if visit]
 
     def _serve(self, waiting: list[tuple[int, _Visit]], rows: Array | None) -> Array | None:
-        """Work for every group that asks. Returns the W of this one's `rows`, if it is among them."""
+        """Work for every group that asks. Returns the W of this one's `rows`, if it is among them. Both have only
+        this rank's columns."""
         layout, answer = self.space.layout, None
         while waiting:
             # Several visits at a time even out what each of them asks of a rank.
             count = max(1, pieces.BORROWED_BYTES // max(1, *(visit.bytes for _, visit in waiting)))
             batch, waiting = waiting[:count], waiting[count:]
             shown = [layout.across.broadcast(rows if group == layout.group else None, group) for group, _ in batch]
-            parts = [
-                self._own_part(self._basis_at(visit.kpoint), visit.spin, x, self._solvers[visit.solver], visit.meetings)
+            wholes = [
+                layout.bands.joined(x, visit.columns)
                 for (_, visit), x in zip(batch, shown, strict=True)
                 if x is not None
             ]
-            for (group, _), part in zip(batch, parts, strict=True):
-                total = self.team.sum(part)
+            parts = [
+                self._own_part(self._basis_at(visit.kpoint), visit.spin, x, self._solvers[visit.solver], visit.meetings)
+                for (_, visit), x in zip(batch, wholes, strict=True)
+            ]
+            for (group, visit), part in zip(batch, parts, strict=True):
+                total = layout.across.sum(layout.bands.part_of_sum(part, visit.columns))
                 answer = total if group == layout.group else answer
         return answer
 

@@ -63,6 +63,24 @@ class Communicator:
         """Rank r gets `send[sent[r]]`, and what it sends here lands in `receive[received[r]]`."""
         receive[received[0]] = send[sent[0]]
 
+    def joined(self, own: Array, columns: Sequence[slice]) -> Array:
+        """The whole matrix of which rank r has the `columns[r]`. It moves half the data that a sum would."""
+        if self.size == 1:
+            return own
+        whole, every = np.empty((len(own), columns[-1].stop), own.dtype), slice(None)
+        self.alltoall(own, [(every, every)] * self.size, whole, [(every, part) for part in columns])
+        return whole
+
+    def part_of_sum(self, whole: Array, columns: Sequence[slice]) -> Array:
+        """On rank r, the `columns[r]` of the sum of all ranks' matrices. That too moves half the data."""
+        if self.size == 1:
+            return whole
+        rows, own, every = len(whole), columns[self.rank], slice(None)
+        parts = np.empty((self.size * rows, own.stop - own.start), whole.dtype)
+        places = [(slice(rank * rows, (rank + 1) * rows), every) for rank in range(self.size)]
+        self.alltoall(whole, [(every, part) for part in columns], parts, places)
+        return parts.reshape(self.size, rows, parts.shape[1]).sum(axis=0)
+
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
         """Send matrices to some ranks, and fill matrices from some. Those between two ranks keep their order."""
         for (_, sent), (_, received) in zip(outgoing, incoming, strict=True):

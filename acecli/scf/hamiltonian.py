@@ -8,6 +8,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
 from acecli.model.spin import Spin
+from acecli.numerics import fft
 from acecli.numerics.subspace import is_single, weighted_norms
 from acecli.scf.system import System
 from acecli.terms.term import Apply, Block, Term
@@ -57,12 +58,21 @@ class Multiplier:
         self._prepared: dict[tuple[int, bool], Array] = {}
 
     def __call__(self, block: Block, x: Array) -> Array:
-        component, single = self.spin.component_of(block.spin), is_single(x)
-        on = self.grid.for_orbitals(single)
+        return block.basis.multiply(x, self.grid.for_orbitals(is_single(x)), self._on_grid(block, is_single(x)))
+
+    def since(self, before: "Multiplier", block: Block, x: Array) -> Array:
+        """This field less an earlier one, times x. As a rule both are on the grid already."""
+        now = self._on_grid(block, is_single(x))
+        change = np.subtract(now, before._on_grid(block, is_single(x)), out=fft.zeros_like(now))
+        return block.basis.multiply(x, self.grid.for_orbitals(is_single(x)), change)
+
+    def _on_grid(self, block: Block, single: bool) -> Array:
+        component, on = self.spin.component_of(block.spin), self.grid.for_orbitals(single)
         if (component, single) not in self._prepared:
-            field = self.grid.to_real(self.values[component, None], on)[0]
+            half = self.values[component, None, self.grid.origin :].astype(np.complex64 if single else complex)
+            field = self.grid.half_to_real(half, on)[0]
             self._prepared[component, single] = block.basis.transform(on, single).prepare_potential(field)
-        return block.basis.multiply(x, on, self._prepared[component, single])
+        return self._prepared[component, single]
 
 
 class Hamiltonian:

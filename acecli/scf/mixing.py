@@ -40,7 +40,8 @@ class Mixer(Generic[T]):
         self.system = system
         self._anderson: Anderson[tuple[Array, Any]] = Anderson(DEPTH, system.world)
         origin, world = system.grid.origin, system.world
-        share = threads.split(origin + 1, world.size)[world.rank]
+        self._shares = threads.split(origin + 1, world.size)
+        share = self._shares[world.rank]
         self._waves = slice(origin + share.start, origin + share.stop)  # this rank's, of half the sphere
 
     @property
@@ -66,10 +67,10 @@ class Mixer(Generic[T]):
             one_spin = abs(system.problem.electrons.magnetization or 0.0) == system.problem.electron_count
             change -= (1 - self._screening(state)) * (change if one_spin else change.mean(axis=0))
             history = self._anderson.mix((density + system.problem.scf.mixing * change, rider), x, residual)
-            mixed = np.zeros_like(output)
+            mixed = np.zeros_like(density)
             for weight, (step, _) in history:
-                mixed[:, self._waves] += weight * step
-            mixed = grid.whole(system.world.sum(mixed[:, grid.origin :]))
+                mixed += weight * step
+            mixed = grid.whole(system.world.joined(mixed, self._shares))
         return mixed, [(weight, past) for weight, (_, past) in history]
 
     def shift(self, change: Array) -> None:

@@ -13,7 +13,7 @@ from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import is_single, orthonormalise, with_precision
 from acecli.scf import energy
 from acecli.scf.excited import follow
-from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
+from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.mixing import Mixer, density_error
 from acecli.scf.monitor import Monitor
 from acecli.scf.occupations import LIGHT, fill, leading
@@ -77,10 +77,9 @@ def descend(
     hx: Sequence[Array | None] = [None] * len(system.blocks)
     with system.timers("eigensolver"):
         if before:  # only the potential and ACE have changed, and the projectors are the dearest part of H
-            change = Multiplier(system.grid, system.spin, potential.values - before[0].values)
 
             def updated(block: Block, x: Array, h0x: Array, exchange: Apply | None) -> Array:
-                hx = change(block, x)
+                hx = potential.multiply.since(before[0].multiply, block, x)
                 hx += h0x
                 return hx if exchange is None else np.add(hx, exchange(x), out=hx)
 

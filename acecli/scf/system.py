@@ -12,6 +12,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange.exchange import Exchange
 from acecli.model.functional import Functional
 from acecli.model.problem import Problem
+from acecli.numerics.subspace import is_single
 from acecli.numerics.timers import Timers
 from acecli.parallel.comm import Communicator
 from acecli.scf.sizes import Sizes, carried_bands
@@ -88,14 +89,14 @@ class System:
 
     def density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
         """ρ as (component, G)."""
-        on = self.grid.for_orbitals(single=orbitals[0].real.dtype == np.float32)
+        on = self.grid.for_orbitals(is_single(orbitals[0]))
 
         def share(block: Block, x: Array) -> Array:
             count = np.flatnonzero(occupations[block.key]).max(initial=-1) + 1
             return block.basis.density(x[:count], block.weight * occupations[block.key][:count], on)
 
         with self.timers("density"):
-            total = np.zeros((self.spin.components, *on.shape))
+            total = np.zeros((self.spin.components, *on.shape), orbitals[0].real.dtype)
             for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
                 total[self.spin.component_of(block.spin)] += part
             return self.grid.symmetrise(self.grid.whole(self.world.sum(self.grid.half_from_real(total, on))))
