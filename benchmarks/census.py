@@ -22,6 +22,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from turns import Turns, in_turns
 
+from acecli.basis import shared_fields
 from acecli.basis.kspace import KSpace
 from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sampling import Sampling
@@ -38,8 +39,9 @@ from acecli.job.resources import peak_memory_mb
 from acecli.model.problem import Problem
 from acecli.numerics import eigensolvers, fft, subspace
 from acecli.parallel import layout, mpi
+from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator
-from acecli.scf import convergence
+from acecli.scf import convergence, smooth
 from acecli.scf.guess import cold_start
 from acecli.scf.hamiltonian import Potential
 from acecli.scf.levels import _Search
@@ -82,6 +84,10 @@ class Census(threading.local):
         many = occupied if {"levels", "exchange"}.intersection(phases) else _PROBES + 1
         empty = many if "levels" not in phases or "audit" in self.task else (_SEARCHING if self.searching else 0) + 1
         return "".join(sorted("N" if n >= many else "e" * (n >= empty) for n in lengths))
+
+    def passes(self, count: int, rows: int, itemsize: int) -> Counts:
+        """Bytes of square matrices that every rank goes through, element by element."""
+        return {f"passes/{self.grows(rows, rows)}": count * rows**2 * itemsize}
 
     def add(self, counts: Counts) -> None:
         self.tally.update({f"{self.task}/{name}": amount for name, amount in counts.items()})
@@ -148,10 +154,6 @@ def watch_work(census: Census) -> None:
         growth = census.grows(rows, others)
         return {f"work in products/{growth}G": seconds, f"passes/{growth}": rows * others * x.itemsize}
 
-    def passes(count: int, rows: int, itemsize: int) -> Counts:
-        """Bytes of square matrices that every rank goes through, element by element."""
-        return {f"passes/{census.grows(rows, rows)}": count * rows**2 * itemsize}
-
     def on_grid(name: str, solves: float) -> Callable[..., Counts]:
         def count(result: Any, grid: Any, rows: Any, *_: Any) -> Counts:
             done = result if name == "solves" else len(rows)
@@ -196,9 +198,11 @@ def watch_work(census: Census) -> None:
     census.watch(Potential, "__init__", lambda *_, **__: {"potentials": 1})
     census.watch(Semilocal, "evaluate", None, "functional")
     census.watch(_Search, "_none_is_missing", None, "search")
-    census.watch(convergence, "assess", lambda _, s, *a, **k: passes(8 * len(s.blocks), s.carried, 8))
-    census.watch(fock, "_hermitian_on", lambda _, phi, *rest: passes(8, len(phi), 2 * phi.itemsize))
+    census.watch(convergence, "assess", lambda _, s, *a, **k: census.passes(8 * len(s.blocks), s.carried, 8))
+    census.watch(fock, "_hermitian_on", lambda _, phi, *rest: census.passes(8, len(phi), 2 * phi.itemsize))
+    census.watch(fock, "_hermitian_on", None, lambda *_: census.system.space.real and "by pairs")
     census.watch(eigensolvers, "_descend", None, lambda *arguments: arguments[-1] is None and "long waves")
+    census.watch(Selection, "copy", None, "copies")
 
 
 def watch_exchange(census: Census) -> None:
@@ -231,6 +235,10 @@ def watch_exchange(census: Census) -> None:
     census.watch(localised, "pivots", None, "pivots")
     census.watch(localised, "_longest", lambda found, *_: {"pivots/N": len(found[0])})
     census.watch(localised, "_from_grid", None, "localising")
+    census.watch(localised.Centres, "choose", None, "localising")
+    census.watch(localised.Centres, "rotation", lambda _, centres, *rest: census.passes(12, len(centres.points), 4))
+    census.watch(localised.Centres, "rotation", lambda *_: {"rotations": 1}, "rotating")
+    census.watch(Fock, "_same_point", None, lambda _, key, plan, solvers: key in plan.local and "by pairs")
 
 
 def arrays_in(value: Any) -> Iterator[Any]:
@@ -254,8 +262,8 @@ def watch_messages(census: Census, kind: type[Communicator]) -> None:
         return counts
 
     def transposed(_: Any, comm: Communicator, send: Any, sent: Any, receive: Any, received: Any) -> Counts:
-        rows = max(len(send), len(receive))
-        return {f"calls/alltoall/{team(comm)}": 1, f"transposed/{team(comm)}/{rows}/{census.grows(rows)}G": send.nbytes}
+        rows, size = max(len(send), len(receive)), receive.nbytes
+        return {f"calls/alltoall/{team(comm)}": 1, f"transposed/{team(comm)}/{rows}/{census.grows(rows)}G": size}
 
     def swapped(_: Any, comm: Communicator, outgoing: Any, incoming: Any) -> Counts:
         return {"loan bytes": sum(x.nbytes for _, x in incoming), "loan messages": len(incoming)}
@@ -295,14 +303,17 @@ def count(census: Census, problem: Problem, world: Communicator) -> dict[str, An
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-n", type=int, dest="ranks", help="this many ranks take turns in one process")
-    parser.add_argument("--one-group", action="store_true", help="all ranks share every k-point, as on many ranks")
+    parser.add_argument("--as-many", action="store_true", help="share every k-point and plane, as many ranks do")
+    parser.add_argument("--teams", type=int, help="that take the long waves' steps")
     parser.add_argument("deck")
     parser.add_argument("settings", nargs="*", metavar="table.key=value")
     args, census = parser.parse_args(), Census()
     prepare()
     threadpool_limits(1)
-    if args.one_group:
-        layout.group_count = lambda ranks, blocks: 1
+    if args.as_many:
+        layout.group_count, shared_fields.MANY_RANKS = lambda ranks, blocks: 1, 2
+    if args.teams:
+        smooth.team_count = lambda ranks, sizes: args.teams
     watch_work(census)
     watch_exchange(census)
     watch_messages(census, Turns if args.ranks else mpi.MpiCommunicator)

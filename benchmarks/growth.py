@@ -28,6 +28,7 @@ from acecli.model.problem import Problem
 from acecli.numerics.fft import element_type
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.layout import group_count
+from acecli.scf import smooth
 
 
 class Build(NamedTuple):
@@ -118,15 +119,26 @@ class Forecast:
         self.total: Counter[str] = Counter()
         self.dense: Counter[tuple[str, int, int]] = Counter()  # calls by kind, order and bytes of a number
         self.builds = builds or [large.usual_build(build["draft"]) for build in guide["builds"]]
-        if any(b.by_pair for b in self.builds) and not any(build["by_pair"] for build in guide["builds"]):
-            raise ValueError("the guide is too small to show the cost of localising the orbitals")
         self._source_bytes = large.blocks * large.occupied * row_bytes(large.space, True)
         self._shared = large.blocks > 1 and sources.worth_sharing(self.groups, self._source_bytes)
+        self.teams = smooth.team_count(self.sharing, large.sizes)
+        repeats = self._repeats()
         for name, amount in guide["counted"].items():
-            self._grow(*name.split("/"), amount=amount)
+            self._grow(*name.split("/"), amount=amount * repeats.get(name.split("/")[0], 1))
         for build, times in Counter(self.builds).items():
             self._build(build, times)
         self._add("loan bytes", min(self._source_bytes, pieces.BORROWED_BYTES) * (ranks > 1), 0)
+
+    def _repeats(self) -> dict[str, float]:
+        """The orbitals are localised for each build by pairs, and a large cell has more of those than its guide."""
+        known = sum(build["by_pair"] for build in self.guide["builds"])
+        more = sum(build.by_pair for build in self.builds) - known
+        if not more:
+            return {}
+        if not known:
+            raise ValueError("the guide is too small to show the cost of localising the orbitals")
+        rotations = self.guide["counted"]["scf/rotations"] / self.guide["ranks"] / self.small.blocks
+        return {"by pairs": 1 + more / known, "rotating": max(0, 1 + more / rotations)}
 
     def _add(self, name: str, busiest: float, total: float) -> None:
         self.busiest[name] += busiest
@@ -152,7 +164,7 @@ class Forecast:
             self._by_block(f"products/{details[0]}", amount / self.sharing, amount)
         elif what == "one band":
             self._by_rows("band transforms", details[0], details[1], amount * grid)
-        elif what == "work in fields" and task == "localising":
+        elif what == "work in fields" and task in ("localising", "rotating"):
             self._by_rows("localising", str(self.small.occupied), "N", amount * grid / self.small.occupied)
         elif what == "work in fields" and task != "functional":
             self._add("fields", each * grid, each * grid * self.ranks)
@@ -167,6 +179,7 @@ class Forecast:
             self._apply(details[0] == "draft", round(int(details[1]) * self._factor(details[2])), amount)
         elif what in ("passes", "pivots"):
             amount = (each if what == "passes" else amount) * self._factor(details[0])
+            amount /= self.teams if task == "long waves" else 1
             self._by_block(what, amount, amount * self.sharing)
         elif what == "shared kernel points":
             amount *= self._factor("G")
@@ -190,18 +203,25 @@ class Forecast:
                 self._add("tree bytes", each * self._factor(details[2]) / size, 0)
             else:
                 self._add("tree steps", each * math.log2(self.groups), 0)
-        each *= size > 1
+        # The guide has one team. With more, each has some of the rows, and a copy of some sets.
+        teams, copies = (self.teams if task == name else 1 for name in ("long waves", "copies"))
+        messages = size // teams - 1
+        each *= messages > 0
         if what == "transposed":
-            rows, row = int(details[1]), amount / max(1, int(details[1])) * self._factor("G") * (size > 1)
-            rows = round(rows * self._factor(details[2][:-1]))
-            self._add("all-to-all bytes", share * row * math.ceil(rows / size), row * rows)
+            rows, whole = int(details[1]), amount * self._factor("G") * copies * (messages > 0)
+            if task == "functional":
+                rows = self.large.problem.basis.fft_grid[0] // 2  # the planes
+            else:
+                whole, rows = whole / max(1, rows), round(rows * self._factor(details[2][:-1]))
+                whole *= rows
+            self._add("all-to-all bytes", share * whole / max(1, rows) * math.ceil(rows / size), whole)
         elif what == "bytes":
-            each *= self._factor(details[2])
+            each *= self._factor(details[2]) / teams
             self._add("direct bytes" if direct else "tree bytes", share * each, each * size)
         elif direct or details[0] == "alltoall":
-            self._add("messages", share * each * (size - 1), 0)
+            self._add("messages", share * each * messages, 0)
         else:
-            self._add("tree steps", share * each * math.log2(size), 0)
+            self._add("tree steps", share * each * math.log2(messages + 1), 0)
 
     def _apply(self, draft: bool, rows: int, calls: float) -> None:
         """Exchange on other orbitals than its own. Each rank has some of the sources, and meets all of these."""

@@ -106,10 +106,10 @@ def dense_seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: flo
             steps = _COLLECTIVES_PER_COLUMN * order * (kind != "cholesky") + 2 * _SWEEPS[kind] * order / scalapack.BLOCK
             swept = 2 * _SWEEPS[kind] * order**2 / side * number
             time = _SCALAPACK_SLOWER * alone / side**2 + 2 * (swept / bandwidth + steps * math.log2(side) * latency)
-            time += order**2 * itemsize * rates["assembling"]
+            time += order**2 * itemsize * (rates["assembling"] + 1 / bandwidth) + ranks * latency
         else:
-            time, itemsize = alone, number
-        total += calls * (time + (ranks > 1) * 2 * (order**2 * itemsize / bandwidth + math.log2(ranks) * latency))
+            time = alone + (ranks > 1) * 2 * (order**2 * number / bandwidth + math.log2(ranks) * latency)
+        total += calls * time
     return total
 
 
@@ -148,7 +148,8 @@ class Runs:
         self.job, self.store, self.folder = job, store, places.work / "census"
 
     def census(self, repeat: tuple[int, int, int], ranks: int) -> Row:
-        run = partial(script, self.folder, "census.py", self.job.of(repeat), options=(f"-n{ranks}", "--one-group"))
+        options = f"-n{ranks}", "--as-many", *["--teams=1"] * (ranks == 2)
+        run = partial(script, self.folder, "census.py", self.job.of(repeat), options=options)
         return self.store.once(f"Counting {self.job.name}, {repeat}, on {ranks} ranks", run)
 
     def cell(self, repeat: tuple[int, int, int]) -> Cell:

@@ -35,6 +35,7 @@ from acecli.terms.hartree import Hartree
 from acecli.terms.xc import Semilocal
 
 RANKS = 256  # the sizes are those that a rank has among this many
+ROUNDS = 3  # through all the rates. The least counts, as a busy machine would make the network look fast
 BANDS = 8
 SMALL_ORDER = 64
 
@@ -89,8 +90,8 @@ def orbitals(cell: Cell) -> dict[str, float]:
     return rates
 
 
-def dense(order: int, real: bool) -> dict[str, float]:
-    a = random((order, order)) + (0 if real else 1j * random((order, order)))
+def dense(order: int, cell: Cell) -> dict[str, float]:
+    a = random((order, order)) + (0 if cell.space.real else 1j * random((order, order)))
     h, s = a + a.conj().T, a @ a.conj().T + order * np.eye(order)
     calls = {
         "eigh": lambda: subspace.eigenpairs(h, SERIAL),
@@ -149,8 +150,11 @@ def potentials(cell: Cell) -> dict[str, float]:
 def main() -> None:
     prepare()
     cell = Cell(load(sys.argv[1], sys.argv[2:]).problem)
-    rates = exchange(cell) | orbitals(cell) | repeated(cell) | potentials(cell)
-    print(json.dumps(rates | dense(SMALL_ORDER, cell.space.real) | dense(cell.lengths["N"], cell.space.real)))
+    orders = [partial(dense, order) for order in (SMALL_ORDER, cell.lengths["N"])]
+    parts, least = (exchange, orbitals, repeated, potentials, *orders), dict[str, float]()
+    for part in parts * ROUNDS:
+        least |= {name: min(rate, least.get(name, rate)) for name, rate in part(cell).items()}
+    print(json.dumps(least))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import pytest
 from helpers import MPIEXEC, ROOT, aluminium, changed, ground_state, levels_ev, si2, si8, total, write_deck
 from test_numerics import Matrix
 
+from acecli.basis import shared_fields
 from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
 from acecli.exchange import localised, pieces, portions, sources
@@ -19,8 +20,9 @@ from acecli.exchange.audit import drawn, drawn_by_size
 from acecli.exchange.panels import Panels
 from acecli.exchange.pieces import Run
 from acecli.exchange.portions import Grade
+from acecli.exchange.resolution import ORBITAL_RUNG
 from acecli.numerics.eigensolvers import projected_cg
-from acecli.numerics.subspace import combine, gram
+from acecli.numerics.subspace import combine, gram, orthonormalise
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
@@ -124,9 +126,10 @@ def test_shared_orbitals_give_the_same_exchange(little_room, name, ranks):
         np.testing.assert_allclose(found, [expected[key][:, columns]] * 2, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 11])
+@pytest.mark.parametrize(("ranks", "many"), [(2, 16), (3, 16), (11, 16), (2, 2), (3, 2), (16, 16)])
 @pytest.mark.parametrize(("functional", "electrons"), [("LDA", {}), ("PBE", {}), ("PBE", {"magnetization": 2})])
-def test_a_shared_functional_gives_the_same_potential(ranks, functional, electrons):
+def test_a_shared_functional_gives_the_same_potential(monkeypatch, ranks, many, functional, electrons):
+    monkeypatch.setattr(shared_fields, "MANY_RANKS", many)
     problem = load(si2(functional, electrons=electrons)).problem
     alone = System(problem, SERIAL)
     density = cold_start(alone).density
@@ -141,16 +144,17 @@ def test_a_shared_functional_gives_the_same_potential(ranks, functional, electro
         np.testing.assert_allclose(found.potential, expected.potential, rtol=0, atol=1e-13)
 
 
-@pytest.mark.parametrize("ranks", [2, 7])
+@pytest.mark.parametrize(("ranks", "teams"), [(2, 1), (2, 2), (7, 1), (6, 2), (8, 4)])
 @pytest.mark.parametrize(("real", "spinor"), [(True, 1), (False, 1), (False, 2)])
-def test_long_waves_are_shared_evenly_and_return_to_their_places(ranks, real, spinor):
+def test_long_waves_are_shared_evenly_and_return_to_their_places(ranks, teams, real, spinor):
     structure, kpoint = load(si2()).problem.structure, np.zeros(3) if real else np.array([0.1, 0.2, 0.3])
 
     def check(world):
         basis = PlaneWaves(structure, 6.0, kpoint, real, world, spinor)
-        (inner, selection), x = basis.within(2.0), basis.noise(range(3))
+        (inner, selection), x = basis.within(2.0, teams), basis.noise(range(3))
         taken = selection.take(x)
-        np.testing.assert_array_equal(taken, inner.noise(range(3)))
+        np.testing.assert_array_equal(selection.copy(x), inner.noise(range(3)))
+        np.testing.assert_array_equal(taken, inner.noise(range(3))[world.rank * teams // ranks :: teams])
         expected = np.where(basis.kinetic < 2.0, -x, x)
         selection.put(x, -taken)
         np.testing.assert_array_equal(x, expected)
@@ -159,11 +163,14 @@ def test_long_waves_are_shared_evenly_and_return_to_their_places(ranks, real, sp
     assert np.ptp(in_turns(ranks, check)) <= 1
 
 
-def test_long_waves_on_real_ranks_give_the_same_answer(tmp_path):
+@pytest.mark.parametrize(("ranks", "teams"), [(3, 1), (4, 2), (2, 2)])
+def test_long_waves_and_planes_on_real_ranks_give_the_same_answer(tmp_path, ranks, teams):
     deck = si2("HSE06", ecut=12.0, scf={"tolerance": 1e-10})
     program = "from acecli.scf import smooth; smooth.LongWaves.if_useful = lambda system, _: smooth.LongWaves(system); "
+    program += f"smooth.team_count = lambda *_: {teams}; "
+    program += "from acecli.basis import shared_fields; shared_fields.MANY_RANKS = 3; "
     arguments = ["run", write_deck(tmp_path, deck), "-o", tmp_path / "out", "--threads", "1", "--quiet"]
-    command = [MPIEXEC, "-n", "3", sys.executable, "-c", program + "import acecli.__main__", *arguments]
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", program + "import acecli.__main__", *arguments]
     subprocess.run(command, check=True, timeout=300)
     found = json.loads((tmp_path / "out" / "results.json").read_text())
     assert found["energies_ha"]["total"] == pytest.approx(total(ground_state(deck)), abs=1e-8)
@@ -193,6 +200,30 @@ def test_shared_pivots_are_those_of_a_qr_factorisation(monkeypatch, ranks):
         np.testing.assert_array_equal(found, qr(values, pivoting=True)[2][:40])
         np.testing.assert_allclose(rotation, polar(values[:, :40])[0], atol=1e-9)
         np.testing.assert_allclose(other.T @ other, np.eye(40), atol=1e-12)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize(("change", "keeps_balance"), [(0.0, True), (0.002, True), (0.3, False)])
+def test_localised_orbitals_stay_near_the_symmetric_ones_as_the_space_changes(ranks, change, keeps_balance):
+    from scipy.linalg import polar
+
+    ground = ground_state(deck := si8("HSE06", ecut=2.5, scf={"tolerance": 1e-4}))
+    first = orthonormalise(ground.state.orbitals[0][:16].astype(float), SERIAL)
+    noise = ground.system.bases[0].noise(range(16))
+    later = orthonormalise(first + change * noise, SERIAL)
+
+    def rotate(world):
+        system = System(load(deck).problem, world)
+        ladder, basis = system.exchange.costs.ladder, system.bases[0]
+        centres = localised.Centres.choose(ladder, ladder.plain(ORBITAL_RUNG).shape, basis, first[:, basis.columns])
+        return centres, centres.rotation(ladder, basis, later[:, basis.columns])
+
+    for centres, rotation in in_turns(ranks, rotate):
+        ladder, basis = ground.system.exchange.costs.ladder, ground.system.bases[0]
+        exact = polar(localised._at_points(ladder, centres.shape, basis, later, centres.points).T.astype(float))[0]
+        np.testing.assert_allclose(rotation.T @ rotation, np.eye(16), atol=1e-12)
+        np.testing.assert_allclose(rotation, exact, atol=1e-5 + 30 * change * keeps_balance)
+        assert (abs(rotation - exact).max() > 1e-5) == (keeps_balance and change > 0)
 
 
 def test_drawing_by_size_needs_no_ranking():

@@ -60,15 +60,17 @@ class PlaneWaves:
         self._single_kinetic = self.kinetic.astype(np.float32)
         self._transforms: dict[tuple[Sampling, bool], fft.Transform] = {}
 
-    def within(self, ecut: float) -> tuple["PlaneWaves", Selection]:
-        """The waves below a lower cutoff, and the way to their columns. They too are shared evenly among the ranks."""
+    def within(self, ecut: float, teams: int = 1) -> tuple["PlaneWaves", Selection]:
+        """The waves below a lower cutoff, and the way to their columns. Each team of ranks shares them evenly."""
+        team = self.comm.split(self.comm.rank * teams // self.comm.size) if teams > 1 else self.comm
         kept = self.whole_kinetic[:: self._width] < 0.9999 * ecut
         before, inner = np.cumsum([0, *kept]).tolist(), PlaneWaves.__new__(PlaneWaves)
         inner.structure, inner.ecut, inner.kpoint, inner.real = self.structure, ecut, self.kpoint, self.real
-        inner.comm, inner.spinor, inner._width = self.comm, self.spinor, self._width
-        inner._take(self.miller[kept], threads.split(before[-1], self.comm.size))
+        inner.comm, inner.spinor, inner._width = team, self.spinor, self._width
+        inner._take(self.miller[kept], threads.split(before[-1], team.size))
         held = [slice(before[part.start] * self._width, before[part.stop] * self._width) for part in self._shares]
-        return inner, Selection(np.flatnonzero(self.per_column(kept)[self.columns]), held, inner._columns, self.comm)
+        places = np.flatnonzero(self.per_column(kept)[self.columns])
+        return inner, Selection(places, held, inner._columns, self.comm, team)
 
     @property
     def dimension(self) -> int:

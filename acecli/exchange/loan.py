@@ -60,20 +60,13 @@ class Loan:
 
     def _own_columns(self, k: int) -> Array | None:
         """The same among this rank's columns."""
-        columns, own = self._columns(k), self.space.bases[k].columns
-        if columns is None:
-            return None
-        return columns[slice(*np.searchsorted(columns, (own.start, own.stop)))] - own.start
+        return self._grid.placement(self.space.bases[k]).own_columns if self._grid else None
 
     def _holders(self, k: int) -> list[tuple[int, slice]]:
         """The ranks that have this point, each with its part of a borrowed row."""
-        layout, bases, columns = self.space.layout, self.space.bases, self._columns(k)
+        layout, bases = self.space.layout, self.space.bases
         first = layout.first_rank(self.spin * len(bases) + k) if self.team.size > layout.bands.size else 0
-        parts = bases[k].all_columns
-        if columns is not None:
-            ends = np.searchsorted(columns, [0, *(part.stop for part in parts)]).tolist()
-            parts = list(map(slice, ends, ends[1:]))
-        return list(enumerate(parts, first))
+        return list(enumerate(self._grid.placement(bases[k]).parts if self._grid else bases[k].all_columns, first))
 
     def place(self, run: Run) -> slice:
         """Of these bands among the borrowed rows of their point."""

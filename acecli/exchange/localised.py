@@ -5,6 +5,7 @@ from as many points as there are bands. With the points fixed, they are smooth f
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sampling import Sampling
 from acecli.exchange.resolution import Ladder
 from acecli.model import lattice
-from acecli.numerics.subspace import combine, eigenpairs, gram, scale
+from acecli.numerics.subspace import combine, eigenpairs, gram, is_single, scale, whitening, with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.records import dataclass
@@ -22,15 +23,21 @@ from acecli.records import dataclass
 _CANDIDATES = 10  # points for each band, among which the centres are chosen
 _CELL = 1.5  # bohr, over which densities are averaged before their overlap is taken
 _POOL = 128  # of the longest candidates, among which pivots are chosen at a time
+_DRIFT = 0.3  # of a row of the balanced overlap from the identity's, beyond which the balance no longer serves
 _CHUNK = 32  # bands on the grid at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Centres:
-    """One point of a grid for each occupied band. Neighbours in the list are neighbours in space."""
+    """One point of a grid for each occupied band. Neighbours in the list are neighbours in space.
+
+    The columns of the density matrix at these points overlap, and `balance` is the inverse root of that overlap. It
+    changes little in an SCF, so it is found once, which spares each build an eigenproblem that ranks share badly.
+    """
 
     shape: Shape
     points: Array
+    balance: Array
 
     @staticmethod
     def choose(ladder: Ladder, shape: Shape, basis: PlaneWaves, phi: Array) -> "Centres":
@@ -45,14 +52,22 @@ class Centres:
         values *= 1 + 1e-2 * np.random.default_rng(1).random(len(candidates))[_own(len(candidates), basis.comm)]
         points = candidates[pivots(values, basis.comm)]
         places = np.transpose(np.unravel_index(points, shape)) / shape @ basis.structure.cell
-        return Centres(shape, points[_in_clusters(places)])
+        points = points[_in_clusters(places)]
+        return Centres(shape, points, _inverse_root(_at_points(ladder, shape, basis, phi, points), basis.comm))
 
     def rotation(self, ladder: Ladder, basis: PlaneWaves, phi: Array) -> Array:
         """The orthogonal matrix that turns the occupied φ into the localised orbitals."""
-        values = _from_grid(
-            ladder, self.shape, basis, phi, lambda fields: fields.reshape(len(fields), -1)[:, self.points]
-        )
-        return nearest_orthogonal(values.astype(float), basis.comm)
+        comm, values = basis.comm, _at_points(ladder, self.shape, basis, phi, self.points)
+        bands = [np.arange(len(phi))[basis.own_bands(rank)] for rank in range(comm.size)]
+        balanced = combine(self.balance, with_precision(values, is_single(phi)))
+        overlap, turn = gram(balanced, balanced, comm), None
+        drift = np.einsum("ij,ij->i", overlap, overlap) - 2 * overlap.diagonal() + 1
+        if comm.broadcast(drift.max() < _DRIFT**2):
+            with suppress(np.linalg.LinAlgError):
+                ends = np.cumsum([0, *map(len, bands)]).tolist()
+                turn = comm.joined(combine(whitening(overlap, comm), balanced), list(map(slice, ends, ends[1:])))
+        turn = nearest_orthogonal(values.astype(float), comm) if turn is None else turn
+        return turn.take(np.argsort(np.concatenate(bands)), axis=1).T
 
     def pair_sizes(self, ladder: Ladder, basis: PlaneWaves, local: Array) -> Array:
         """The size of each pair of the localised orbitals: ∫ φ_i² φ_j², scaled to a sum of one."""
@@ -69,6 +84,14 @@ class Centres:
         sizes = gram(densities, densities, basis.comm)
         sizes = basis.comm.broadcast(sizes + sizes.T).astype(float)
         return sizes / sizes.sum()
+
+
+def _inverse_root(values: Array, comm: Communicator) -> Array:
+    """(V Vᵀ)^−½, whole and in single precision. It is finite even if V is singular."""
+    values = values.astype(float)
+    squares, vectors = eigenpairs(gram(values, values, comm), comm)
+    parts, roots = threads.split(len(values), comm.size), np.maximum(squares, 1e-8 * squares[-1]) ** -0.5
+    return comm.joined(combine(vectors.T, scale(roots, vectors[parts[comm.rank]].T)).astype(np.float32), parts)
 
 
 def nearest_orthogonal(values: Array, comm: Communicator) -> Array:
@@ -119,14 +142,29 @@ def _own(count: int, comm: Communicator) -> slice:
     return threads.split(count, comm.size)[comm.rank]
 
 
-def _from_grid(ladder: Ladder, shape: Shape, basis: PlaneWaves, x: Array, extract: Callable[[Array], Array]) -> Array:
-    """This rank's columns of a row for each orbital, which `extract` takes from its values on the grid."""
-    placement, comm, every = ladder.on(Sampling(shape), True).placement(basis), basis.comm, slice(None)
+def _of_own_bands(
+    ladder: Ladder, shape: Shape, basis: PlaneWaves, x: Array, extract: Callable[[Array], Array]
+) -> Array:
+    """A row for each of this rank's own bands, which `extract` takes from its values on the grid."""
+    placement = ladder.on(Sampling(shape), True).placement(basis)
     own, width = basis.to_bands(x), extract(np.zeros((1, *shape), np.float32)).shape[1]
     rows = np.empty((len(own), width), np.float32)
     for start in range(0, len(own), _CHUNK):
         chunk = slice(start, start + _CHUNK)
         rows[chunk] = extract(placement.transform.to_real(placement.cut(own[chunk])))
+    return rows
+
+
+def _at_points(ladder: Ladder, shape: Shape, basis: PlaneWaves, phi: Array, points: Array) -> Array:
+    """A row for each point, with the values there of this rank's own bands."""
+    rows = _of_own_bands(ladder, shape, basis, phi, lambda fields: fields.reshape(len(fields), -1)[:, points])
+    return np.ascontiguousarray(rows.T)
+
+
+def _from_grid(ladder: Ladder, shape: Shape, basis: PlaneWaves, x: Array, extract: Callable[[Array], Array]) -> Array:
+    """This rank's columns of such a row for every orbital."""
+    rows, comm, every = _of_own_bands(ladder, shape, basis, x, extract), basis.comm, slice(None)
+    width = rows.shape[1]
     if comm.size == 1:
         return rows
     found = np.empty((len(x), len(range(width)[_own(width, comm)])), np.float32)

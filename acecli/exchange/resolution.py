@@ -82,9 +82,25 @@ class Placement:
         if (radius := 0.9999 * resolution.box.radius) ** 2 < 2 * basis.ecut * 0.9997:
             kept = np.sum(((miller + basis.kpoint) @ basis.structure.reciprocal) ** 2, axis=1) < radius**2
             self.columns, miller = np.flatnonzero(basis.per_column(kept)), miller[kept]
+        self._parts, self._own = basis.all_columns, basis.columns
         self._move = None if image is None else basis.move(image.operation, image.kpoint, miller)
         miller = miller if self._move is None else self._move.miller
         self.transform = fft.Transform(resolution.shape, resolution.grid.indices(miller), basis.real, resolution.single)
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Of a cut row, for each rank that shares the orbitals."""
+        if self.columns is None:
+            return self._parts
+        ends = np.searchsorted(self.columns, [0, *(part.stop for part in self._parts)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @cached_property
+    def own_columns(self) -> Array | None:
+        """As `columns`, but among this rank's."""
+        if self.columns is None:
+            return None
+        return self.columns[slice(*np.searchsorted(self.columns, (self._own.start, self._own.stop)))] - self._own.start
 
     def cut(self, rows: Array) -> Array:
         return with_precision(rows if self.columns is None else rows.take(self.columns, axis=1), self.single)

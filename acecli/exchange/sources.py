@@ -19,7 +19,7 @@ from acecli.exchange.meetings import Meetings
 from acecli.exchange.pieces import Run
 from acecli.exchange.poisson import Orbitals, Poisson
 from acecli.exchange.resolution import Resolution
-from acecli.numerics.subspace import is_single, with_precision
+from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL
 
@@ -125,20 +125,20 @@ class Sources:
         return results
 
     def on(self, basis: PlaneWaves, spin: int, x: Array, poisson: Poisson, meetings: Meetings) -> Array:
-        """The sum of these meetings for the orbitals x, without the kernel's prefactor."""
+        """The sum of these meetings for the orbitals x, without the kernel's prefactor. Only cut rows travel."""
         most = pieces.most_rows(0, self._row_bytes, 1) if self.team.size > 1 else max(1, len(x))
-        parts = []
-        for part in threads.split(len(x), max(1, math.ceil(len(x) / most))):
-            own, columns = with_precision(x[part], poisson.resolution.single), basis.all_columns
+        placement, w = poisson.resolution.placement(basis), np.zeros_like(x)
+        parts, columns = placement.parts, slice(None) if placement.own_columns is None else placement.own_columns
+        for rows in threads.split(len(x), max(1, math.ceil(len(x) / most))):
+            own = with_precision(np.ascontiguousarray(x[rows, columns]), poisson.resolution.single)
             if self.shared:
-                size = len(own) * basis.row_length * own.itemsize
-                visit = _Visit(spin, basis.kpoint, columns, self._solvers.index(poisson), meetings, size)
-                w = self._serve(self._visits(visit), own)
-                assert w is not None
+                size = len(own) * parts[-1].stop * own.itemsize
+                visit = _Visit(spin, basis.kpoint, parts, self._solvers.index(poisson), meetings, size)
+                w[rows, columns] = self._serve(self._visits(visit), own)
             else:
-                w = self.team.part_of_sum(self._own_part(basis, spin, basis.whole(own), poisson, meetings), columns)
-            parts.append(with_precision(w, is_single(x)))
-        return np.concatenate(parts)
+                share = self._own_part(basis, spin, self.team.joined(own, parts), poisson, meetings)
+                w[rows, columns] = self.team.part_of_sum(share, parts)
+        return w
 
     def _visits(self, own: _Visit | None) -> list[tuple[int, _Visit]]:
         return [(group, visit) for group, visit in enumerate(self.space.layout.across.allgather(own)) if visit]
@@ -173,7 +173,7 @@ class Sources:
         return PlaneWaves(like.structure, like.ecut, kpoint, like.real, SERIAL, like.spinor)
 
     def _own_part(self, basis: PlaneWaves, spin: int, rows: Array, poisson: Poisson, meetings: Meetings) -> Array:
-        """What this rank's share of the sources adds to the W of whole rows."""
+        """What this rank's share of the sources adds to the W of cut rows."""
         resolution, bases, images = poisson.resolution, self.space.bases, self.space.mesh.images
         if (spin, resolution) not in self._cut:
             self._cut[spin, resolution] = self._loans[spin].rows(resolution)
@@ -182,13 +182,10 @@ class Sources:
             there = resolution.placement(bases[run.k], images[q] if len(images) > 1 else None)
             cut = self._cut[spin, resolution][run.k][self._loans[spin].place(run)]
             sources.append((Orbitals(there, cut, self.f[spin, run.k, run.bands]), meetings[q]))
-        if not sources:
-            return np.zeros_like(rows)
-        placement = resolution.placement(basis)
-        cut = placement.cut(rows)
-        w = np.zeros_like(cut)
-        poisson.between([Orbitals(placement, cut, np.zeros(len(cut)), w)], sources)
-        return placement.widened(w)
+        w = np.zeros_like(rows)
+        if sources:
+            poisson.between([Orbitals(resolution.placement(basis), rows, np.zeros(len(rows)), w)], sources)
+        return w
 
     def _own_work(self, spin: int, meetings: Meetings) -> list[tuple[int, Run]]:
         stars: list[list[int]] = [[] for _ in self.space.bases]

@@ -101,7 +101,7 @@ def projected_cg(
     order = np.argsort(np.arange(len(x)) % shares, kind="stable")  # dealt in turn, as the highest take most steps
     y, tolerance = x[order], tolerance[order]
     hy = np.empty_like(x) if hx is None else hx if shares == 1 else hx[order]
-    x_coarse = coarse.columns.take(x) if coarse else x
+    x_coarse = coarse.columns.copy(x) if coarse else x
 
     def improve(part: slice) -> None:
         if hx is None:
@@ -111,8 +111,8 @@ def projected_cg(
         if coarse is None:
             return _descend(h, x, values, residual, preconditioner, steps, tolerance[part], y[part], hy[part])
         inner = [coarse.columns.take(array) for array in (residual, preconditioner)]
-        change = np.zeros_like(inner[0])
-        _descend(coarse.h, x_coarse, values, inner[0], inner[1], steps + 1, tolerance[part], change, None)
+        change, own = np.zeros_like(inner[0]), coarse.columns.rows
+        _descend(coarse.h, x_coarse, values[own], inner[0], inner[1], steps + 1, tolerance[part][own], change, None)
         residual *= preconditioner
         coarse.columns.put(residual, np.negative(change, out=change))
         y[part] -= residual

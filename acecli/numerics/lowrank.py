@@ -34,7 +34,7 @@ class LowRank:
 
     def on_columns(self, columns: Selection) -> "LowRank":
         """The operator between vectors that have only these columns, in single precision."""
-        return LowRank(columns.take(self.vectors(single=True)), self.weights, self.comm)
+        return LowRank(columns.copy(self.vectors(single=True)), self.weights, columns.team)
 
     def expectations(self, x: Array) -> Array:
         """⟨x_i|V|x_i⟩ for each row."""

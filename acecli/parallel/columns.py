@@ -9,31 +9,45 @@ from acecli.parallel.comm import Communicator, Part
 
 
 class Selection:
-    """`places` are the chosen among this rank's columns. Counted through all ranks, rank r has the chosen columns
-    `held[r]`, and is to work on those in `dealt[r]`. Both methods are collective."""
+    """`places` are the chosen among this rank's columns. Counted through all ranks, rank r has those in `held[r]`.
 
-    def __init__(self, places: Array, held: Sequence[slice], dealt: Sequence[slice], comm: Communicator) -> None:
-        self._places, self._comm = places, comm
-        self._width = dealt[comm.rank].stop - dealt[comm.rank].start
-        self._leaving, self._arriving = _overlaps(held[comm.rank], dealt), _overlaps(dealt[comm.rank], held)
+    They go to teams of consecutive ranks, of which this rank's is `team`. Its member m works on the columns `dealt[m]`.
+    A team can have a copy of all rows, or its own `rows` alone. All methods are collective.
+    """
+
+    def __init__(
+        self, places: Array, held: Sequence[slice], dealt: Sequence[slice], comm: Communicator, team: Communicator
+    ) -> None:
+        self._places, self._comm, self.team, teams = places, comm, team, comm.size // team.size
+        self.rows = slice(comm.rank // team.size, None, teams)
+        self._width = dealt[team.rank].stop - dealt[team.rank].start
+        leaving, every = _overlaps(held[comm.rank], dealt), slice(None)
+        self._copied = [(every, columns) for columns in leaving] * teams
+        self._dealt = [(slice(number, None, teams), columns) for number in range(teams) for columns in leaving]
+        self._arriving = [(every, columns) for columns in _overlaps(dealt[team.rank], held)]
+
+    def copy(self, x: Array) -> Array:
+        """Of all rows."""
+        return self._moved(x.take(self._places, axis=1), self._copied, self._arriving, (len(x), self._width))
 
     def take(self, x: Array) -> Array:
-        chosen = x.take(self._places, axis=1)
-        return self._moved(chosen, self._leaving, self._arriving, self._width)
+        """Of the team's own rows."""
+        shape = len(x[self.rows]), self._width
+        return self._moved(x.take(self._places, axis=1), self._dealt, self._arriving, shape)
 
     def put(self, x: Array, chosen: Array) -> None:
-        """Overwrite those columns of x."""
-        x[:, self._places] = self._moved(chosen, self._arriving, self._leaving, len(self._places))
+        """Overwrite what `take` takes."""
+        x[:, self._places] = self._moved(chosen, self._arriving, self._dealt, (len(x), len(self._places)))
 
-    def _moved(self, x: Array, sent: Sequence[Part], received: Sequence[Part], width: int) -> Array:
+    def _moved(self, x: Array, sent: Sequence[Part], received: Sequence[Part], shape: tuple[int, int]) -> Array:
         if self._comm.size == 1:
             return x
-        moved = np.empty((len(x), width), x.dtype)
+        moved = np.empty(shape, x.dtype)
         self._comm.alltoall(x, sent, moved, received)
         return moved
 
 
-def _overlaps(own: slice, others: Sequence[slice]) -> list[Part]:
+def _overlaps(own: slice, others: Sequence[slice]) -> list[slice]:
     """The columns that a matrix with the `own` ones has in common with each of the others."""
     ends = np.clip([(part.start, part.stop) for part in others], own.start, own.stop) - own.start
-    return [(slice(None), slice(start, stop)) for start, stop in ends.tolist()]
+    return [slice(start, stop) for start, stop in ends.tolist()]

@@ -6,6 +6,7 @@ is rounded to the precision of the input. The library is optional: ask `serves` 
 """
 
 import ctypes
+import itertools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -87,7 +88,7 @@ def _dealt(order: int, side: int) -> list[Array]:
 def _shared(comm: Communicator, solve: "Callable[[_Square], tuple[Array, Any]]", *inputs: Array) -> tuple[Array, Any]:
     """Run `solve` on a square of the ranks. It returns its part of a matrix, and a value that all parts share."""
     order, dtype, side = len(inputs[0]), np.result_type(*inputs), side_of(comm.size, len(inputs[0]))
-    members, part, value, failure = comm.split(int(comm.rank < side**2)), None, None, None
+    members, part, value, failure = comm.split(int(comm.rank < side**2)), np.empty(0, dtype), None, None
     if comm.rank < side**2:
         try:
             with _blas().limit(limits=threads.count(), user_api="blas"):
@@ -98,7 +99,12 @@ def _shared(comm: Communicator, solve: "Callable[[_Square], tuple[Array, Any]]",
     value, failure = comm.broadcast((value, failure))
     if failure:
         raise failure
-    return assembled(comm.allgather(part)[: side**2], order), value
+    lengths = [len(rows) for rows in _dealt(order, side)]
+    shapes = list(itertools.product(lengths, repeat=2))
+    ends = np.cumsum([0, *map(math.prod, shapes), *[0] * (comm.size - side**2)]).tolist()
+    flat = comm.joined(part.reshape(1, -1), list(map(slice, ends, ends[1:])))[0]
+    parts = [flat[start:stop].reshape(shape) for shape, start, stop in zip(shapes, ends, ends[1:], strict=False)]
+    return assembled(parts, order), value
 
 
 def assembled(parts: Sequence[Any], order: int) -> Array:

@@ -16,6 +16,7 @@ from acecli.numerics.eigensolvers import Coarse
 from acecli.numerics.lowrank import LowRank
 from acecli.parallel.columns import Selection
 from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
+from acecli.scf.sizes import Sizes
 from acecli.scf.state import State
 from acecli.scf.system import System
 from acecli.terms.term import Block
@@ -28,6 +29,20 @@ _GRID_SHARE = 0.5
 _MOST_SHORT = 0.02  # of the kinetic energy in the short waves. With more the cutoff is too low, and steps gain less
 _LEAST_SECONDS = 0.02  # of a block's iteration, below which the extra calls cost more than they save
 _LEAST_WAVES = 16  # for each band, in the whole sphere
+_STEPS, _SUMS = 3, 9  # in a usual solve: steps, and matrices of bands × bands that they sum over the ranks
+
+
+def team_count(ranks: int, sizes: Sizes) -> int:
+    """The steps of different bands are independent, so the ranks of a block can take them in teams.
+
+    That shrinks the sums over the ranks, but each team needs a copy of the orbitals and of ACE. This sends the least.
+    """
+    share = sizes.carried * sizes.plane_waves * _SHARE**1.5 / ranks  # of a set of orbitals
+
+    def sent(teams: int) -> float:
+        return share * teams + (teams < ranks) * (_STEPS * share + _SUMS * sizes.carried**2 / teams)
+
+    return min((teams for teams in range(1, ranks + 1) if ranks % teams == 0), key=sent)
 
 
 class LongWaves:
@@ -35,6 +50,7 @@ class LongWaves:
         self.system, self.ecut = system, _SHARE * system.problem.basis.ecut
         self.grid = Grid(system.problem.structure, _GRID_SHARE * self.ecut, system.grid.shape, Symmetry.none())
         self._kept = positions_in(system.grid.miller, self.grid.miller)
+        self.teams = team_count(system.layout.bands.size, system.sizes)
         by_point = {k: self._cut(block) for k, block in {block.k: block for block in system.blocks}.items()}
         self.blocks = [replace(by_point[block.k][0], spin=block.spin) for block in system.blocks]
         self.columns = [by_point[block.k][1] for block in system.blocks]
@@ -55,7 +71,7 @@ class LongWaves:
         return LongWaves(system) if short < _MOST_SHORT * whole else None
 
     def _cut(self, block: Block) -> tuple[Block, Selection]:
-        (basis, columns), operators = block.basis.within(self.ecut), {}
+        (basis, columns), operators = block.basis.within(self.ecut, self.teams), {}
         for term in self.system.terms:
             whole = block.operators.get(term.name)
             if operator := whole.on_columns(columns) if isinstance(whole, LowRank) else term.operator(basis):

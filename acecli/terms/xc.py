@@ -7,6 +7,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
+from acecli.basis.shared_fields import shared_fields
 from acecli.model.functional import Functional
 from acecli.model.problem import Problem
 from acecli.parallel import threads
@@ -23,7 +24,7 @@ class Semilocal(Term):
         super().__init__(problem, grid, world)
         self.functional = problem.functional
         self.cores = {s: p.core_density for s, p in problem.pseudopotentials.items() if p.core_density is not None}
-        self.core = grid.superpose(self.cores)
+        self.core, self._sharing = grid.superpose(self.cores), shared_fields(grid, world)
 
     def with_functional(self, functional: Functional) -> "Semilocal":
         other = copy.copy(self)
@@ -44,28 +45,10 @@ class Semilocal(Term):
         )
 
     def _shared(self, density: Array) -> tuple[float, Array]:
-        """The same on several ranks. Each field is transformed by one of them, and each takes a slice of the points."""
-        grid, world, every, half = self.grid, self.world, slice(None), slice(self.grid.origin, None)
-        kinds = 4 if self.functional.needs_gradient else 1  # ρ, then the components of ∇ρ
-        by_field, by_point = (threads.split(n, world.size) for n in (len(density) * kinds, math.prod(grid.shape)))
-        own = [divmod(field, kinds) for field in range(len(density) * kinds)[by_field[world.rank]]]
-        factors = [1j * grid.g[half, kind - 1] if kind else 1.0 for _, kind in own]
-        waves = np.empty((len(own), grid.origin + 1), complex)
-        for row, (component, _), factor in zip(waves, own, factors, strict=True):
-            np.multiply(density[component, half] + self.core[half] / len(density), factor, out=row)
-        whole = grid.half_to_real(waves).reshape(len(own), math.prod(grid.shape))
-
-        fields = np.empty((len(density) * kinds, by_point[world.rank].stop - by_point[world.rank].start))
-        points, rows = [(every, part) for part in by_point], [(part, every) for part in by_field]
-        world.alltoall(whole, points, fields, rows)
-        energy, derivatives = self._pointwise(fields.reshape(len(density), kinds, fields.shape[1]), every)
-        world.alltoall(derivatives.reshape(fields.shape), rows, whole, points)
-
-        potential = np.zeros_like(density[:, half])
-        waves = grid.half_from_real(whole.reshape(len(own), *grid.shape))
-        for row, (component, _), factor in zip(waves, own, factors, strict=True):
-            potential[component] += np.conj(factor) * row
-        return world.total(energy), grid.whole(world.sum(potential))
+        """The same on several ranks, each of which takes some of the points."""
+        fields = self._sharing.to_points(density + self.core / len(density), 4 if self.functional.needs_gradient else 1)
+        energy, derivatives = self._pointwise(fields, slice(None))
+        return self.world.total(energy), self._sharing.from_points(derivatives)
 
     def forces(self, electrons: Electrons) -> Array:
         """Only a core correction moves with the atoms."""
