@@ -69,7 +69,7 @@ class Census(threading.local):
         self.tally: Counter[str] = Counter()
         self.builds: list[dict[str, Any]] = []
         self.system: Any = None
-        self.task, self.searching = "scf", False
+        self.task, self.searching, self.halving = "scf", False, False
         self.work = self.in_messages = 0.0
         self.waited = np.zeros(2)  # in work and in CPU seconds, if every rank had a core of its own
         self._meeting = False
@@ -101,13 +101,14 @@ class Census(threading.local):
         original = getattr(owner, name)
 
         def watched(*arguments: Any, **keywords: Any) -> Any:
-            outer = self.task, self.searching
+            outer = self.task, self.searching, self.halving
             self.task = (task(*arguments) if callable(task) else task) or self.task
             self.searching |= self.task == "search"
+            self.halving |= name == "_summed_by_halves"
             try:
                 result = original(*arguments, **keywords)
             finally:
-                self.task, self.searching = outer
+                self.task, self.searching, self.halving = outer
             if self.system and count:
                 self.add(count(result, *arguments, **keywords))
             return result
@@ -154,6 +155,10 @@ def watch_work(census: Census) -> None:
         growth = census.grows(rows, others)
         return {f"work in products/{growth}G": seconds, f"passes/{growth}": rows * others * x.itemsize}
 
+    def transitions(_: Any, system: System, state: Any, block: Any, coupling: Any, *rest: Any) -> Counts:
+        rows, columns = int(np.sum(state.filling.occupations[block.key] != 1)), coupling.shape[1]
+        return {f"passes/{census.grows(rows, columns)}": 8 * rows * columns * 8}
+
     def on_grid(name: str, solves: float) -> Callable[..., Counts]:
         def count(result: Any, grid: Any, rows: Any, *_: Any) -> Counts:
             done = result if name == "solves" else len(rows)
@@ -198,7 +203,8 @@ def watch_work(census: Census) -> None:
     census.watch(Potential, "__init__", lambda *_, **__: {"potentials": 1})
     census.watch(Semilocal, "evaluate", None, "functional")
     census.watch(_Search, "_none_is_missing", None, "search")
-    census.watch(convergence, "assess", lambda _, s, *a, **k: census.passes(8 * len(s.blocks), s.carried, 8))
+    census.watch(convergence, "transition_errors", transitions)
+    census.watch(subspace, "_summed_by_halves", lambda _, matrix, comm: census.passes(8, len(matrix), matrix.itemsize))
     census.watch(fock, "_hermitian_on", lambda _, phi, *rest: census.passes(8, len(phi), 2 * phi.itemsize))
     census.watch(fock, "_hermitian_on", None, lambda *_: census.system.space.real and "by pairs")
     census.watch(eigensolvers, "_descend", None, lambda *arguments: arguments[-1] is None and "long waves")
@@ -227,6 +233,7 @@ def watch_exchange(census: Census) -> None:
     census.watch(Fock, "_other_points", None, "pairs")
     census.watch(Sources, "__init__", None, "fixed")
     census.watch(Sources, "on", None, "fixed")
+    census.watch(Audit, "__init__", lambda _, audit, *rest: {"samples": 1, "sampled pairs": audit._pairs}, "samples")
     census.watch(Audit, "errors", None, lambda audit, _: f"audit of {audit._pairs}")
     census.watch(PairAudit, "__init__", lambda *_: {"samples of pairs": 1})
     census.watch(Kernel, "on_box", lambda v, _, box, shift: {"kernel points/G": v.size})
@@ -258,6 +265,7 @@ def watch_messages(census: Census, kind: type[Communicator]) -> None:
         for x in arrays_in(arguments[0] if name == "part_of_sum" else result):
             waves = x.ndim > 0 and x.shape[-1] > census.system.sizes.plane_waves / 3
             growth = census.grows(*x.shape[-2:-1]) + "G" if waves else census.grows(*x.shape[-2:])
+            growth = census.grows(*[math.isqrt(2 * x.size)] * 2) if x.ndim == 1 and census.halving else growth
             counts[f"bytes/{name}/{team(comm)}/{growth}"] += x.nbytes
         return counts
 
@@ -303,7 +311,7 @@ def count(census: Census, problem: Problem, world: Communicator) -> dict[str, An
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-n", type=int, dest="ranks", help="this many ranks take turns in one process")
-    parser.add_argument("--as-many", action="store_true", help="share every k-point and plane, as many ranks do")
+    parser.add_argument("--as-many", action="store_true", help="share k-points, planes and sums as many ranks do")
     parser.add_argument("--teams", type=int, help="that take the long waves' steps")
     parser.add_argument("deck")
     parser.add_argument("settings", nargs="*", metavar="table.key=value")
@@ -311,7 +319,8 @@ def main() -> None:
     prepare()
     threadpool_limits(1)
     if args.as_many:
-        layout.group_count, shared_fields.MANY_RANKS = lambda ranks, blocks: 1, 2
+        layout.group_count = lambda ranks, blocks: 1
+        shared_fields.MANY_RANKS = subspace.MANY_RANKS = 2
     if args.teams:
         smooth.team_count = lambda ranks, sizes: args.teams
     watch_work(census)

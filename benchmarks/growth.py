@@ -171,6 +171,10 @@ class Forecast:
         elif what.startswith("work") and task.startswith("audit"):
             pairs = int(task.split()[-1])
             self._add("audits", amount * grid * math.ceil(pairs / self.ranks) / pairs, amount * grid)
+        elif what == "loan bytes" and task == "samples":
+            amount *= self._factor("G") * (self.ranks > 1)
+            pairs = self.guide["counted"]["scf/sampled pairs"] / self.guide["counted"]["scf/samples"]
+            self._add("direct bytes", amount * math.ceil(pairs / self.ranks) / pairs, 0)
         elif what == "dense":
             kind, order, itemsize, growth = details
             calls = amount * self.own_blocks / large.blocks

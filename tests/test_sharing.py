@@ -21,6 +21,7 @@ from acecli.exchange.panels import Panels
 from acecli.exchange.pieces import Run
 from acecli.exchange.portions import Grade
 from acecli.exchange.resolution import ORBITAL_RUNG
+from acecli.numerics import subspace
 from acecli.numerics.eigensolvers import projected_cg
 from acecli.numerics.subspace import combine, gram, orthonormalise
 from acecli.parallel import threads
@@ -224,6 +225,21 @@ def test_localised_orbitals_stay_near_the_symmetric_ones_as_the_space_changes(ra
         np.testing.assert_allclose(rotation.T @ rotation, np.eye(16), atol=1e-12)
         np.testing.assert_allclose(rotation, exact, atol=1e-5 + 30 * change * keeps_balance)
         assert (abs(rotation - exact).max() > 1e-5) == (keeps_balance and change > 0)
+
+
+@pytest.mark.parametrize("order", [5, 70])
+@pytest.mark.parametrize("dtype", [np.float32, complex])
+def test_half_of_a_matrix_is_summed_to_its_hermitian_part(monkeypatch, order, dtype):
+    monkeypatch.setattr(subspace, "MANY_RANKS", 2)
+    monkeypatch.setattr(subspace, "_LARGE_ORDER", 2)
+    a, b = np.random.default_rng(0).normal(size=(2, order, 24)).astype(np.dtype(dtype).type(0).real.dtype).view(dtype)
+
+    def summed(world):
+        return subspace.hermitian_gram(a[:, world.rank :: 3], b[:, world.rank :: 3], world)
+
+    for found in in_turns(3, summed):
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, subspace.hermitian(gram(a, b, SERIAL)), atol=100 * np.finfo(dtype).eps)
 
 
 def test_drawing_by_size_needs_no_ranking():

@@ -246,10 +246,6 @@ class PlaneWaves:
         self.comm.alltoall(rows, columns, x, bands)
         return x
 
-    def whole(self, x: Array) -> Array:
-        """Every row whole on every rank: for a few orbitals only."""
-        return self.comm.joined(x, self._columns)
-
     def transform(self, on: Sampling, single: bool) -> fft.Transform:
         if (on, single) not in self._transforms:
             self._transforms[on, single] = fft.Transform(on.shape, on.indices(self.miller), self.real, single)

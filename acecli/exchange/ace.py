@@ -6,7 +6,17 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics.lowrank import LowRank
-from acecli.numerics.subspace import combine, dots, eigenpairs, gram, is_single, scale, whitening, with_precision
+from acecli.numerics.subspace import (
+    combine,
+    dots,
+    eigenpairs,
+    gram,
+    hermitian_gram,
+    is_single,
+    scale,
+    whitening,
+    with_precision,
+)
 from acecli.parallel.comm import Communicator
 
 # For a negative operator |ξ|² ≤ ‖V_X‖. Far beyond that, a small pivot of M is magnifying noise in W.
@@ -15,7 +25,7 @@ _GROWTH = 8.0
 
 def compress(phi: Array, w: Array, comm: Communicator) -> LowRank:
     """V_ACE = −Σ_k |ξ_k⟩⟨ξ_k| with ξ = W L⁻ᴴ, where M = φᴴW = −L Lᴴ, for orthonormal φ and W = V_X φ."""
-    m = gram(phi, w, comm)
+    m = hermitian_gram(phi, w, comm)
     size = float(np.sqrt(dots(w, w, comm).max(initial=0)))
     with suppress(np.linalg.LinAlgError):  # −M is not positive definite
         xi = combine(whitening(-m, comm), w)

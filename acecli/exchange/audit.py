@@ -5,8 +5,8 @@ For localised orbitals it is a real pair, drawn in proportion to the error that 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from acecli.exchange.poisson import Orbitals, Poisson
 from acecli.model.kmesh import Image
 from acecli.numerics.subspace import combine, dots, gram, with_precision
 from acecli.parallel import threads
-from acecli.parallel.comm import SERIAL, Communicator
+from acecli.parallel.comm import SERIAL, Communicator, Message
 from acecli.records import dataclass
 
 # Standard errors that are added to a sample's mean. The errors of random sums have a long tail, so they get more.
@@ -56,19 +56,48 @@ class Sample:
         return with_precision(here.widened(w), single=False)
 
 
-class Audit:
-    """The ranks of `comm` all hold the samples, and share the solves."""
+class Held(NamedTuple):
+    """A few orbitals on the ranks that share them, from rank `first` on. If this is one, `own` has its columns."""
 
-    def __init__(self, samples: Sequence[Sample], exact: Poisson, comm: Communicator) -> None:
-        self.samples, self.exact, self.comm = samples, exact, comm
-        starts = np.cumsum([0, *(len(sample.a) for sample in samples)]).tolist()
-        self._pairs, share = starts[-1], threads.split(starts[-1], comm.size)[comm.rank]
+    basis: PlaneWaves
+    first: int
+    own: Array | None
+
+
+class Draw(NamedTuple):
+    """So many pairs of a sample, before they have gone to the ranks that will solve them."""
+
+    pairs: int
+    a: Held
+    b: Held
+    image: Image | None = None
+
+
+class Audit:
+    """The ranks of `comm` share the solves. Making one is collective, and brings each rank its own pairs."""
+
+    def __init__(self, draws: Sequence[Draw], exact: Poisson, comm: Communicator) -> None:
+        self.count, self.exact, self.comm = len(draws), exact, comm
+        starts = np.cumsum([0, *(draw.pairs for draw in draws)]).tolist()
+        self._pairs, outgoing, incoming = starts[-1], list[Message](), list[Message]()
         self._own: dict[int, tuple[Sample, slice]] = {}  # this rank's part of a sample, and its place among all pairs
-        for number, (sample, start) in enumerate(zip(samples, starts, strict=False)):
-            low, high = max(share.start, start), min(share.stop, start + len(sample.a))
-            if low < high:
-                rows = slice(low - start, high - start)
-                self._own[number] = replace(sample, a=sample.a[rows], b=sample.b[rows]), slice(low, high)
+
+        def sent(held: Held, rows: slice, rank: int) -> Array:
+            basis, count = held.basis, (rows.stop - rows.start) * (rank == comm.rank)
+            if held.own is not None:
+                outgoing.append((rank, with_precision(held.own[rows], single=False)))
+            whole = np.empty((count, basis.row_length), basis.empty(0).dtype)
+            if count:
+                incoming.extend((holder, whole[:, at]) for holder, at in enumerate(basis.all_columns, held.first))
+            return whole
+
+        for rank, share in enumerate(threads.split(self._pairs, comm.size)):
+            for number, (draw, start) in enumerate(zip(draws, starts, strict=False)):
+                if (low := max(share.start, start)) < (high := min(share.stop, start + draw.pairs)):
+                    a, b = (sent(held, slice(low - start, high - start), rank) for held in (draw.a, draw.b))
+                    if rank == comm.rank:
+                        self._own[number] = Sample(draw.a.basis, a, draw.b.basis, draw.image, b), slice(low, high)
+        comm.swap(outgoing, incoming)
 
     @cached_property
     def _exact_w(self) -> dict[int, Array]:
@@ -130,23 +159,16 @@ class ProbeAudit:
                 sizes += [int(size * probes)] * 2 * count
                 chosen += np.transpose(np.unravel_index(drawn(weights.ravel(), count), weights.shape)).tolist()
 
-        wanted: list[tuple[Key, Array]] = []
-        for spin, k, q in chosen:
+        def held(number: int, key: Key, weights: Array) -> Held:
+            own = self._probes(number, sizes[number], key, weights) if key in fock.phi else None
+            return Held(space.bases[key[1]], space.layout.first_rank(key[0] * len(space.bases) + key[1]), own)
+
+        draws = []
+        for n, (spin, k, q) in enumerate(chosen):
             source = spin, mesh.images[q].source
-            wanted += [((spin, k), targets[spin, k]), (source, abs(fock.f[source]))]
-        own = {n: self._probes(n, sizes[n], key, weights) for n, (key, weights) in enumerate(wanted) if key in fock.phi}
-        sums = {n: rows for share in space.layout.across.allgather(own) for n, rows in share.items()}
-        samples = [
-            Sample(
-                space.bases[k],
-                sums[2 * n],
-                space.bases[image.source],
-                None if space.real else image,
-                sums[2 * n + 1],
-            )
-            for n, (k, image) in enumerate((k, mesh.images[q]) for _, k, q in chosen)
-        ]
-        self._audit = Audit(samples, exact, space.layout.world)
+            a, b = held(2 * n, (spin, k), targets[spin, k]), held(2 * n + 1, source, abs(fock.f[source]))
+            draws.append(Draw(sizes[2 * n], a, b, None if space.real else mesh.images[q]))
+        self._audit = Audit(draws, exact, space.layout.world)
 
     def _probes(self, number: int, size: int, key: Key, weights: Array) -> Array:
         """Sums of the orbitals with random coefficients. These are overlaps with a fixed noise, so the sums do not
@@ -156,13 +178,13 @@ class ProbeAudit:
         noise = basis.noise(range(_SEED + number * self._count, _SEED + number * self._count + size))
         coefficients = with_precision(gram(x, with_precision(noise, x.real.dtype == np.float32), basis.comm), False)
         coefficients *= np.sqrt(len(x) * weights / weights.sum())[:, None] / np.linalg.norm(coefficients, axis=0)
-        return with_precision(basis.whole(combine(coefficients, x)), single=False)
+        return combine(coefficients, x)
 
     def left_out(self, poisson: Poisson) -> Accuracy:
         """For the whole cell: the error of ½ Σ w t ⟨ψ|V_X|ψ⟩, and a bound on the energy of the error of W."""
         if not self._totals:
             return Accuracy(0.0, 0.0)
-        first, second = self._audit.errors([poisson] * len(self._audit.samples))
+        first, second = self._audit.errors([poisson] * self._audit.count)
         parts = np.split(first, np.cumsum([count for _, count in self._totals])[:-1])
         strata = [self._prefactor / 2 * total * part for (total, _), part in zip(self._totals, parts, strict=True)]
         residual = self._prefactor**2 * self._coherent * float(second.mean())
@@ -190,11 +212,12 @@ class PairAudit:
         self.pairs = np.unravel_index(picked, chances.shape)
         self._weights = electrons * chances.sum() / chances[self.pairs]
         self._prefactor, kinds = exact.kernel.prefactor, kinds[self.pairs]
-        a, b = (with_precision(basis.whole(local(bands)), single=False) for bands in self.pairs)
+        a, b = map(local, self.pairs)
         runs = np.split(np.arange(count), np.flatnonzero(np.diff(kinds)) + 1)
         parts = [run[start : start + PROBES] for run in runs for start in range(0, len(run), PROBES)]
         self.kinds = [int(kinds[part[0]]) for part in parts]
-        self._audit = Audit([Sample(basis, a[part], basis, None, b[part]) for part in parts], exact, basis.comm)
+        draws = [Draw(len(part), Held(basis, 0, a[part]), Held(basis, 0, b[part])) for part in parts]
+        self._audit = Audit(draws, exact, basis.comm)
 
     def estimates(self, solvers: Sequence[Poisson | None]) -> tuple[Array, Array]:
         """What each pair suggests for the two errors of the whole block, if kind n is solved by `solvers[n]`."""

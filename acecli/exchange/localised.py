@@ -15,7 +15,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sampling import Sampling
 from acecli.exchange.resolution import Ladder
 from acecli.model import lattice
-from acecli.numerics.subspace import combine, eigenpairs, gram, is_single, scale, whitening, with_precision
+from acecli.numerics.subspace import combine, eigenpairs, hermitian_gram, is_single, scale, whitening, with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.records import dataclass
@@ -60,7 +60,7 @@ class Centres:
         comm, values = basis.comm, _at_points(ladder, self.shape, basis, phi, self.points)
         bands = [np.arange(len(phi))[basis.own_bands(rank)] for rank in range(comm.size)]
         balanced = combine(self.balance, with_precision(values, is_single(phi)))
-        overlap, turn = gram(balanced, balanced, comm), None
+        overlap, turn = hermitian_gram(balanced, balanced, comm), None
         drift = np.einsum("ij,ij->i", overlap, overlap) - 2 * overlap.diagonal() + 1
         if comm.broadcast(drift.max() < _DRIFT**2):
             with suppress(np.linalg.LinAlgError):
@@ -81,7 +81,7 @@ class Centres:
             return fields.reshape(len(fields), -1)
 
         densities = _from_grid(ladder, self.shape, basis, local, coarse)
-        sizes = gram(densities, densities, basis.comm)
+        sizes = hermitian_gram(densities, densities, basis.comm)
         sizes = basis.comm.broadcast(sizes + sizes.T).astype(float)
         return sizes / sizes.sum()
 
@@ -89,14 +89,14 @@ class Centres:
 def _inverse_root(values: Array, comm: Communicator) -> Array:
     """(V Vᵀ)^−½, whole and in single precision. It is finite even if V is singular."""
     values = values.astype(float)
-    squares, vectors = eigenpairs(gram(values, values, comm), comm)
+    squares, vectors = eigenpairs(hermitian_gram(values, values, comm), comm)
     parts, roots = threads.split(len(values), comm.size), np.maximum(squares, 1e-8 * squares[-1]) ** -0.5
     return comm.joined(combine(vectors.T, scale(roots, vectors[parts[comm.rank]].T)).astype(np.float32), parts)
 
 
 def nearest_orthogonal(values: Array, comm: Communicator) -> Array:
     """(V Vᵀ)^−½ V, whole, for a square matrix V whose columns the ranks share."""
-    squares, vectors = eigenpairs(gram(values, values, comm), comm)
+    squares, vectors = eigenpairs(hermitian_gram(values, values, comm), comm)
     if squares[0] > 1e-8 * squares[-1]:
         return np.hstack(comm.allgather(combine(vectors.T, scale(squares**-0.5, combine(vectors, values)))))
     parts = comm.gather(values)

@@ -43,7 +43,7 @@ class Panels(NamedTuple):
     def of(box_bytes: int, ranks: int) -> "Panels":
         """Ranks that share a block share the budget too, while that leaves panels large enough to be efficient."""
         fitting = PANEL_BYTES // box_bytes
-        size = max(2, min(PANEL, fitting, TILE * max(3, fitting // ranks // TILE)))
+        size = max(2, min(PANEL, fitting, TILE * max(6, fitting // ranks // TILE)))
         tile = min(max(SMALL_TILE_BYTES // box_bytes // TILE, 1) * TILE, max(PANEL, TILE))
         return Panels(size, max(size, MANY_POINTS_BYTES // box_bytes), tile)
 

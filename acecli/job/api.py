@@ -73,7 +73,7 @@ def execute(
         start = start if world.rank == 0 else None
         stored, origin = world.broadcast(world.together(lambda: _prepare(deck, output, restart, start, held)))
         if library:
-            output.note([f"ScaLAPACK ({library}) is loaded, for matrices of order {2 * scalapack.LEAST_ROWS} or more."])
+            output.note([f"ScaLAPACK ({library}) is loaded, for matrices of order {scalapack.least_order()} or more."])
         return Job(deck, world, output, folder and folder / files.CHECKPOINT, stored, started, origin).run()
 
 

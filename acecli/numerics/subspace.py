@@ -16,6 +16,8 @@ _THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more
 # GEMM first repacks its factors, which for a few vectors is most of its time. OpenBLAS skips that in small real
 # products, so thin ones are done in blocks.
 _FEW, _UNPACKED_WORK = 12, 1_000_000
+MANY_RANKS, _LARGE_ORDER = 16, 256  # from which on it pays to pack half of a matrix for its sum over the ranks
+_STRIPS = 32  # in which that half is packed
 _CACHED_BYTES = 1 << 18  # of each array, in work that goes element by element
 
 
@@ -54,6 +56,24 @@ def gram(a: Array, b: Array, comm: Communicator) -> Array:
 
     first, *rest = threads.spread(product, _column_chunks(len(a), *b.shape))
     return comm.sum(sum(rest, first))
+
+
+def hermitian_gram(a: Array, b: Array, comm: Communicator) -> Array:
+    """⟨a_i|b_j⟩, for a caller that needs only its Hermitian part. Many ranks then sum only half of a large one."""
+    if comm.size < MANY_RANKS or len(a) < _LARGE_ORDER:
+        return gram(a, b, comm)
+    return _summed_by_halves(gram(a, b, SERIAL), comm)
+
+
+def _summed_by_halves(matrix: Array, comm: Communicator) -> Array:
+    strips = threads.split(len(matrix), _STRIPS)
+    upper = [matrix[rows, rows.start :] + matrix[rows.start :, rows].conj().T for rows in strips]
+    total = comm.sum(np.concatenate(upper, axis=None))
+    total /= 2
+    for rows, strip in zip(strips, np.split(total, np.cumsum([x.size for x in upper])[:-1]), strict=True):
+        matrix[rows, rows.start :] = strip = strip.reshape(rows.stop - rows.start, len(matrix) - rows.start)
+        matrix[rows.start :, rows] = strip.conj().T
+    return matrix
 
 
 def combine(coefficients: Array, x: Array) -> Array:
@@ -193,7 +213,7 @@ def spanning_combinations(overlap: Array, single: bool, comm: Communicator) -> A
 
 def orthonormalise(x: Array, comm: Communicator) -> Array:
     """Gram-Schmidt on a well-conditioned set: the span of the first n vectors is kept, for every n."""
-    return combine(whitening(gram(x, x, comm), comm), x)
+    return combine(whitening(hermitian_gram(x, x, comm), comm), x)
 
 
 def new_directions(basis: Array, x: Array, comm: Communicator, frozen: Array | None = None) -> Array:
@@ -210,4 +230,4 @@ def new_directions(basis: Array, x: Array, comm: Communicator, frozen: Array | N
 
 def ritz(x: Array, hx: Array, comm: Communicator) -> tuple[Array, Array]:
     """Ritz values in the span of a well-conditioned set x, and the coefficients of the Ritz vectors."""
-    return eigenpairs(gram(x, hx, comm), comm, overlap=gram(x, x, comm))
+    return eigenpairs(hermitian_gram(x, hx, comm), comm, overlap=hermitian_gram(x, x, comm))

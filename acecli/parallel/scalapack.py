@@ -21,8 +21,8 @@ from acecli.parallel import mpi, threads
 from acecli.parallel.comm import Communicator
 
 VARIABLE = "ACECLI_SCALAPACK"
-BLOCK = 64  # rows and columns in a block of the layout: enough for BLAS to run at speed
-LEAST_ROWS = 256  # for each rank; with fewer, the messages of a reduction to tridiagonal form outlast its arithmetic
+BLOCK = 32  # rows and columns in a block of the layout: enough for BLAS to run at speed
+LEAST_ROWS = 128  # for each rank; with fewer, a larger square adds more latency than it spares data
 
 # The names in a site's module, in conda-forge's package and in Debian's.
 _NAMES = ("libscalapack.so", "libscalapack.so.2.2", "libscalapack-openmpi.so.2.2", "libscalapack-mpich.so.2.2")
@@ -74,9 +74,14 @@ def eigh(matrix: Array, comm: Communicator, overlap: Array | None = None) -> tup
     return values, vectors
 
 
+def least_order() -> int:
+    """One rank solves a smaller matrix about as soon as a square of them would."""
+    return 4 * LEAST_ROWS
+
+
 def side_of(ranks: int, order: int) -> int:
     """Of the square of ranks that works on a matrix."""
-    return min(math.isqrt(ranks), order // LEAST_ROWS)
+    return min(math.isqrt(ranks), order // LEAST_ROWS) if order >= least_order() else 1
 
 
 def _dealt(order: int, side: int) -> list[Array]:

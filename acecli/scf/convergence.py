@@ -31,15 +31,19 @@ def residual_errors(block: Block, residual: Array) -> Array:
     return weighted_norms(residual, response(block.basis.kinetic), block.basis.comm)
 
 
-def transition_errors(system: System, state: State, block: Block, coupling: Array) -> Array:
-    """The energy that each leading orbital would gain within the span, from the elements ⟨ψ_j|δH|ψ_i⟩.
+def transition_errors(
+    system: System, state: State, block: Block, coupling: Array, diagonal: Array | None = None
+) -> Array:
+    """The energy that each leading orbital would gain within the span, from ⟨ψ_j|δH|ψ_i⟩: `coupling` less `diagonal`.
 
     Only transitions from fuller to emptier bands, and shifts of part-full ones, cost energy.
     """
     levels, f = state.eigenvalues[block.key], state.filling.occupations[block.key]
     splitting = system.problem.electrons.smearing_width or _SMALLEST_SPLITTING
-    gaps = np.maximum(abs(levels[:, None] - levels[: coupling.shape[1]]), splitting)
-    return 2 * abs(1 - f) @ (abs(coupling) ** 2 / gaps)
+    rows, columns = np.flatnonzero(f != 1), np.arange(coupling.shape[1])
+    coupling = coupling[rows] if diagonal is None else coupling[rows] - (rows[:, None] == columns) * diagonal
+    gaps = np.maximum(abs(levels[rows, None] - levels[columns]), splitting)
+    return 2 * abs(1 - f[rows]) @ (abs(coupling) ** 2 / gaps)
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def assess(
         within = combine(matrix, x)
         outside = residual_errors(block, np.subtract(hx, within, out=within))
         levels = state.eigenvalues[block.key]
-        inside = transition_errors(system, state, block, matrix - np.eye(len(x), count) * levels[:count])
+        inside = transition_errors(system, state, block, matrix, levels[:count])
         table = np.zeros((5, len(x)))
         table[0] = levels
         if diagonalise:
