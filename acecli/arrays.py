@@ -6,3 +6,8 @@ import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
 Shape = tuple[int, int, int]
+
+
+def as_index(places: Array) -> Array | slice:
+    """Ascending places that are consecutive become a slice, which takes no copy."""
+    return slice(places[0], places[-1] + 1) if len(places) and places[-1] - places[0] < len(places) else places

@@ -24,6 +24,7 @@ from turns import Turns, in_turns
 
 from acecli.basis import shared_fields
 from acecli.basis.kspace import KSpace
+from acecli.basis.planes import Planes
 from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sampling import Sampling
 from acecli.cli.process import prepare
@@ -149,6 +150,11 @@ def product_seconds(flops: float, single: bool, real: bool) -> float:
     return FLOP_SECONDS * flops * (1 if single else 2) * (1 if real else 4)
 
 
+def by_pairs(phi: Any) -> str | None:
+    """The task of what a draft by pairs does besides its pairs. The final build is in double precision."""
+    return "by pairs" if subspace.is_single(phi) else None
+
+
 def watch_work(census: Census) -> None:
     def product(x: Any, rows: int, others: int) -> Counts:
         seconds = product_seconds(2 * rows * others * x.shape[1], subspace.is_single(x), np.isrealobj(x))
@@ -165,6 +171,11 @@ def watch_work(census: Census) -> None:
             return {f"work in {name}": done * solves * solve_seconds(grid.shape, grid.real, grid.single), name: done}
 
         return count
+
+    def shared(fields: int, values: Any, on: Sampling, comm: Communicator) -> Counts:
+        """Transforms by planes, counted as if every rank did them whole."""
+        seconds = TRANSFORM * solve_seconds(on.shape, True, subspace.is_single(values))
+        return {"work in fields": fields * seconds * (comm.size >= shared_fields.MANY_RANKS)}
 
     def dense(kind: str, matrix: Any, comm: Communicator) -> Counts:
         seconds = product_seconds(DENSE_FLOPS[kind] * len(matrix) ** 3, False, np.isrealobj(matrix))
@@ -200,13 +211,17 @@ def watch_work(census: Census) -> None:
         census.watch(fft.Transform, second, on_grid(name, TRANSFORM))
     census.watch(fft.PairSolver, "solve", on_grid("solves", 1))
     census.watch(fft.PairSolver, "solve_within", on_grid("solves", 1))
+    census.watch(shared_fields, "on_every_rank", lambda values, *rest: shared(1, values, rest[2], rest[-1]))
+    census.watch(shared_fields, "summed", lambda _, grid, shares, on, comm: shared(len(shares), shares, on, comm))
+    for name in ("to_points", "from_points"):
+        census.watch(Planes, name, None, "planes")
     census.watch(Potential, "__init__", lambda *_, **__: {"potentials": 1})
     census.watch(Semilocal, "evaluate", None, "functional")
     census.watch(_Search, "_none_is_missing", None, "search")
     census.watch(convergence, "transition_errors", transitions)
     census.watch(subspace, "_summed_by_halves", lambda _, matrix, comm: census.passes(8, len(matrix), matrix.itemsize))
     census.watch(fock, "_hermitian_on", lambda _, phi, *rest: census.passes(8, len(phi), 2 * phi.itemsize))
-    census.watch(fock, "_hermitian_on", None, lambda *_: census.system.space.real and "by pairs")
+    census.watch(fock, "_hermitian_on", None, lambda phi, *_: census.system.space.real and by_pairs(phi))
     census.watch(eigensolvers, "_descend", None, lambda *arguments: arguments[-1] is None and "long waves")
     census.watch(Selection, "copy", None, "copies")
 
@@ -216,7 +231,11 @@ def watch_exchange(census: Census) -> None:
         grid, rows = own.ladder[plan.rung], max(map(len, own.phi.values()))
         census.builds.append({"draft": not empties, "rows": rows, "qmesh": plan.qmesh, "grid": grid.shape})
         census.builds[-1] |= {"single": grid.single, "by_pair": plan.by_pair, "lent": lent_share(grid, own.space)}
+        census.tally["scf/builds by pairs"] += plan.by_pair and all(map(subspace.is_single, own.phi.values()))
         return {}
+
+    def rotated(_: Any, *arguments: Any) -> Counts:
+        return {"rotations": int(subspace.is_single(arguments[-1]))}
 
     def applied(
         _: Any, own: Fock, basis: Any, spin: int, x: Any, poisson: Any, group: Any = None, *rest: Any
@@ -244,8 +263,10 @@ def watch_exchange(census: Census) -> None:
     census.watch(localised, "_from_grid", None, "localising")
     census.watch(localised.Centres, "choose", None, "localising")
     census.watch(localised.Centres, "rotation", lambda _, centres, *rest: census.passes(12, len(centres.points), 4))
-    census.watch(localised.Centres, "rotation", lambda *_: {"rotations": 1}, "rotating")
-    census.watch(Fock, "_same_point", None, lambda _, key, plan, solvers: key in plan.local and "by pairs")
+    census.watch(
+        localised.Centres, "rotation", rotated, lambda *a: "rotating" if subspace.is_single(a[-1]) else "localising"
+    )
+    census.watch(Fock, "_same_point", None, lambda own, key, plan, _: key in plan.local and by_pairs(own.phi[key]))
 
 
 def arrays_in(value: Any) -> Iterator[Any]:

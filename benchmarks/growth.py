@@ -15,6 +15,7 @@ from census import DIRECT, lent_share, solve_seconds
 from records import Row
 
 from acecli.arrays import Array, Shape
+from acecli.basis import few_rows
 from acecli.basis.kspace import KSpace
 from acecli.basis.sampling import cheapest_grid
 from acecli.exchange import by_pair, localised, meetings, pieces, portions, sources
@@ -131,14 +132,14 @@ class Forecast:
 
     def _repeats(self) -> dict[str, float]:
         """The orbitals are localised for each build by pairs, and a large cell has more of those than its guide."""
-        known = sum(build["by_pair"] for build in self.guide["builds"])
-        more = sum(build.by_pair for build in self.builds) - known
+        known = self.guide["counted"]["scf/builds by pairs"] / self.guide["ranks"]  # in single precision
+        more = sum(build.by_pair for build in self.builds) - sum(build["by_pair"] for build in self.guide["builds"])
         if not more:
             return {}
         if not known:
             raise ValueError("the guide is too small to show the cost of localising the orbitals")
         rotations = self.guide["counted"]["scf/rotations"] / self.guide["ranks"] / self.small.blocks
-        return {"by pairs": 1 + more / known, "rotating": max(0, 1 + more / rotations)}
+        return {"by pairs": max(0, 1 + more / known), "rotating": max(0, 1 + more / rotations)}
 
     def _add(self, name: str, busiest: float, total: float) -> None:
         self.busiest[name] += busiest
@@ -152,9 +153,14 @@ class Forecast:
         return math.prod(self.large.lengths[letter] / self.small.lengths[letter] for letter in growth)
 
     def _by_rows(self, name: str, rows: str, growth: str, each: float) -> None:
-        """Work on whole rows, of which a rank cannot take a part."""
+        """Work on whole rows, of which a rank cannot take a part. A real row alone costs as much as two."""
+        count, riders = round(int(rows) * self._factor(growth)), 1 + self.large.space.real
+        self._by_block(name, each * riders * math.ceil(count / self.sharing / riders), each * count)
+
+    def _few(self, rows: str, growth: str) -> int:
+        """So many rows, if all ranks share their transforms, and otherwise 0."""
         count = round(int(rows) * self._factor(growth))
-        self._by_block(name, each * math.ceil(count / self.sharing), each * count)
+        return count * few_rows.serves(self.large.space.real, count, self.sharing)
 
     def _grow(self, task: str, what: str, *details: str, amount: float) -> None:
         large, each = self.large, amount / self.guide["ranks"]  # if every rank of the guide did the same
@@ -162,6 +168,12 @@ class Forecast:
         if what == "work in products" and not task.startswith("audit"):
             amount *= self._factor(details[0])
             self._by_block(f"products/{details[0]}", amount / self.sharing, amount)
+        elif what == "one band" and (rows := self._few(details[0], details[1])):
+            # Besides the columns' way there and back, the planes are transposed twice.
+            calls = amount / (2 * pieces.TRANSFORM * self.small.seconds(self.small.orbital_grid.shape))
+            self._by_block("few rows", calls * rows, 0)
+            self._by_block("messages", 2 * calls * (self.sharing - 1), 0)
+            self._by_block("all-to-all bytes", 2 * calls * rows * 8 * math.prod(large.problem.basis.fft_grid[1:]), 0)
         elif what == "one band":
             self._by_rows("band transforms", details[0], details[1], amount * grid)
         elif what == "work in fields" and task in ("localising", "rotating"):
@@ -213,8 +225,10 @@ class Forecast:
         each *= messages > 0
         if what == "transposed":
             rows, whole = int(details[1]), amount * self._factor("G") * copies * (messages > 0)
-            if task == "functional":
-                rows = self.large.problem.basis.fft_grid[0] // 2  # the planes
+            if task == "planes":
+                rows = self.large.problem.basis.fft_grid[0] // 2
+            elif self._few(details[1], details[2][:-1]):
+                rows = self.large.problem.basis.fft_grid[0] // 4  # the planes that an orbital's waves fill
             else:
                 whole, rows = whole / max(1, rows), round(rows * self._factor(details[2][:-1]))
                 whole *= rows

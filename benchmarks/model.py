@@ -16,6 +16,7 @@ import records
 from growth import Build, Cell, Forecast
 from records import Places, Row, Store, markdown, rounded
 
+from acecli.basis import shared_fields
 from acecli.deck import Deck, load
 from acecli.job import memory
 from acecli.parallel import scalapack
@@ -119,6 +120,7 @@ def seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: float) ->
     found = forecast.busiest
     rates = rates | {"audits": rates["solves"], "localising": rates["band transforms"], "dealing": 1.0}
     rates["potentials"] = rates["potentials" if forecast.ranks > 1 else "potentials alone"]
+    rates["fields"] = rates["fields" if forecast.sharing >= shared_fields.MANY_RANKS else "fields alone"]
 
     def work(*words: str) -> float:
         return sum(amount * rates[name] for name, amount in found.items() if name.startswith(words))
@@ -128,7 +130,7 @@ def seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: float) ->
     return {
         "Poisson solves": work("solves", "audits"),
         "Exchange's transforms": work("boxes", "localising"),
-        "Products and H's transforms": work("products", "band transforms"),
+        "Products and H's transforms": work("products", "band transforms", "few rows"),
         "Grids that few ranks share": work("potentials", "fields", "kernel points", "table points"),
         "Lists and matrices on every rank": work("passes", "samples of pairs", "pivots", "dealing", "loan messages"),
         "Sums and broadcasts": trees + found["direct bytes"] / bandwidth,

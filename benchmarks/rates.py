@@ -14,6 +14,7 @@ from growth import Cell
 from pair_loop import least_time
 
 from acecli.arrays import Array
+from acecli.basis import few_rows, shared_fields
 from acecli.basis.grid import Grid
 from acecli.basis.kspace import KSpace
 from acecli.cli.process import prepare
@@ -137,14 +138,23 @@ def potentials(cell: Cell) -> dict[str, float]:
         terms = terms[0], terms[1].with_functional(Tabulated.of(problem.functional))
         return seconds(lambda: [term.evaluate(density) for term in terms])
 
-    def there_and_back() -> None:
+    def there_and_back(comm: Communicator) -> None:
         """As a potential goes to the orbitals' grid, and a density comes from it."""
-        field = grid.half_to_real(density[:, grid.origin :].astype(np.complex64), cell.orbital_grid)
-        cell.space.bases[0].transform(cell.orbital_grid, True).prepare_potential(field[0])
-        grid.whole(grid.half_from_real(field, cell.orbital_grid))
+        field = shared_fields.on_every_rank(grid, density[0], cell.orbital_grid, True, comm)
+        cell.space.bases[0].transform(cell.orbital_grid, True).prepare_potential(field)
+        shared_fields.summed(grid, field[None], cell.orbital_grid, comm)
 
-    field, nominal = seconds(there_and_back), 2 * TRANSFORM * solve_seconds(cell.orbital_grid.shape, True, True)
-    return {"potentials": potential(OneOfMany()), "potentials alone": potential(SERIAL), "fields": field / nominal}
+    rates, nominal = {}, 2 * TRANSFORM * solve_seconds(cell.orbital_grid.shape, True, True)
+    for alone, comm in (("", OneOfMany()), (" alone", SERIAL)):
+        rates |= {
+            f"potentials{alone}": potential(comm),
+            f"fields{alone}": seconds(partial(there_and_back, comm)) / nominal,
+        }
+    if cell.space.real:
+        basis = KSpace(problem, OneOfMany()).bases[0]
+        multiply, row = few_rows.Multiplier(basis, grid, density[0]), np.ones_like(basis.empty(1, True))
+        rates["few rows"] = seconds(partial(multiply, row))
+    return rates
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ import pytest
 from helpers import MPIEXEC, ROOT, aluminium, changed, ground_state, levels_ev, si2, si8, total, write_deck
 from test_numerics import Matrix
 
-from acecli.basis import shared_fields
+from acecli.basis import few_rows, shared_fields
 from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
 from acecli.exchange import localised, pieces, portions, sources
@@ -27,6 +27,7 @@ from acecli.numerics.subspace import combine, gram, orthonormalise
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
+from acecli.scf.hamiltonian import Multiplier
 from acecli.scf.system import System
 from acecli.terms.xc import Semilocal
 
@@ -145,6 +146,30 @@ def test_a_shared_functional_gives_the_same_potential(monkeypatch, ranks, many, 
         np.testing.assert_allclose(found.potential, expected.potential, rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize("ranks", [2, 5, 19])
+@pytest.mark.parametrize(("single", "tolerance"), [(True, 2e-6), (False, 1e-13)])
+@pytest.mark.parametrize("deck", [si2("PBE"), si8("PBE", ecut=3.0)])
+def test_planes_give_the_same_density_and_products_as_whole_transforms(monkeypatch, deck, ranks, single, tolerance):
+    problem = load(deck).problem
+
+    def fields(world):
+        system = System(problem, world)
+        (block,), f = system.blocks, np.ones((1, 1, 3))
+        x = subspace.with_precision(block.basis.noise(range(3)), single) / block.basis.count**0.5
+        density = system.density([x], f)
+        multiply = Multiplier(system.grid, system.spin, density * system.grid.volume / 6)
+        return block.basis.columns, density * system.grid.volume, multiply(block, x), multiply(block, x[:1])
+
+    _, density, product, _ = fields(SERIAL)
+    monkeypatch.setattr(shared_fields, "MANY_RANKS", 2)
+    monkeypatch.setattr(few_rows, "RANKS_PER_ROW", ranks)
+    for columns, found, several, one in in_turns(ranks, fields):
+        assert several.dtype == one.dtype == product.dtype
+        np.testing.assert_allclose(found, density, rtol=0, atol=3 * tolerance)
+        np.testing.assert_allclose(several, product[:, columns], rtol=0, atol=tolerance)
+        np.testing.assert_allclose(one, product[:1, columns], rtol=0, atol=tolerance)
+
+
 @pytest.mark.parametrize(("ranks", "teams"), [(2, 1), (2, 2), (7, 1), (6, 2), (8, 4)])
 @pytest.mark.parametrize(("real", "spinor"), [(True, 1), (False, 1), (False, 2)])
 def test_long_waves_are_shared_evenly_and_return_to_their_places(ranks, teams, real, spinor):
@@ -169,7 +194,8 @@ def test_long_waves_and_planes_on_real_ranks_give_the_same_answer(tmp_path, rank
     deck = si2("HSE06", ecut=12.0, scf={"tolerance": 1e-10})
     program = "from acecli.scf import smooth; smooth.LongWaves.if_useful = lambda system, _: smooth.LongWaves(system); "
     program += f"smooth.team_count = lambda *_: {teams}; "
-    program += "from acecli.basis import shared_fields; shared_fields.MANY_RANKS = 3; "
+    program += "from acecli.basis import few_rows, shared_fields; "
+    program += "shared_fields.MANY_RANKS = few_rows.RANKS_PER_ROW = 2; "
     arguments = ["run", write_deck(tmp_path, deck), "-o", tmp_path / "out", "--threads", "1", "--quiet"]
     command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", program + "import acecli.__main__", *arguments]
     subprocess.run(command, check=True, timeout=300)

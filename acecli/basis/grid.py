@@ -8,6 +8,7 @@ import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.basis import sphere
+from acecli.basis.planes import Planes
 from acecli.basis.sampling import Sampling, cheapest_grid
 from acecli.basis.stars import Stars
 from acecli.model import lattice
@@ -16,6 +17,7 @@ from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
 from acecli.numerics import fft
 from acecli.numerics.subspace import as_real, is_single
+from acecli.parallel.comm import Communicator
 
 _TRANSFORMS = 200  # of orbitals in a run, at the least
 
@@ -34,6 +36,7 @@ class Grid:
         self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
         self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
         self._transforms: dict[tuple[Sampling, bool], fft.Transform] = {}
+        self._planes: dict[tuple[Sampling | None, Communicator], Planes] = {}
         self._for_orbitals: dict[bool, Sampling] = {}
 
     def for_orbitals(self, single: bool) -> Sampling:
@@ -47,6 +50,16 @@ class Grid:
         if (on, single) not in self._transforms:
             self._transforms[on, single] = fft.Transform(on.shape, on.indices(self.miller[self.origin :]), True, single)
         return self._transforms[on, single]
+
+    def planes(self, on: Sampling | None, comm: Communicator) -> Planes:
+        """The transform that these ranks share. `on` a grid its lines run along the last axis, as its points do.
+
+        On the deck's own grid they run along the first, which keeps the waves in their order."""
+        if (on, comm) not in self._planes:
+            half = self.miller[self.origin :]
+            indices, (x, y, z) = (on.indices(half)[:, [2, 0, 1]], on.shape) if on else (half, self.shape)
+            self._planes[on, comm] = Planes(indices, (z, x, y) if on else (x, y, z), comm)
+        return self._planes[on, comm]
 
     def whole(self, half: Array) -> Array:
         """Real fields (n, G), from their coefficients from G = 0 on."""

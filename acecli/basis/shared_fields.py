@@ -1,9 +1,5 @@
-"""Real fields between the density's sphere, which every rank holds, and the deck's grid, whose points the ranks share.
+"""Real fields between the density's sphere, which every rank holds, and a grid, with the work shared by the ranks."""
 
-With `kinds` of 4, each field comes with the three components of its gradient, and otherwise `kinds` is 1.
-"""
-
-import itertools
 import math
 from typing import Protocol
 
@@ -11,6 +7,8 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
+from acecli.basis.sampling import Sampling
+from acecli.numerics.fft import element_type
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator, Part
 
@@ -20,7 +18,10 @@ _EVERY = slice(None)
 
 
 class SharedFields(Protocol):
-    """Both methods are collective."""
+    """To the deck's grid, of whose points each rank has some. Both methods are collective.
+
+    With `kinds` of 4, each field comes with the three components of its gradient, and otherwise `kinds` is 1.
+    """
 
     def to_points(self, fields: Array, kinds: int) -> Array:
         """From (field, G) to (field, kind, this rank's points)."""
@@ -73,48 +74,37 @@ class ByField:
 
 
 class ByPlane:
-    """A rank transforms some planes of waves, with one first index h ≥ 0 to each, and then some lines across them.
-
-    The sphere is in lexicographic order, so the waves of consecutive planes are consecutive.
-    """
+    """All ranks share each transform."""
 
     def __init__(self, grid: Grid, world: Communicator) -> None:
-        self.grid, self.world, first = grid, world, grid.miller[:, 0]
-        self._planes = threads.split(int(first[-1]) + 1, world.size)
-        self._lines = threads.split(grid.shape[1] * grid.shape[2], world.size)
-        ends = np.searchsorted(first, [0, *(part.stop for part in self._planes)])
-        self._waves = slice(*ends[world.rank : world.rank + 2])
-        self._negative = grid.origin - int(ends[0])  # waves of the plane h = 0 that come before G = 0
-        self._shares = [slice(start - ends[0], stop - ends[0]) for start, stop in itertools.pairwise(ends)]
-        h, k, l = grid.miller[self._waves].T
-        own = self._planes[world.rank]
-        self._count, self._places = own.stop - own.start, (h - own.start, k, l)
-        self._factors = np.vstack([np.ones(len(h)), 1j * grid.g[self._waves].T])
-
-    def _parts(self, rows: int) -> tuple[list[Part], list[Part]]:
-        """Of matrices with a column for each line, and so many `rows` for each plane."""
-        by_plane = [(slice(part.start * rows, part.stop * rows), _EVERY) for part in self._planes]
-        return [(_EVERY, part) for part in self._lines], by_plane
+        self.grid, self.planes = grid, grid.planes(None, world)
+        self._factors = np.vstack([np.ones(len(self.planes.own)), 1j * grid.g[grid.origin + self.planes.own].T])
 
     def to_points(self, fields: Array, kinds: int) -> Array:
-        (length, *plane), rows, own = self.grid.shape, len(fields) * kinds, self._lines[self.world.rank]
-        planes, (h, k, l) = np.zeros((self._count, rows, *plane), complex), self._places
-        planes[h, :, k, l] = (fields[:, None, self._waves] * self._factors[:kinds]).reshape(rows, len(h)).T
-        planes = np.fft.ifft2(planes, norm="forward").reshape(len(planes) * rows, math.prod(plane))
-        lines = np.empty((self._planes[-1].stop, rows, own.stop - own.start), complex)
-        by_line, by_plane = self._parts(rows)
-        self.world.alltoall(planes, by_line, lines.reshape(len(lines) * rows, lines.shape[2]), by_plane)
-        values = np.fft.irfft(lines.transpose(1, 2, 0), length, norm="forward")
-        return values.reshape(len(fields), kinds, lines.shape[2] * length)
+        waves = fields[:, None, self.grid.origin + self.planes.own] * self._factors[:kinds]
+        values = self.planes.to_points(waves.reshape(len(fields) * kinds, waves.shape[2]))
+        return values.reshape(len(fields), kinds, values.shape[1])
 
     def from_points(self, values: Array) -> Array:
-        (length, *plane), (count, kinds, points) = self.grid.shape, values.shape
-        rows, height, (h, k, l) = count * kinds, self._planes[-1].stop, self._places
-        lines = np.fft.rfft(values.reshape(rows, points // length, length), norm="forward")[..., :height]
-        planes = np.empty((self._count, rows, *plane), complex)
-        by_line, by_plane = self._parts(rows)
-        lines = lines.transpose(2, 0, 1).reshape(height * rows, points // length)
-        self.world.alltoall(lines, by_plane, planes.reshape(len(planes) * rows, math.prod(plane)), by_line)
-        waves = np.fft.fft2(planes, norm="forward")[h, :, k, l].T.reshape(count, kinds, len(h))
-        own = np.sum(waves * self._factors[:kinds].conj(), axis=1)
-        return self.grid.whole(self.world.joined(own, self._shares)[:, self._negative :])
+        count, kinds, points = values.shape
+        waves = self.planes.from_points(values.reshape(count * kinds, points))
+        own = np.sum(waves.reshape(count, kinds, waves.shape[1]) * self._factors[:kinds].conj(), axis=1)
+        return self.grid.whole(self.planes.joined(own))
+
+
+def on_every_rank(grid: Grid, field: Array, on: Sampling, single: bool, comm: Communicator) -> Array:
+    """Collective. The values on a grid of one field (G,) that all ranks hold."""
+    half, dtype = field[None, grid.origin :], element_type(False, single)
+    if comm.size < MANY_RANKS:
+        return grid.half_to_real(half.astype(dtype), on)[0]
+    planes = grid.planes(on, comm)
+    return comm.joined(planes.to_points(half[:, planes.own].astype(dtype)), planes.points).reshape(on.shape)
+
+
+def summed(grid: Grid, shares: Array, on: Sampling, comm: Communicator) -> Array:
+    """Collective. Fields (n, G), from each rank's share of their values on a grid."""
+    if comm.size < MANY_RANKS:
+        return grid.whole(comm.sum(grid.half_from_real(shares, on)))
+    planes = grid.planes(on, comm)
+    values = comm.part_of_sum(shares.reshape(len(shares), -1), planes.points)
+    return grid.whole(planes.joined(planes.from_points(values)))

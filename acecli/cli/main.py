@@ -106,10 +106,14 @@ def command() -> NoReturn:
     status = None
 
     def leave() -> None:
-        if status is not None and "mpi4py" not in sys.modules:  # MPI is finalised later still
+        if status == 0 or (status is not None and "mpi4py" not in sys.modules):  # mpi4py may have to abort the others
             for stream in filter(None, (sys.stdout, sys.stderr)):
                 with suppress(OSError, ValueError):
                     stream.flush()
+            if "mpi4py" in sys.modules:
+                from acecli.parallel import mpi
+
+                mpi.finish()
             os._exit(status)
 
     atexit.register(leave)  # the first to be registered is the last to run

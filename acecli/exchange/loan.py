@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, as_index
 from acecli.basis.kspace import KSpace
 from acecli.exchange.pieces import Run, Wanted
 from acecli.exchange.resolution import Resolution
@@ -42,7 +42,7 @@ class Loan:
             if k in own and (rank != team.rank or k not in whole)
         ]
         self._w: dict[int, Array] = {}
-        self._rows = {k: own[k][_index(bands)] for k, bands in self._bands.items() if k in whole}
+        self._rows = {k: own[k][as_index(bands)] for k, bands in self._bands.items() if k in whole}
         if for_grid:
             self._rows = {k: _taken(x, self._columns(k), single) for k, x in self._rows.items()}
         holders = {k: self._holders(k) for k in self._borrowed}
@@ -50,7 +50,7 @@ class Loan:
             self._rows[k] = np.empty((len(self._bands[k]), parts[-1][1].stop), self._dtype)
         lent = {k: _taken(own[k], self._own_columns(k), single) for k in {k for _, k, _ in self._lent}}
         team.swap(
-            [(rank, lent[k][_index(bands)]) for rank, k, bands in self._lent],
+            [(rank, lent[k][as_index(bands)]) for rank, k, bands in self._lent],
             [(rank, self._rows[k][:, at]) for k, parts in holders.items() for rank, at in parts],
         )
 
@@ -106,20 +106,15 @@ class Loan:
             columns = self._own_columns(k)
             sums[k] = totals[k] if columns is None else np.zeros((len(totals[k]), len(columns)), self._dtype)
         for k in set(self._bands).difference(self._borrowed):
-            sums[k][_index(self._bands[k])] += self._w.pop(k)
+            sums[k][as_index(self._bands[k])] += self._w.pop(k)
         incoming = [(rank, np.empty((len(bands), sums[k].shape[1]), self._dtype)) for rank, k, bands in self._lent]
         self.team.swap([(rank, self._w[k][:, at]) for k in self._borrowed for rank, at in self._holders(k)], incoming)
         self._w.clear()
         for (_, k, bands), (_, more) in zip(self._lent, incoming, strict=True):
-            sums[k][_index(bands)] += more
+            sums[k][as_index(bands)] += more
         for k, total in sums.items():
             if total is not totals[k]:
                 _added(totals[k], self._own_columns(k), total)
-
-
-def _index(bands: Array) -> Array | slice:
-    """Consecutive bands become a slice, which takes no copy."""
-    return slice(bands[0], bands[-1] + 1) if len(bands) and bands[-1] - bands[0] < len(bands) else bands
 
 
 def _taken(x: Array, columns: Array | None, single: bool) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, as_index
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.meetings import Meeting
 from acecli.exchange.panels import Panels, Sweep
@@ -37,7 +37,7 @@ class Orbitals:
     bands: Array | None = None  # their numbers, where only some pairs are taken
     electrons: float = 1.0  # in a full band, times the point's weight
 
-    def __getitem__(self, part: slice) -> "Orbitals":
+    def __getitem__(self, part: slice | Array) -> "Orbitals":
         w, bands = (None if x is None else x[part] for x in (self.w, self.bands))
         return Orbitals(self.placement, self.rows[part], self.f[part], w, bands, self.electrons)
 
@@ -136,16 +136,17 @@ class Poisson:
                 self._sweep({0: orbitals[part]}, [(orbitals[part.stop :], both)], None, with_itself=True)
 
         def some_pairs(sweep: Sweep) -> None:
-            assert orbitals.w is not None
-            rows, numbers = orbitals.rows[sweep.rows], np.arange(len(orbitals.rows) + len(sweep.rows))
-            panel = replace(
-                orbitals, rows=rows, f=orbitals.f[sweep.rows], w=np.zeros_like(rows), bands=numbers[: len(rows)]
-            )
-            others = replace(orbitals, bands=numbers[len(rows) :])
+            own, numbers = as_index(sweep.rows), np.arange(len(sweep.rows) + len(orbitals.rows))
+            panel = replace(orbitals[own], bands=numbers[: len(sweep.rows)])
+            others = replace(orbitals, bands=numbers[len(sweep.rows) :])
+            assert orbitals.w is not None and panel.w is not None
+            if scattered := not isinstance(own, slice):  # the panel's W is then a copy
+                panel.w.fill(0)
             mask = np.hstack([sweep.within, sweep.beyond])
             self._sweep({0: panel}, [(others, both)], mask, with_itself=bool(sweep.within.any()))
-            with _adding:
-                orbitals.w[sweep.rows] += panel.w
+            if scattered:
+                with _adding:
+                    orbitals.w[own] += panel.w
 
         if pairs is None:
             threads.spread(all_pairs, self.panels.of_rows(len(orbitals.rows), threads.count()))
@@ -211,7 +212,8 @@ def _on_grid(orbitals: Orbitals, part: slice | Array, room: Array, with_w: bool)
 
 
 def _picked(pairs: Array | None, a: OnGrid, b: OnGrid) -> Array | None:
-    return None if pairs is None else pairs[a.bands][:, b.bands]
+    wanted = None if pairs is None else pairs[a.bands][:, b.bands]
+    return None if wanted is None or wanted.all() else wanted
 
 
 def _tiles(source: Orbitals, size: int, pairs: Array | None, panel: dict[int, Orbitals]) -> Iterator[slice | Array]:
@@ -219,4 +221,4 @@ def _tiles(source: Orbitals, size: int, pairs: Array | None, panel: dict[int, Or
     if pairs is None:
         return (slice(start, start + size) for start in range(0, len(source.rows), max(size, 1)))
     needed = np.flatnonzero(pairs[panel[0].bands][:, source.bands].any(axis=0))
-    return (needed[start : start + size] for start in range(0, len(needed), max(size, 1)))
+    return (as_index(needed[start : start + size]) for start in range(0, len(needed), max(size, 1)))

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis import few_rows, shared_fields
 from acecli.basis.grid import Grid
+from acecli.basis.planewaves import PlaneWaves
 from acecli.model.spin import Spin
 from acecli.numerics import fft
 from acecli.numerics.subspace import is_single, weighted_norms
@@ -56,9 +58,19 @@ class Multiplier:
     def __init__(self, grid: Grid, spin: Spin, values: Array) -> None:
         self.grid, self.spin, self.values = grid, spin, values
         self._prepared: dict[tuple[int, bool], Array] = {}
+        self._shared: dict[tuple[int, PlaneWaves], few_rows.Multiplier] = {}
 
     def __call__(self, block: Block, x: Array) -> Array:
-        return block.basis.multiply(x, self.grid.for_orbitals(is_single(x)), self._on_grid(block, is_single(x)))
+        basis = block.basis
+        if few_rows.serves(basis.real, len(x), basis.comm.size):
+            return self._few_rows(block)(x)
+        return basis.multiply(x, self.grid.for_orbitals(is_single(x)), self._on_grid(block, is_single(x)))
+
+    def _few_rows(self, block: Block) -> few_rows.Multiplier:
+        key = self.spin.component_of(block.spin), block.basis
+        if key not in self._shared:
+            self._shared[key] = few_rows.Multiplier(block.basis, self.grid, self.values[key[0]])
+        return self._shared[key]
 
     def since(self, before: "Multiplier", block: Block, x: Array) -> Array:
         """This field less an earlier one, times x. As a rule both are on the grid already."""
@@ -69,8 +81,7 @@ class Multiplier:
     def _on_grid(self, block: Block, single: bool) -> Array:
         component, on = self.spin.component_of(block.spin), self.grid.for_orbitals(single)
         if (component, single) not in self._prepared:
-            half = self.values[component, None, self.grid.origin :].astype(np.complex64 if single else complex)
-            field = self.grid.half_to_real(half, on)[0]
+            field = shared_fields.on_every_rank(self.grid, self.values[component], on, single, block.basis.comm)
             self._prepared[component, single] = block.basis.transform(on, single).prepare_potential(field)
         return self._prepared[component, single]
 

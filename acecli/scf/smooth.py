@@ -24,12 +24,13 @@ from acecli.terms.term import Block
 # Of the deck's cutoff, which keeps 41% of the plane waves. Much below this, the projectors of norm-conserving
 # potentials are still strong among the short waves, and the division overshoots.
 _SHARE = 0.55
+KEPT_WAVES = _SHARE**1.5
 # The steps use the density's grid of this share of their cutoff. It has a third of the points, and costs no iteration.
 _GRID_SHARE = 0.5
 _MOST_SHORT = 0.02  # of the kinetic energy in the short waves. With more the cutoff is too low, and steps gain less
 _LEAST_SECONDS = 0.02  # of a block's iteration, below which the extra calls cost more than they save
 _LEAST_WAVES = 16  # for each band, in the whole sphere
-_STEPS, _SUMS = 3, 9  # in a usual solve: steps, and matrices of bands × bands that they sum over the ranks
+_SUMS = 9  # matrices of bands × bands that the steps of a usual solve sum over the ranks
 
 
 def team_count(ranks: int, sizes: Sizes) -> int:
@@ -37,12 +38,9 @@ def team_count(ranks: int, sizes: Sizes) -> int:
 
     That shrinks the sums over the ranks, but each team needs a copy of the orbitals and of ACE. This sends the least.
     """
-    share = sizes.carried * sizes.plane_waves * _SHARE**1.5 / ranks  # of a set of orbitals
-
-    def sent(teams: int) -> float:
-        return share * teams + (teams < ranks) * (_STEPS * share + _SUMS * sizes.carried**2 / teams)
-
-    return min((teams for teams in range(1, ranks + 1) if ranks % teams == 0), key=sent)
+    share = sizes.carried * sizes.plane_waves * KEPT_WAVES / ranks  # of a set of orbitals
+    divisors = (teams for teams in range(1, ranks + 1) if ranks % teams == 0)
+    return min(divisors, key=lambda teams: share * teams + _SUMS * sizes.carried**2 / teams)
 
 
 class LongWaves:

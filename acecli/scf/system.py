@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis import shared_fields
 from acecli.basis.grid import Grid
 from acecli.basis.kspace import KSpace
 from acecli.basis.planewaves import PlaneWaves
@@ -99,4 +100,4 @@ class System:
             total = np.zeros((self.spin.components, *on.shape), orbitals[0].real.dtype)
             for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
                 total[self.spin.component_of(block.spin)] += part
-            return self.grid.symmetrise(self.grid.whole(self.world.sum(self.grid.half_from_real(total, on))))
+            return self.grid.symmetrise(shared_fields.summed(self.grid, total, on, self.world))
