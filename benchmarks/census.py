@@ -212,7 +212,7 @@ def watch_work(census: Census) -> None:
     census.watch(fft.PairSolver, "solve", on_grid("solves", 1))
     census.watch(fft.PairSolver, "solve_within", on_grid("solves", 1))
     census.watch(shared_fields, "on_every_rank", lambda values, *rest: shared(1, values, rest[2], rest[-1]))
-    census.watch(shared_fields, "summed", lambda _, grid, shares, on, comm: shared(len(shares), shares, on, comm))
+    census.watch(shared_fields, "summed", lambda _, grid, x, on, single, comm: shared(len(x), x, on, comm))
     for name in ("to_points", "from_points"):
         census.watch(Planes, name, None, "planes")
     census.watch(Potential, "__init__", lambda *_, **__: {"potentials": 1})

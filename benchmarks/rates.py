@@ -142,9 +142,10 @@ def potentials(cell: Cell) -> dict[str, float]:
         """As a potential goes to the orbitals' grid, and a density comes from it."""
         field = shared_fields.on_every_rank(grid, density[0], cell.orbital_grid, True, comm)
         cell.space.bases[0].transform(cell.orbital_grid, True).prepare_potential(field)
-        shared_fields.summed(grid, field[None], cell.orbital_grid, comm)
+        shared_fields.summed(grid, total, cell.orbital_grid, True, comm)
 
-    rates, nominal = {}, 2 * TRANSFORM * solve_seconds(cell.orbital_grid.shape, True, True)
+    rates, total = {}, np.ones((1, *cell.orbital_grid.shape))
+    nominal = TRANSFORM * sum(solve_seconds(cell.orbital_grid.shape, True, single) for single in (True, False))
     for alone, comm in (("", OneOfMany()), (" alone", SERIAL)):
         rates |= {
             f"potentials{alone}": potential(comm),

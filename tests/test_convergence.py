@@ -59,6 +59,12 @@ def test_the_default_tolerance_bounds_the_error(deck, method):
     np.testing.assert_allclose(levels_ev(found), levels_ev(tight), rtol=0, atol=2e-3)
 
 
+def test_rounding_in_a_vacuum_does_not_slow_an_atom_with_an_empty_spin():
+    """That spin's potential magnifies any noise in the density's tail."""
+    atom = changed(molecule([9, 9, 9], [["H", 0, 0, 0]], 8.0, "PBE0"), electrons={"magnetization": 1})
+    assert ground_state(atom).state.inner <= 9
+
+
 def test_an_unchanged_exchange_energy_is_not_convergence():
     """Spoil converged orbitals along a direction in which E_X stays as it was. The check must still fail."""
     ground = ground_state(water("PBE0", ecut=6.0, scf={"tolerance": 1e-9}))

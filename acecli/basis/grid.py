@@ -92,8 +92,7 @@ class Grid:
         return self._transform(on, is_single(half)).to_real(as_real(half))
 
     def half_from_real(self, fields: Array, on: Sampling | None = None) -> Array:
-        """`from_real` from G = 0 on, in the precision of the fields."""
-        half = self._transform(on, is_single(fields)).from_real(fields).view(fft.element_type(False, is_single(fields)))
+        half = self._transform(on, single=False).from_real(fields).view(complex)
         half[:, 1:] *= math.sqrt(0.5)
         return half
 

@@ -9,6 +9,7 @@ from acecli.arrays import Array
 from acecli.basis.grid import Grid
 from acecli.basis.sampling import Sampling
 from acecli.numerics.fft import element_type
+from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator, Part
 
@@ -101,10 +102,13 @@ def on_every_rank(grid: Grid, field: Array, on: Sampling, single: bool, comm: Co
     return comm.joined(planes.to_points(half[:, planes.own].astype(dtype)), planes.points).reshape(on.shape)
 
 
-def summed(grid: Grid, shares: Array, on: Sampling, comm: Communicator) -> Array:
-    """Collective. Fields (n, G), from each rank's share of their values on a grid."""
+def summed(grid: Grid, shares: Array, on: Sampling, single: bool, comm: Communicator) -> Array:
+    """Collective. Fields (n, G), from each rank's share of their values on a grid, which may travel as `single`.
+
+    The transform is in double precision, as its rounding would outweigh a density's tail in a vacuum.
+    """
     if comm.size < MANY_RANKS:
         return grid.whole(comm.sum(grid.half_from_real(shares, on)))
     planes = grid.planes(on, comm)
-    values = comm.part_of_sum(shares.reshape(len(shares), -1), planes.points)
+    values = comm.part_of_sum(with_precision(shares.reshape(len(shares), -1), single), planes.points).astype(float)
     return grid.whole(planes.joined(planes.from_points(values)))

@@ -90,14 +90,14 @@ class System:
 
     def density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
         """ρ as (component, G)."""
-        on = self.grid.for_orbitals(is_single(orbitals[0]))
+        on = self.grid.for_orbitals(single := is_single(orbitals[0]))
 
         def share(block: Block, x: Array) -> Array:
             count = np.flatnonzero(occupations[block.key]).max(initial=-1) + 1
             return block.basis.density(x[:count], block.weight * occupations[block.key][:count], on)
 
         with self.timers("density"):
-            total = np.zeros((self.spin.components, *on.shape), orbitals[0].real.dtype)
+            total = np.zeros((self.spin.components, *on.shape))
             for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
                 total[self.spin.component_of(block.spin)] += part
-            return self.grid.symmetrise(shared_fields.summed(self.grid, total, on, self.world))
+            return self.grid.symmetrise(shared_fields.summed(self.grid, total, on, single, self.world))
