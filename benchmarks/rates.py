@@ -153,7 +153,7 @@ def potentials(cell: Cell) -> dict[str, float]:
         }
     if cell.space.real:
         basis = KSpace(problem, OneOfMany()).bases[0]
-        multiply, row = few_rows.Multiplier(basis, grid, density[0]), np.ones_like(basis.empty(1, True))
+        multiply, row = few_rows.FewRows(basis, grid, density[0]), np.ones_like(basis.empty(1, True))
         rates["few rows"] = seconds(partial(multiply, row))
     return rates
 

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import MPIEXEC, ROOT, aluminium, changed, ground_state, levels_ev, si2, si8, total, write_deck
+from helpers import MPIEXEC, ROOT, aluminium, changed, ground_state, levels_ev, molecule, si2, si8, total, write_deck
 from test_numerics import Matrix
 
 from acecli.basis import few_rows, shared_fields
@@ -28,6 +28,7 @@ from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
 from acecli.scf.hamiltonian import Multiplier
+from acecli.scf.solve import solve
 from acecli.scf.system import System
 from acecli.terms.xc import Semilocal
 
@@ -201,6 +202,26 @@ def test_long_waves_and_planes_on_real_ranks_give_the_same_answer(tmp_path, rank
     subprocess.run(command, check=True, timeout=300)
     found = json.loads((tmp_path / "out" / "results.json").read_text())
     assert found["energies_ha"]["total"] == pytest.approx(total(ground_state(deck)), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "deck",
+    [
+        si2("HSE06", 3.0),
+        changed(molecule([8, 8, 8], [["H", 0, 0, 0]], 6.0, "PBE0"), electrons={"magnetization": 1}),
+    ],
+)
+def test_far_more_ranks_than_bands_give_the_same_answer(deck):
+    """That takes the paths of a large job at their own thresholds, and leaves many ranks with nothing to do."""
+    problem, expected = load(deck).problem, ground_state(deck)
+
+    def solved(world):
+        system = System(problem, world)
+        return solve(system, cold_start(system))
+
+    found, bands = in_turns(few_rows.RANKS_PER_ROW, solved)[-1], problem.electrons.bands
+    assert found.converged and found.energies["total"] == pytest.approx(total(expected), abs=1e-7)
+    np.testing.assert_allclose(found.eigenvalues[..., :bands], expected.state.eigenvalues[..., :bands], atol=2e-5)
 
 
 def test_shares_of_the_sources_are_equal_and_add_up():

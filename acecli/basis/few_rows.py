@@ -22,8 +22,8 @@ def serves(real: bool, rows: int, ranks: int) -> bool:
     return real and 0 < rows * RANKS_PER_ROW <= ranks
 
 
-class Multiplier:
-    """By a `field` (G,) that all ranks hold. Making it and calling it are collective."""
+class FewRows:
+    """Multiplies them by a `field` (G,) that all ranks hold. Making it and calling it are collective."""
 
     def __init__(self, basis: PlaneWaves, grid: Grid, field: Array) -> None:
         comm, fields = basis.comm, grid.planes(None, basis.comm)

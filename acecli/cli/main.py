@@ -106,7 +106,7 @@ def command() -> NoReturn:
     status = None
 
     def leave() -> None:
-        if status == 0 or (status is not None and "mpi4py" not in sys.modules):  # mpi4py may have to abort the others
+        if status is not None and not (status and "mpi4py" in sys.modules):  # mpi4py may have to abort the others
             for stream in filter(None, (sys.stdout, sys.stderr)):
                 with suppress(OSError, ValueError):
                     stream.flush()

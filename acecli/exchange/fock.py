@@ -105,17 +105,16 @@ class Fock:
         return w
 
     def _pairs_within(self, key: Key, x: Array, solvers: Sequence[Poisson], choice: Array | None) -> Array:
-        """`choice[i, j]` picks a pair's solver, or is −1. In each round a rank borrows the orbitals of its portion."""
+        """`choice[i, j]` picks a pair's solver, or is −1."""
         (spin, k), w, filled = key, np.zeros_like(x), int(self.counts[key])
         if not (solvers and filled):
             return w
         resolutions, basis = [poisson.resolution for poisson in solvers], self.space.bases[k]
         single, finest = all(r.single for r in resolutions), max(resolutions, key=lambda r: r.box.radius)
+        # For each round: the bands that each rank borrows, and the solvers of this one's pairs among its own.
         shares: list[tuple[list[Array], Array | None]] = [([np.arange(len(x))], choice)]
         if self.comm.size > 1:
-            grades = [
-                Grade(poisson.resolution.seconds / resolutions[-1].seconds, poisson.panels) for poisson in solvers
-            ]
+            grades = [Grade(own.resolution.seconds / finest.seconds, own.panels) for own in solvers]
             most = pieces.most_rows(len(x), row_bytes(self.space, single), self.comm.size)
             rounds = portions.deal(len(x), filled, choice, grades, self.comm.size, most)
             shares = [([p.bands for p in dealt], dealt[self.comm.rank].grades(filled, choice)) for dealt in rounds]

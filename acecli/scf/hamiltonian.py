@@ -12,6 +12,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.model.spin import Spin
 from acecli.numerics import fft
 from acecli.numerics.subspace import is_single, weighted_norms
+from acecli.parallel.comm import Communicator
 from acecli.scf.system import System
 from acecli.terms.term import Apply, Block, Term
 
@@ -57,8 +58,8 @@ class Multiplier:
 
     def __init__(self, grid: Grid, spin: Spin, values: Array) -> None:
         self.grid, self.spin, self.values = grid, spin, values
-        self._prepared: dict[tuple[int, bool], Array] = {}
-        self._shared: dict[tuple[int, PlaneWaves], few_rows.Multiplier] = {}
+        self._prepared: dict[tuple[int, bool, Communicator], Array] = {}
+        self._shared: dict[tuple[int, PlaneWaves], few_rows.FewRows] = {}
 
     def __call__(self, block: Block, x: Array) -> Array:
         basis = block.basis
@@ -66,10 +67,10 @@ class Multiplier:
             return self._few_rows(block)(x)
         return basis.multiply(x, self.grid.for_orbitals(is_single(x)), self._on_grid(block, is_single(x)))
 
-    def _few_rows(self, block: Block) -> few_rows.Multiplier:
+    def _few_rows(self, block: Block) -> few_rows.FewRows:
         key = self.spin.component_of(block.spin), block.basis
         if key not in self._shared:
-            self._shared[key] = few_rows.Multiplier(block.basis, self.grid, self.values[key[0]])
+            self._shared[key] = few_rows.FewRows(block.basis, self.grid, self.values[key[0]])
         return self._shared[key]
 
     def since(self, before: "Multiplier", block: Block, x: Array) -> Array:
@@ -79,11 +80,12 @@ class Multiplier:
         return block.basis.multiply(x, self.grid.for_orbitals(is_single(x)), change)
 
     def _on_grid(self, block: Block, single: bool) -> Array:
-        component, on = self.spin.component_of(block.spin), self.grid.for_orbitals(single)
-        if (component, single) not in self._prepared:
-            field = shared_fields.on_every_rank(self.grid, self.values[component], on, single, block.basis.comm)
-            self._prepared[component, single] = block.basis.transform(on, single).prepare_potential(field)
-        return self._prepared[component, single]
+        """Collective. It is kept for each group of ranks, so that all of a group have it or none."""
+        component, on, comm = self.spin.component_of(block.spin), self.grid.for_orbitals(single), block.basis.comm
+        if (component, single, comm) not in self._prepared:
+            field = shared_fields.on_every_rank(self.grid, self.values[component], on, single, comm)
+            self._prepared[component, single, comm] = block.basis.transform(on, single).prepare_potential(field)
+        return self._prepared[component, single, comm]
 
 
 class Hamiltonian:
