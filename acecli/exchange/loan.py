@@ -107,10 +107,18 @@ class Loan:
             sums[k] = totals[k] if columns is None else np.zeros((len(totals[k]), len(columns)), self._dtype)
         for k in set(self._bands).difference(self._borrowed):
             sums[k][as_index(self._bands[k])] += self._w.pop(k)
-        incoming = [(rank, np.empty((len(bands), sums[k].shape[1]), self._dtype)) for rank, k, bands in self._lent]
-        self.team.swap([(rank, self._w[k][:, at]) for k in self._borrowed for rank, at in self._holders(k)], incoming)
+        outgoing = []
+        for k in self._borrowed:
+            for rank, at in self._holders(k):
+                if rank == self.team.rank:
+                    sums[k][as_index(self._bands[k])] += self._w[k][:, at]
+                else:
+                    outgoing.append((rank, self._w[k][:, at]))
+        lent = [(rank, k, bands) for rank, k, bands in self._lent if rank != self.team.rank]
+        incoming = [(rank, np.empty((len(bands), sums[k].shape[1]), self._dtype)) for rank, k, bands in lent]
+        self.team.swap(outgoing, incoming)
         self._w.clear()
-        for (_, k, bands), (_, more) in zip(self._lent, incoming, strict=True):
+        for (_, k, bands), (_, more) in zip(lent, incoming, strict=True):
             sums[k][as_index(bands)] += more
         for k, total in sums.items():
             if total is not totals[k]:
