@@ -1,5 +1,6 @@
 """The only module that imports mpi4py."""
 
+import atexit
 import ctypes
 import pickle
 import sys
@@ -34,6 +35,7 @@ class MpiCommunicator(Communicator):
         self.rank, self.size = comm.rank, comm.size
         self._splits: dict[tuple[int, ...], Communicator] = {}
         self._described: dict[Any, tuple[list[int], list[Any]]] = {}  # the latest last
+        atexit.register(self._forget_datatypes, 0)  # some builds of MPICH warn of any that are left
 
     def sum(self, values: Array) -> Array:
         values = np.ascontiguousarray(values)
@@ -69,10 +71,13 @@ class MpiCommunicator(Communicator):
         key = matrix.shape, matrix.dtype, tuple((r.start, r.stop, r.step, c.start, c.stop) for r, c in parts)
         described = self._described.pop(key) if key in self._described else _datatypes(matrix, parts)
         self._described[key] = described
-        if len(self._described) > max(2, _KEPT_DATATYPES // self.size):
+        self._forget_datatypes(max(2, _KEPT_DATATYPES // self.size))
+        return [matrix, described[0], [0] * len(parts), described[1]]
+
+    def _forget_datatypes(self, kept: int) -> None:
+        while len(self._described) > kept and not _load().Is_finalized():
             for datatype in self._described.pop(next(iter(self._described)))[1]:
                 datatype.Free()
-        return [matrix, described[0], [0] * len(parts), described[1]]
 
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
         outgoing = [(rank, x if x.strides[1] == x.itemsize else np.ascontiguousarray(x)) for rank, x in outgoing]

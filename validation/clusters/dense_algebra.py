@@ -87,7 +87,7 @@ CASES = {
     "mpich-matrices": matrices_under_mpich,
     "openmpi-matrices": partial(matrices, "openmpi", 4, 600),
     "openmpi-a-rank-left-over": partial(matrices, "openmpi", 5, 101, 16, 8),
-    "openmpi-three-by-three": partial(matrices, "openmpi", 9, 50, 16, 8),
+    "openmpi-three-by-three": partial(matrices, "openmpi", 9, 70, 16, 8),
     **{f"openmpi-{kind}-orbitals": partial(whole_run, "openmpi", deck) for kind, deck in DECKS.items()},
     "foreign-library": foreign_library,
 }
