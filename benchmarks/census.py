@@ -172,9 +172,9 @@ def watch_work(census: Census) -> None:
 
         return count
 
-    def shared(fields: int, values: Any, on: Sampling, comm: Communicator) -> Counts:
+    def shared(fields: int, on: Sampling, comm: Communicator) -> Counts:
         """Transforms by planes, counted as if every rank did them whole."""
-        seconds = TRANSFORM * solve_seconds(on.shape, True, subspace.is_single(values))
+        seconds = TRANSFORM * solve_seconds(on.shape, True, False)
         return {"work in fields": fields * seconds * (comm.size >= shared_fields.MANY_RANKS)}
 
     def dense(kind: str, matrix: Any, comm: Communicator) -> Counts:
@@ -211,8 +211,8 @@ def watch_work(census: Census) -> None:
         census.watch(fft.Transform, second, on_grid(name, TRANSFORM))
     census.watch(fft.PairSolver, "solve", on_grid("solves", 1))
     census.watch(fft.PairSolver, "solve_within", on_grid("solves", 1))
-    census.watch(shared_fields, "on_every_rank", lambda values, *rest: shared(1, values, rest[2], rest[-1]))
-    census.watch(shared_fields, "summed", lambda _, grid, x, on, single, comm: shared(len(x), x, on, comm))
+    census.watch(shared_fields, "on_every_rank", lambda _, grid, field, on, single, comm: shared(1, on, comm))
+    census.watch(shared_fields, "summed", lambda _, grid, x, on, single, comm: shared(len(x), on, comm))
     for name in ("to_points", "from_points"):
         census.watch(Planes, name, None, "planes")
     census.watch(Potential, "__init__", lambda *_, **__: {"potentials": 1})

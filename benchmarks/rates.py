@@ -145,7 +145,7 @@ def potentials(cell: Cell) -> dict[str, float]:
         shared_fields.summed(grid, total, cell.orbital_grid, True, comm)
 
     rates, total = {}, np.ones((1, *cell.orbital_grid.shape))
-    nominal = TRANSFORM * sum(solve_seconds(cell.orbital_grid.shape, True, single) for single in (True, False))
+    nominal = 2 * TRANSFORM * solve_seconds(cell.orbital_grid.shape, True, False)
     for alone, comm in (("", OneOfMany()), (" alone", SERIAL)):
         rates |= {
             f"potentials{alone}": potential(comm),

@@ -1,6 +1,5 @@
 """The sphere ½G² ≤ 4·ecut, which holds densities and potentials as f(r) = Σ_G f_G exp(iG·r)."""
 
-import math
 from collections.abc import Mapping
 from functools import partial
 
@@ -16,7 +15,6 @@ from acecli.model.pseudopotential import Radial
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
 from acecli.numerics import fft
-from acecli.numerics.subspace import as_real, is_single
 from acecli.parallel.comm import Communicator
 
 _TRANSFORMS = 200  # of orbitals in a run, at the least
@@ -35,7 +33,7 @@ class Grid:
         # v(G), for the Hartree term and the ions' long-range attraction.
         self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
         self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
-        self._transforms: dict[tuple[Sampling, bool], fft.Transform] = {}
+        self._transforms: dict[Sampling, fft.Transform] = {}
         self._planes: dict[tuple[Sampling | None, Communicator], Planes] = {}
         self._for_orbitals: dict[bool, Sampling] = {}
 
@@ -45,11 +43,11 @@ class Grid:
             self._for_orbitals[single] = cheapest_grid(self.structure.reciprocal, diameter, single, _TRANSFORMS)
         return self._for_orbitals[single]
 
-    def _transform(self, on: Sampling | None, single: bool) -> fft.Transform:
+    def _transform(self, on: Sampling | None) -> fft.Transform:
         on = on or Sampling(self.shape)
-        if (on, single) not in self._transforms:
-            self._transforms[on, single] = fft.Transform(on.shape, on.indices(self.miller[self.origin :]), True, single)
-        return self._transforms[on, single]
+        if on not in self._transforms:
+            self._transforms[on] = fft.Transform(on.shape, on.indices(self.miller[self.origin :]), True, single=False)
+        return self._transforms[on]
 
     def planes(self, on: Sampling | None, comm: Communicator) -> Planes:
         """The transform that these ranks share. `on` a grid its lines run along the last axis, as its points do.
@@ -86,14 +84,14 @@ class Grid:
         return self.whole(half)
 
     def half_to_real(self, half: Array, on: Sampling | None = None) -> Array:
-        """`to_real` from the coefficients from G = 0 on, which it uses up. It works in their precision."""
+        """`to_real` from the coefficients from G = 0 on, which it uses up."""
         half[:, 0] = half[:, 0].real
-        half[:, 1:] *= math.sqrt(2)
-        return self._transform(on, is_single(half)).to_real(as_real(half))
+        half[:, 1:] *= np.sqrt(2)
+        return self._transform(on).to_real(half.view(float))
 
     def half_from_real(self, fields: Array, on: Sampling | None = None) -> Array:
-        half = self._transform(on, single=False).from_real(fields).view(complex)
-        half[:, 1:] *= math.sqrt(0.5)
+        half = self._transform(on).from_real(fields).view(complex)
+        half[:, 1:] *= np.sqrt(0.5)
         return half
 
     def integral(self, f: Array, g: Array) -> float:

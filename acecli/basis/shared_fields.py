@@ -8,7 +8,6 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.grid import Grid
 from acecli.basis.sampling import Sampling
-from acecli.numerics.fft import element_type
 from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator, Part
@@ -94,12 +93,12 @@ class ByPlane:
 
 
 def on_every_rank(grid: Grid, field: Array, on: Sampling, single: bool, comm: Communicator) -> Array:
-    """Collective. The values on a grid of one field (G,) that all ranks hold."""
-    half, dtype = field[None, grid.origin :], element_type(False, single)
+    """Collective. The values on a grid of one field (G,) that all ranks hold. They may travel as `single`."""
     if comm.size < MANY_RANKS:
-        return grid.half_to_real(half.astype(dtype), on)[0]
+        return grid.to_real(field[None], on)[0]
     planes = grid.planes(on, comm)
-    return comm.joined(planes.to_points(half[:, planes.own].astype(dtype)), planes.points).reshape(on.shape)
+    values = planes.to_points(field[None, grid.origin + planes.own])
+    return comm.joined(with_precision(values, single), planes.points).reshape(on.shape)
 
 
 def summed(grid: Grid, shares: Array, on: Sampling, single: bool, comm: Communicator) -> Array:
