@@ -131,7 +131,7 @@ def seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: float) ->
         "Poisson solves": work("solves", "audits"),
         "Exchange's transforms": work("boxes", "localising"),
         "Products and H's transforms": work("products", "band transforms", "few rows"),
-        "Grids that few ranks share": work("potentials", "fields", "kernel points", "table points"),
+        "Densities, potentials and kernels": work("potentials", "fields", "kernel points", "table points"),
         "Lists and matrices on every rank": work("passes", "samples of pairs", "pivots", "dealing", "loan messages"),
         "Sums and broadcasts": trees + found["direct bytes"] / bandwidth,
         "Other messages": direct + (found["messages"] + found["loan messages"]) * latency,

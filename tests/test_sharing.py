@@ -252,9 +252,13 @@ def test_shared_pivots_are_those_of_a_qr_factorisation(monkeypatch, ranks):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize(("change", "keeps_balance"), [(0.0, True), (0.002, True), (0.3, False)])
-def test_localised_orbitals_stay_near_the_symmetric_ones_as_the_space_changes(ranks, change, keeps_balance):
+def test_localised_orbitals_stay_near_the_symmetric_ones_as_the_space_changes(
+    monkeypatch, ranks, change, keeps_balance
+):
     from scipy.linalg import polar
 
+    monkeypatch.setattr(subspace, "MANY_RANKS", 2)
+    keeps_balance &= ranks > 1
     ground = ground_state(deck := si8("HSE06", ecut=2.5, scf={"tolerance": 1e-4}))
     first = orthonormalise(ground.state.orbitals[0][:16].astype(float), SERIAL)
     noise = ground.system.bases[0].noise(range(16))
@@ -269,7 +273,8 @@ def test_localised_orbitals_stay_near_the_symmetric_ones_as_the_space_changes(ra
     for centres, rotation in in_turns(ranks, rotate):
         ladder, basis = ground.system.exchange.costs.ladder, ground.system.bases[0]
         exact = polar(localised._at_points(ladder, centres.shape, basis, later, centres.points).T.astype(float))[0]
-        np.testing.assert_allclose(rotation.T @ rotation, np.eye(16), atol=1e-12)
+        # Löwdin's method rounds as the square of the condition number, which is large for a space that is mostly noise.
+        np.testing.assert_allclose(rotation.T @ rotation, np.eye(16), atol=1e-12 if change < 0.1 else 1e-10)
         np.testing.assert_allclose(rotation, exact, atol=1e-5 + 30 * change * keeps_balance)
         assert (abs(rotation - exact).max() > 1e-5) == (keeps_balance and change > 0)
 

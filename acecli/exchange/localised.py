@@ -15,6 +15,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sampling import Sampling
 from acecli.exchange.resolution import Ladder
 from acecli.model import lattice
+from acecli.numerics import subspace
 from acecli.numerics.subspace import combine, eigenpairs, hermitian_gram, is_single, scale, whitening, with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
@@ -31,13 +32,14 @@ _CHUNK = 32  # bands on the grid at a time
 class Centres:
     """One point of a grid for each occupied band. Neighbours in the list are neighbours in space.
 
-    The columns of the density matrix at these points overlap, and `balance` is the inverse root of that overlap. It
-    changes little in an SCF, so it is found once, which spares each build an eigenproblem that ranks share badly.
+    The columns of the density matrix at these points overlap, and Löwdin's method makes them orthonormal by the inverse
+    root of that overlap. Many ranks share its eigenproblem badly. So they keep the first root as `balance`, and mend
+    what the SCF has changed since with a Cholesky factor.
     """
 
     shape: Shape
     points: Array
-    balance: Array
+    balance: Array | None = None
 
     @staticmethod
     def choose(ladder: Ladder, shape: Shape, basis: PlaneWaves, phi: Array) -> "Centres":
@@ -53,20 +55,19 @@ class Centres:
         points = candidates[pivots(values, basis.comm)]
         places = np.transpose(np.unravel_index(points, shape)) / shape @ basis.structure.cell
         points = points[_in_clusters(places)]
+        if basis.comm.size < subspace.MANY_RANKS:
+            return Centres(shape, points)
         return Centres(shape, points, _inverse_root(_at_points(ladder, shape, basis, phi, points), basis.comm))
 
     def rotation(self, ladder: Ladder, basis: PlaneWaves, phi: Array) -> Array:
         """The orthogonal matrix that turns the occupied φ into the localised orbitals."""
         comm, values = basis.comm, _at_points(ladder, self.shape, basis, phi, self.points)
         bands = [np.arange(len(phi))[basis.own_bands(rank)] for rank in range(comm.size)]
-        balanced = combine(self.balance, with_precision(values, is_single(phi)))
-        overlap, turn = hermitian_gram(balanced, balanced, comm), None
-        drift = np.einsum("ij,ij->i", overlap, overlap) - 2 * overlap.diagonal() + 1
-        if comm.broadcast(drift.max() < _DRIFT**2):
-            with suppress(np.linalg.LinAlgError):
-                ends = np.cumsum([0, *map(len, bands)]).tolist()
-                turn = comm.joined(combine(whitening(overlap, comm), balanced), list(map(slice, ends, ends[1:])))
-        turn = nearest_orthogonal(values.astype(float), comm) if turn is None else turn
+        turn = None
+        if self.balance is not None:
+            turn = _mended(combine(self.balance, with_precision(values, is_single(phi))), list(map(len, bands)), comm)
+        if turn is None:
+            turn = nearest_orthogonal(values.astype(float), comm)
         return turn.take(np.argsort(np.concatenate(bands)), axis=1).T
 
     def pair_sizes(self, ladder: Ladder, basis: PlaneWaves, local: Array) -> Array:
@@ -92,6 +93,16 @@ def _inverse_root(values: Array, comm: Communicator) -> Array:
     squares, vectors = eigenpairs(hermitian_gram(values, values, comm), comm)
     parts, roots = threads.split(len(values), comm.size), np.maximum(squares, 1e-8 * squares[-1]) ** -0.5
     return comm.joined(combine(vectors.T, scale(roots, vectors[parts[comm.rank]].T)).astype(np.float32), parts)
+
+
+def _mended(values: Array, widths: list[int], comm: Communicator) -> Array | None:
+    """A nearly orthogonal matrix, of which each rank has so many columns, made so and whole. None if it is far off."""
+    overlap, ends = hermitian_gram(values, values, comm), np.cumsum([0, *widths]).tolist()
+    drift = np.einsum("ij,ij->i", overlap, overlap) - 2 * overlap.diagonal() + 1
+    if comm.broadcast(drift.max() < _DRIFT**2):
+        with suppress(np.linalg.LinAlgError):
+            return comm.joined(combine(whitening(overlap, comm), values), list(map(slice, ends, ends[1:])))
+    return None
 
 
 def nearest_orthogonal(values: Array, comm: Communicator) -> Array:

@@ -16,7 +16,8 @@ _THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more
 # GEMM first repacks its factors, which for a few vectors is most of its time. OpenBLAS skips that in small real
 # products, so thin ones are done in blocks.
 _FEW, _UNPACKED_WORK = 12, 1_000_000
-MANY_RANKS, _LARGE_ORDER = 16, 256  # from which on it pays to pack half of a matrix for its sum over the ranks
+MANY_RANKS = 16  # from which on the bands × bands matrices weigh on a job
+_LARGE_ORDER = 256  # from which on it then pays to pack half of one for its sum over the ranks
 _STRIPS = 32  # in which that half is packed
 _CACHED_BYTES = 1 << 18  # of each array, in work that goes element by element
 
