@@ -106,14 +106,10 @@ def command() -> NoReturn:
     status = None
 
     def leave() -> None:
-        if status is not None and not (status and "mpi4py" in sys.modules):  # mpi4py may have to abort the others
+        if status is not None and "mpi4py" not in sys.modules:  # MPI takes leave of its launcher later still
             for stream in filter(None, (sys.stdout, sys.stderr)):
                 with suppress(OSError, ValueError):
                     stream.flush()
-            if "mpi4py" in sys.modules:
-                from acecli.parallel import mpi
-
-                mpi.finish()
             os._exit(status)
 
     atexit.register(leave)  # the first to be registered is the last to run

@@ -184,12 +184,6 @@ def _load() -> Any:
     return MPI
 
 
-def finish() -> None:
-    """End MPI, if it was started, as mpi4py would when Python exits."""
-    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized() and not mpi.Is_finalized():
-        mpi.Finalize()
-
-
 def library_version() -> str:
     """The library that a parallel run would use. Does not start MPI."""
     first_line = _load().Get_library_version().strip("\0").splitlines()[0]
