@@ -15,7 +15,7 @@ from acecli.numerics.fft import element_type
 from acecli.numerics.subspace import as_real, is_single
 from acecli.parallel.columns import Selection
 
-RANKS_PER_ROW = 32  # from which on that is faster than one rank's compiled transform
+RANKS_PER_ROW = 32  # from which on that should be faster than one rank's compiled transform; it is not timed
 
 
 def serves(real: bool, rows: int, ranks: int) -> bool:

@@ -12,7 +12,7 @@ from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator, Part
 
-MANY_RANKS = 16  # from which on NumPy's transforms of some planes are faster than compiled ones of a whole field
+MANY_RANKS = 16  # from which on NumPy on some planes should beat a compiled transform of the whole; it is not timed
 
 _EVERY = slice(None)
 

@@ -22,7 +22,7 @@ from acecli.parallel.comm import Communicator
 
 VARIABLE = "ACECLI_SCALAPACK"
 BLOCK = 32  # rows and columns in a block of the layout: enough for BLAS to run at speed
-LEAST_ROWS = 128  # for each rank; with fewer, a larger square adds more latency than it spares data
+LEAST_ROWS = 128  # for each rank; by benchmarks/model.py, a larger square adds more latency than it spares data
 
 # The names in a site's module, in conda-forge's package and in Debian's.
 _NAMES = ("libscalapack.so", "libscalapack.so.2.2", "libscalapack-openmpi.so.2.2", "libscalapack-mpich.so.2.2")
