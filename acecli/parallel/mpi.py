@@ -61,6 +61,7 @@ class MpiCommunicator(Communicator):
 
     def alltoall(self, send: Array, sent: Sequence[Part], receive: Array, received: Sequence[Part]) -> None:
         send = np.ascontiguousarray(send)
+        receive[received[self.rank]] = send[sent[self.rank]]  # MPICH takes several times as long over this part
         self._comm.Alltoallw(self._in_place(send, sent), self._in_place(receive, received))
 
     def _in_place(self, matrix: Array, parts: Sequence[Part]) -> list[Any]:
@@ -69,7 +70,7 @@ class MpiCommunicator(Communicator):
         On hundreds of ranks, describing a small message takes longer than sending it, so the last ones are kept.
         """
         key = matrix.shape, matrix.dtype, tuple((r.start, r.stop, r.step, c.start, c.stop) for r, c in parts)
-        described = self._described.pop(key) if key in self._described else _datatypes(matrix, parts)
+        described = self._described.pop(key) if key in self._described else _datatypes(matrix, parts, self.rank)
         self._described[key] = described
         self._forget_datatypes(max(2, _KEPT_DATATYPES // self.size))
         return [matrix, described[0], [0] * len(parts), described[1]]
@@ -133,13 +134,16 @@ def _pickled_within(value: object, limit: int) -> bytes | None:
     return None if large or len(data) > limit else data
 
 
-def _datatypes(matrix: Array, parts: Sequence[Part]) -> tuple[list[int], list[Any]]:
-    """A count and a datatype for each part. Alltoallw's offsets are 32-bit counts of bytes, so these hold their own."""
+def _datatypes(matrix: Array, parts: Sequence[Part], own: int) -> tuple[list[int], list[Any]]:
+    """A count and a datatype for each part, with a count of 0 for this rank's `own`.
+
+    Alltoallw's offsets are 32-bit counts of bytes, so the datatypes hold the offsets themselves.
+    """
     number, counts, types = _load().Datatype.fromcode(matrix.dtype.char), [], []
     row_bytes = matrix.shape[1] * matrix.itemsize
-    for part in parts:
+    for rank, part in enumerate(parts):
         rows, columns = range(len(matrix))[part[0]], range(matrix.shape[1])[part[1]]
-        counts.append(int(bool(rows and columns)))
+        counts.append(int(bool(rows and columns and rank != own)))
         offset = counts[-1] * (rows.start * row_bytes + columns.start * matrix.itemsize)
         block = number.Create_hvector(len(rows), len(columns), rows.step * row_bytes)
         types.append(block.Create_hindexed([1], [offset]).Commit())
