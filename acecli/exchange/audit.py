@@ -16,7 +16,8 @@ from acecli.basis.planewaves import PlaneWaves, response
 from acecli.exchange.accuracy import Accuracy
 from acecli.exchange.fock import Fock
 from acecli.exchange.meetings import Meeting
-from acecli.exchange.poisson import Orbitals, Poisson
+from acecli.exchange.orbitals import Orbitals
+from acecli.exchange.poisson import Poisson
 from acecli.model.kmesh import Image
 from acecli.numerics.subspace import combine, dots, gram, with_precision
 from acecli.parallel import threads

@@ -12,14 +12,16 @@ from acecli.exchange import meetings, pieces, portions
 from acecli.exchange.loan import Loan, row_bytes
 from acecli.exchange.localised import Centres
 from acecli.exchange.meetings import Meeting, Meetings
+from acecli.exchange.orbitals import Orbitals
 from acecli.exchange.pieces import Piece, Run
 from acecli.exchange.plan import Plan
-from acecli.exchange.poisson import Orbitals, Poisson
+from acecli.exchange.poisson import Poisson
 from acecli.exchange.portions import Grade
 from acecli.exchange.resolution import Ladder, Rung
 from acecli.exchange.sources import Sources
 from acecli.model.kmesh import Image
 from acecli.numerics.subspace import combine, gram, hermitian
+from acecli.parallel.crew import Crew
 
 Solvers = Callable[[Rung], Poisson]  # with the kernel of the plan's q-mesh
 
@@ -113,10 +115,12 @@ class Fock:
         single, finest = all(r.single for r in resolutions), max(resolutions, key=lambda r: r.box.radius)
         # For each round: the bands that each rank borrows, and the solvers of this one's pairs among its own.
         shares: list[tuple[list[Array], Array | None]] = [([np.arange(len(x))], choice)]
+        crew = self.comm.crew()
         if self.comm.size > 1:
             grades = [Grade(own.resolution.seconds / finest.seconds, own.panels) for own in solvers]
             most = pieces.most_rows(len(x), row_bytes(self.space, single), self.comm.size)
-            rounds = portions.deal(len(x), filled, choice, grades, self.comm.size, most)
+            rounds = portions.deal(len(x), filled, choice, grades, self.comm.size // crew.size, most)
+            rounds = list(map(crew.by_rank, rounds))
             shares = [([p.bands for p in dealt], dealt[self.comm.rank].grades(filled, choice)) for dealt in rounds]
         for bands, pairs in shares:
             loan = Loan(self.space, self.comm, spin, {k: x}, [{k: own} for own in bands], single, finest)
@@ -125,7 +129,7 @@ class Fock:
                 with loan.working(poisson.resolution) as (rows, sums):
                     placement, electrons = poisson.resolution.placement(basis), self.space.weights[key]
                     mask = None if pairs is None else pairs == number
-                    poisson.within(Orbitals(placement, rows[k], f, sums[k], None, electrons), mask)
+                    poisson.within(Orbitals(placement, rows[k], f, sums[k], None, electrons), mask, crew)
             loan.repay({k: w})
         return w
 
@@ -137,15 +141,18 @@ class Fock:
             lengths[key] = len(x)
         lengths, size = space.layout.across.sum(lengths), row_bytes(space, resolution.single)
         poisson.share_kernels((meeting.shift for met in pairs.values() for meeting in met), world)
+        crew, panels = world.crew(), poisson.panels
         for spin, filled in enumerate(self.counts):
             own, totals = ({k: x for (s, k), x in arrays.items() if s == spin} for arrays in (self.phi, w))
-            rounds = pieces.across(lengths[spin].tolist(), filled, pairs, space.mesh, world.size, size, poisson.panels)
-            for dealt in rounds:
+            rounds = pieces.across(
+                lengths[spin].tolist(), filled, pairs, space.mesh, world.size, size, panels, crew.size
+            )
+            for dealt in map(crew.by_rank, rounds):
                 loan = Loan(space, world, spin, own, list(map(pieces.needs, dealt)), resolution.single, resolution)
-                self._piece(spin, dealt[world.rank], loan, poisson, pairs)
+                self._piece(spin, dealt[world.rank], loan, poisson, pairs, crew)
                 loan.repay(totals)
 
-    def _piece(self, spin: int, piece: Piece, loan: Loan, poisson: Poisson, pairs: Meetings) -> None:
+    def _piece(self, spin: int, piece: Piece, loan: Loan, poisson: Poisson, pairs: Meetings, crew: Crew) -> None:
         space, mesh = self.space, self.space.mesh
         stars: list[list[int]] = [[] for _ in mesh.kpoints]
         for q in pairs:
@@ -162,7 +169,7 @@ class Fock:
                     for q in stars[run.k]:
                         if met := [Meeting(places[m.target], *m[1:]) for m in pairs[q] if m.target in places]:
                             sources.append((orbitals(run, mesh.images[q]), met))
-                poisson.between([orbitals(run) for run in patch.targets], sources)
+                poisson.between([orbitals(run) for run in patch.targets], sources, crew=crew)
 
     def hold(self, single: bool, may_share: bool) -> Sources:
         """Collective. Put the occupied orbitals where `on` needs them, in the precision of its finest solver."""

@@ -149,9 +149,19 @@ def _everything(lengths: Sequence[int]) -> Rounds:
 
 
 def across(
-    lengths: Sequence[int], filled: Array, pairs: Meetings, mesh: KMesh, ranks: int, row_bytes: float, panels: Panels
+    lengths: Sequence[int],
+    filled: Array,
+    pairs: Meetings,
+    mesh: KMesh,
+    ranks: int,
+    row_bytes: float,
+    panels: Panels,
+    crew: int = 1,
 ) -> Rounds:
-    """The pairs of these meetings of different points. The first `filled` bands of each point are sources."""
+    """The pairs of these meetings of different points. The first `filled` bands of each point are sources.
+
+    A `crew` of so many ranks gets one piece between them.
+    """
     if ranks == 1:
         return _everything(lengths)
     counts, points = meetings.counts(pairs, mesh), np.repeat(np.arange(len(lengths)), lengths)
@@ -162,11 +172,11 @@ def across(
         sources = max(0, min(targets.stop, filled[targets.k]) - targets.start)
         return np.where(full, every * (targets.stop - targets.start), both * sources).astype(float), every
 
-    most = most_rows(len(points), row_bytes, ranks)
-    rounds, height = _shape(len(points), ranks, most, counts[0][counts[0] > 0].mean())
+    most, crews = most_rows(len(points), row_bytes, ranks), ranks // crew
+    rounds, height = _shape(len(points), crews, most, counts[0][counts[0] > 0].mean())
     strips = [_Strip(targets, cost, panels) for targets in _strips(lengths, height)]
     while True:
-        pieces = _cut(strips, lengths, ranks * rounds)
+        pieces = _cut(strips, lengths, crews * rounds)
         if max(map(size, pieces)) <= most or rounds > len(points):
             return [pieces[turn::rounds] for turn in range(rounds)]
         rounds += 1 + rounds // 3

@@ -3,10 +3,13 @@
 A panel of targets stays on the grid while the sources stream past it, so memory does not grow with the bands.
 """
 
+import itertools
 import math
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from bisect import bisect
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,52 +17,29 @@ import numpy as np
 from acecli.arrays import Array, as_index
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.meetings import Meeting
-from acecli.exchange.panels import Panels, Sweep
-from acecli.exchange.resolution import Placement, Resolution
+from acecli.exchange.orbitals import OnGrid, Orbitals, Rows
+from acecli.exchange.panels import Panels
+from acecli.exchange.resolution import Resolution
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
-from acecli.records import dataclass
+from acecli.parallel.crew import ALONE, Crew
 
 FEW = 4  # with this many sources for each target, it is the sources that are shared out
 KERNEL_CACHE_BYTES = 16 << 20
 
-_adding = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Orbitals:
-    """Cut rows of one point with their occupations f, and where their W is summed, if it is wanted."""
-
-    placement: Placement
-    rows: Array
-    f: Array
-    w: Array | None = None
-    bands: Array | None = None  # their numbers, where only some pairs are taken
-    electrons: float = 1.0  # in a full band, times the point's weight
-
-    def __getitem__(self, part: slice | Array) -> "Orbitals":
-        w, bands = (None if x is None else x[part] for x in (self.w, self.bands))
-        return Orbitals(self.placement, self.rows[part], self.f[part], w, bands, self.electrons)
-
-
-@dataclass(frozen=True)
-class OnGrid:
-    """Some of those orbitals as boxes, and room for their W if it is wanted."""
-
-    boxes: Array
-    w: Array | None
-    f: Array
-    bands: Array | None
-    electrons: float
-
+_counting = threading.Lock()
 
 Sources = Sequence[tuple[Orbitals, Sequence[Meeting]]]
+Panel = dict[int, Rows]  # by the number of their target
+Step = tuple[Rows, Sequence[Meeting]] | None  # a tile of sources meets the panel; with None, the panel meets itself
+Steps = Callable[[], Iterable[Step]]
 
 
 class Poisson:
     """One kernel at one resolution. `ranks` share each block.
 
     Where a method takes `pairs`, that is a mask over the `bands` of targets and of sources, or None for all pairs.
+    The members of a `crew` make the same call with the same rows, and each gets a part of W.
     """
 
     def __init__(self, kernel: Kernel, resolution: Resolution, ranks: int = 1) -> None:
@@ -113,70 +93,87 @@ class Poisson:
                 self._tables[shift] = table
         return table
 
-    def between(self, targets: Sequence[Orbitals], sources: Sources, pairs: Array | None = None) -> None:
+    def between(
+        self, targets: Sequence[Orbitals], sources: Sources, pairs: Array | None = None, crew: Crew = ALONE
+    ) -> None:
         """Each source with the targets that its meetings name."""
         if len(targets) > 1:
             found = self.panels.of_points([len(target.rows) for target in targets], threads.count())
-            panels = [{number: targets[number][part] for number, part in panel.items()} for panel in found]
-            threads.spread(lambda panel: self._sweep(panel, sources, pairs), panels)
         elif threads.count() > 1 and len(sources) == 1 and 0 < FEW * len(targets[0].rows) <= len(sources[0][0].rows):
             source, meetings = sources[0]
             parts = threads.chunks(len(source.rows), 2)
             threads.spread(lambda part: self.between(targets, [(source[part], meetings)], pairs), parts)
+            return
         else:
-            parts = self.panels.of_rows(len(targets[0].rows), threads.count())
-            threads.spread(lambda part: self._sweep({0: targets[0][part]}, sources, pairs), parts)
+            found = [{0: part} for part in self.panels.of_rows(len(targets[0].rows), threads.count())]
 
-    def within(self, orbitals: Orbitals, pairs: Array | None = None) -> None:
-        """Each pair of the set, solved once for both. Here `pairs` is a mask over the set's own rows."""
-        both = [Meeting(0, to_source=1.0)]
+        def steps(panel: Panel) -> Iterator[Step]:
+            for source, meetings in sources:
+                if met := [meeting for meeting in meetings if meeting.target in panel]:
+                    rows = np.arange(len(source.rows))
+                    if pairs is not None:
+                        rows = rows[pairs[targets[0][panel[0].part].bands][:, source.bands].any(axis=0)]
+                    yield from self._streamed(source, rows, met)
 
-        def all_pairs(part: slice) -> None:
-            if orbitals.f[part.start :].any():
-                self._sweep({0: orbitals[part]}, [(orbitals[part.stop :], both)], None, with_itself=True)
+        panels = [{number: Rows(targets[number], part) for number, part in panel.items()} for panel in found]
+        self._share([(panel, partial(steps, panel)) for panel in panels], pairs, crew)
 
-        def some_pairs(sweep: Sweep) -> None:
-            own, numbers = as_index(sweep.rows), np.arange(len(sweep.rows) + len(orbitals.rows))
-            panel = replace(orbitals[own], bands=numbers[: len(sweep.rows)])
-            others = replace(orbitals, bands=numbers[len(sweep.rows) :])
-            assert orbitals.w is not None and panel.w is not None
-            if scattered := not isinstance(own, slice):  # the panel's W is then a copy
-                panel.w.fill(0)
-            mask = np.hstack([sweep.within, sweep.beyond])
-            self._sweep({0: panel}, [(others, both)], mask, with_itself=bool(sweep.within.any()))
-            if scattered:
-                with _adding:
-                    orbitals.w[own] += panel.w
+    def within(self, orbitals: Orbitals, pairs: Array | None = None, crew: Crew = ALONE) -> None:
+        """Each pair of the set, solved once for both. Here `pairs` is a symmetric mask over the set's own rows."""
+        every = np.arange(len(orbitals.rows))
+        orbitals = replace(orbitals, bands=every)
+
+        def sweep(staying: Array, with_itself: bool, streaming: Array) -> tuple[Panel, Callable[[], list[Step]]]:
+            both = [Meeting(0, to_source=1.0)]
+            panel = {0: Rows(orbitals, as_index(staying))}
+            return panel, lambda: [*[None] * with_itself, *self._streamed(orbitals, streaming, both)]
 
         if pairs is None:
-            threads.spread(all_pairs, self.panels.of_rows(len(orbitals.rows), threads.count()))
+            parts = self.panels.of_rows(len(every), threads.count())
+            parts = [part for part in parts if orbitals.f[part.start :].any()]
+            sweeps = [sweep(every[part], True, every[part.stop :]) for part in parts]
         else:
-            threads.spread(some_pairs, self.panels.sweeps(pairs, threads.count()))
+            found = self.panels.sweeps(pairs, threads.count())
+            sweeps = [sweep(rows, bool(within.any()), every[beyond.any(axis=0)]) for rows, within, beyond in found]
+        self._share(sweeps, pairs, crew)
 
-    def _sweep(
-        self, panel: dict[int, Orbitals], sources: Sources, pairs: Array | None, with_itself: bool = False
-    ) -> None:
+    def _streamed(self, source: Orbitals, rows: Array, meetings: Sequence[Meeting]) -> Iterator[Step]:
+        """These rows of a source, a tile at a time."""
+        size = self.panels.tile
+        return ((Rows(source, as_index(rows[start : start + size])), meetings) for start in range(0, len(rows), size))
+
+    def _share(self, sweeps: Sequence[tuple[Panel, Steps]], pairs: Array | None, crew: Crew) -> None:
+        """Threads take whole panels in turn. A crew takes single steps, so its members may meet within a panel."""
+        if crew.size == 1:
+            threads.spread(lambda sweep: self._sweep(sweep[0], sweep[1](), pairs), sweeps)
+            return
+        starts = [0, *itertools.accumulate(sum(1 for _ in steps()) for _, steps in sweeps)]
+        for number, own in itertools.groupby(crew.tasks(starts[-1]), lambda task: bisect(starts, task) - 1):
+            panel, steps = sweeps[number][0], list(sweeps[number][1]())
+            self._sweep(panel, (steps[task - starts[number]] for task in own), pairs)
+
+    def _sweep(self, panel: Panel, steps: Iterable[Step], pairs: Array | None) -> None:
         # One allocation for all boxes: many of slightly different sizes would leave the heap full of holes.
-        ends = np.cumsum([0, *(2 * len(target.rows) for target in panel.values())])
-        tile = min(self.panels.tile, max((len(source.rows) for source, _ in sources), default=0))
-        room = next(iter(panel.values())).placement.boxes(ends[-1] + 2 * tile)
+        ends = np.cumsum([0, *(2 * target.length for target in panel.values())])
+        room = next(iter(panel.values())).of.placement.boxes(ends[-1] + 2 * self.panels.tile)
         staying = {
-            number: _on_grid(target, slice(None), room[start:], True)
+            number: target.on_grid(room[start:], True)
             for (number, target), start in zip(panel.items(), ends, strict=False)
         }
-        solves = self._solve_within(staying[0], _picked(pairs, staying[0], staying[0])) if with_itself else 0
-        for source, meetings in sources:
-            meetings = [meeting for meeting in meetings if meeting.target in staying]
-            served = any(meeting.to_source for meeting in meetings)
-            for part in _tiles(source, tile, pairs, panel) if meetings else ():
-                b = _on_grid(source, part, room[ends[-1] :], served)
-                for meeting in meetings:
-                    a = staying[meeting.target]
-                    solves += self._solve(meeting, a, b, _picked(pairs, a, b))
-                self._collect(source, part, b)
+        solves = 0
+        for step in steps:
+            if step is None:
+                solves += self._solve_within(staying[0], _picked(pairs, staying[0], staying[0]))
+                continue
+            source, meetings = step
+            b = source.on_grid(room[ends[-1] :], any(meeting.to_source for meeting in meetings))
+            for meeting in meetings:
+                a = staying[meeting.target]
+                solves += self._solve(meeting, a, b, _picked(pairs, a, b))
+            source.collect(b)
         for number, target in panel.items():
-            self._collect(target, slice(None), staying[number])
-        with _adding:
+            target.collect(staying[number])
+        with _counting:
             self.resolution.solves += solves
 
     def _solve(self, meeting: Meeting, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
@@ -189,12 +186,6 @@ class Poisson:
         assert a.w is not None
         return self.resolution.solver.solve_within(self._table(Meeting(0).shift), a.boxes, a.w, a.f, wanted)
 
-    def _collect(self, orbitals: Orbitals, part: slice | Array, on_grid: OnGrid) -> None:
-        if on_grid.w is not None and orbitals.w is not None:
-            w = orbitals.placement.from_boxes(on_grid.w)
-            with _adding:
-                orbitals.w[part] += w
-
 
 def split_shift(shift: tuple[float, ...]) -> tuple[tuple[float, ...], list[int]]:
     """A shift's part in the first zone, and the reciprocal-lattice vector that is left."""
@@ -202,23 +193,6 @@ def split_shift(shift: tuple[float, ...]) -> tuple[tuple[float, ...], list[int]]
     return tuple(round(x - n, 10) + 0.0 for x, n in zip(shift, steps, strict=True)), steps
 
 
-def _on_grid(orbitals: Orbitals, part: slice | Array, room: Array, with_w: bool) -> OnGrid:
-    boxes = orbitals.placement.to_boxes(orbitals.rows[part], room)
-    w = room[len(boxes) : 2 * len(boxes)] if with_w else None
-    if w is not None:
-        w.fill(0)
-    bands = None if orbitals.bands is None else orbitals.bands[part]
-    return OnGrid(boxes, w, orbitals.f[part], bands, orbitals.electrons)
-
-
 def _picked(pairs: Array | None, a: OnGrid, b: OnGrid) -> Array | None:
     wanted = None if pairs is None else pairs[a.bands][:, b.bands]
     return None if wanted is None or wanted.all() else wanted
-
-
-def _tiles(source: Orbitals, size: int, pairs: Array | None, panel: dict[int, Orbitals]) -> Iterator[slice | Array]:
-    """The rows of a source, a few at a time, less those that have no partner in the panel."""
-    if pairs is None:
-        return (slice(start, start + size) for start in range(0, len(source.rows), max(size, 1)))
-    needed = np.flatnonzero(pairs[panel[0].bands][:, source.bands].any(axis=0))
-    return (as_index(needed[start : start + size]) for start in range(0, len(needed), max(size, 1)))

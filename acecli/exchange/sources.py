@@ -16,8 +16,9 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange import pieces
 from acecli.exchange.loan import Loan, row_bytes
 from acecli.exchange.meetings import Meetings
+from acecli.exchange.orbitals import Orbitals
 from acecli.exchange.pieces import Run
-from acecli.exchange.poisson import Orbitals, Poisson
+from acecli.exchange.poisson import Poisson
 from acecli.exchange.resolution import Resolution
 from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads

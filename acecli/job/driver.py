@@ -122,6 +122,7 @@ class Job:
         """Run one SCF. Unless it is `saved`, the checkpoint stays that of the one before."""
         self.output.log(["", *([title] if title else []), report.ITERATION_HEADING])
         self.records, self.gaps = [], []
+        self.checkpoints.expect(system)
         self._time_left = timing.TimeLeft(system.sizes, system.exchange.costs if system.exchange else None)
         first, exchange = Record(state.outer, state.inner, 0, None, None, 0, ""), system.exchange
         if exchange:  # which may have served another SCF

@@ -24,6 +24,7 @@ from acecli.tasks.excitation import orders_as_in_ground_state
 from acecli.tasks.ground_state import GroundState
 
 SHORTEST_INTERVAL = 5.0  # seconds between checkpoints
+_BYTES_PER_SECOND = 250e6  # at which the first rank gathers, checksums and writes orbitals, on a local disk
 
 # Keys that change the route or the reports, and not the problem. Any other key must stay as it was.
 _FREE_TABLES = ("title", "scf", "output", "bands", "pseudopotentials")  # the last are matched by their numbers
@@ -136,8 +137,14 @@ class Checkpoints:
         self.kept: dict[str, Any] = dict(stored.progress["kept"]) if stored else {}  # plain JSON, by task
         self.relaxation: dict[str, Array] = {}
         self.written = False
-        self.cost = 0.0  # seconds that the last one took
+        self.cost = 0.0  # seconds that the last one took, or that the first should take
         self._last = time.perf_counter()
+
+    def expect(self, system: System) -> None:
+        """Until one has been timed, its size says how long it will take."""
+        if self.path is not None and not self.written:
+            size = system.spins * system.carried * sum(basis.row_length for basis in system.bases)
+            self.cost = size * (8 if system.space.real else 16) / _BYTES_PER_SECOND
 
     def due(self) -> bool:
         """1% of the time at first; every ten minutes if that is rarer; never more than 5% of the time."""

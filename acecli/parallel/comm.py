@@ -7,6 +7,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import AcecliError
+from acecli.parallel.crew import ALONE, Crew
 
 T = TypeVar("T")
 Part = tuple[slice, slice]  # of a matrix: any rows, and consecutive columns
@@ -88,6 +89,10 @@ class Communicator:
 
     def split(self, colour: int) -> "Communicator":
         return self
+
+    def crew(self) -> Crew:
+        """Collective. The ranks with which this one can share tasks as it goes, until this is next called."""
+        return ALONE
 
     def all_failed(self) -> bool:
         """Called by a rank that has failed: whether all others call it too, within a few seconds."""
