@@ -153,9 +153,10 @@ class Poisson:
             self._sweep(panel, (steps[task - starts[number]] for task in own), pairs)
 
     def _sweep(self, panel: Panel, steps: Iterable[Step], pairs: Array | None) -> None:
-        # One allocation for all boxes: many of slightly different sizes would leave the heap full of holes.
+        # One allocation for the whole panel: many of slightly different sizes would leave the heap full of holes.
         ends = np.cumsum([0, *(2 * target.length for target in panel.values())])
-        room = next(iter(panel.values())).of.placement.boxes(ends[-1] + 2 * self.panels.tile)
+        placement = next(iter(panel.values())).of.placement
+        room, passing = placement.boxes(ends[-1]), placement.boxes(2 * self.panels.tile)
         staying = {
             number: target.on_grid(room[start:], True)
             for (number, target), start in zip(panel.items(), ends, strict=False)
@@ -166,7 +167,7 @@ class Poisson:
                 solves += self._solve_within(staying[0], _picked(pairs, staying[0], staying[0]))
                 continue
             source, meetings = step
-            b = source.on_grid(room[ends[-1] :], any(meeting.to_source for meeting in meetings))
+            b = source.on_grid(passing, any(meeting.to_source for meeting in meetings))
             for meeting in meetings:
                 a = staying[meeting.target]
                 solves += self._solve(meeting, a, b, _picked(pairs, a, b))

@@ -23,6 +23,7 @@ from acecli.exchange.resolution import Resolution
 from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL
+from acecli.parallel.crew import ALONE, Crew
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -130,6 +131,7 @@ class Sources:
         most = pieces.most_rows(0, self._row_bytes, 1) if self.team.size > 1 else max(1, len(x))
         placement, w = poisson.resolution.placement(basis), np.zeros_like(x)
         parts, columns = placement.parts, slice(None) if placement.own_columns is None else placement.own_columns
+        crew = self.team.crew() if self._whole else ALONE
         for rows in threads.split(len(x), max(1, math.ceil(len(x) / most))):
             own = with_precision(np.ascontiguousarray(x[rows, columns]), poisson.resolution.single)
             if self.shared:
@@ -137,7 +139,7 @@ class Sources:
                 visit = _Visit(spin, basis.kpoint, parts, self._solvers.index(poisson), meetings, size)
                 w[rows, columns] = self._serve(self._visits(visit), own)
             else:
-                share = self._own_part(basis, spin, self.team.joined(own, parts), poisson, meetings)
+                share = self._own_part(basis, spin, self.team.joined(own, parts), poisson, meetings, crew)
                 w[rows, columns] = self.team.part_of_sum(share, parts)
         return w
 
@@ -173,27 +175,30 @@ class Sources:
             return self.space.bases[same[0]]
         return PlaneWaves(like.structure, like.ecut, kpoint, like.real, SERIAL, like.spinor)
 
-    def _own_part(self, basis: PlaneWaves, spin: int, rows: Array, poisson: Poisson, meetings: Meetings) -> Array:
+    def _own_part(
+        self, basis: PlaneWaves, spin: int, rows: Array, poisson: Poisson, meetings: Meetings, crew: Crew = ALONE
+    ) -> Array:
         """What this rank's share of the sources adds to the W of cut rows."""
         resolution, bases, images = poisson.resolution, self.space.bases, self.space.mesh.images
         if (spin, resolution) not in self._cut:
             self._cut[spin, resolution] = self._loans[spin].rows(resolution)
         sources = []
-        for q, run in self._own_work(spin, meetings):
+        for q, run in self._own_work(spin, meetings, crew):
             there = resolution.placement(bases[run.k], images[q] if len(images) > 1 else None)
             cut = self._cut[spin, resolution][run.k][self._loans[spin].place(run)]
             sources.append((Orbitals(there, cut, self.f[spin, run.k, run.bands]), meetings[q]))
         w = np.zeros_like(rows)
         if sources:
-            poisson.between([Orbitals(resolution.placement(basis), rows, np.zeros(len(rows)), w)], sources)
+            poisson.between([Orbitals(resolution.placement(basis), rows, np.zeros(len(rows)), w)], sources, crew=crew)
         return w
 
-    def _own_work(self, spin: int, meetings: Meetings) -> list[tuple[int, Run]]:
+    def _own_work(self, spin: int, meetings: Meetings, crew: Crew) -> list[tuple[int, Run]]:
         stars: list[list[int]] = [[] for _ in self.space.bases]
         for q in meetings:
             stars[self._points[q]].append(q)
         if self._whole:
-            own = shares(self._runs[spin], np.array([len(star) for star in stars]), self.team.size)[self.team.rank]
+            dealt = shares(self._runs[spin], np.array([len(star) for star in stars]), self.team.size // crew.size)
+            own = crew.by_rank(dealt)[self.team.rank]
         else:
             own = self._shares[spin]
         return work_of(own, stars)

@@ -137,6 +137,12 @@ def spare_shared_cores() -> None:
             os.environ.setdefault(name, value)
 
 
+def spare_network_hooks() -> None:
+    """UCX takes 40 ms to patch the C library as it loads, for the sake of network cards. One host needs none."""
+    if _number(*_RANKS_ON_THIS_HOST) == (size() or 0) > 0:
+        os.environ.setdefault("UCX_MEM_EVENTS", "no")
+
+
 def mismatch(library: str) -> MismatchError:
     if _is_open_mpi():
         fix = f"export MPI4PY_LIBMPI=/path/to/openmpi/lib/{_OPEN_MPI} (`ompi_info --path libdir` prints the folder)"

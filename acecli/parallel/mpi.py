@@ -84,6 +84,8 @@ class MpiCommunicator(Communicator):
                 datatype.Free()
 
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
+        super().swap(*([message for message in side if message[0] == self.rank] for side in (outgoing, incoming)))
+        outgoing, incoming = ([message for message in side if message[0] != self.rank] for side in (outgoing, incoming))
         outgoing = [(rank, x if x.strides[1] == x.itemsize else np.ascontiguousarray(x)) for rank, x in outgoing]
         requests = [self._comm.Irecv(piece, rank) for rank, x in incoming for piece in _where_it_lies(x)]
         requests += [self._comm.Isend(piece, rank) for rank, x in outgoing for piece in _where_it_lies(x)]
@@ -198,6 +200,7 @@ def _load() -> Any:
             import mpi4py
 
             launcher.prefer_its_library()
+            launcher.spare_network_hooks()
             mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
