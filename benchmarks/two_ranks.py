@@ -12,6 +12,7 @@ from pathlib import Path
 
 import machine
 import records
+from cores import Speeds
 from records import Places, Row, Store, markdown, rounded
 
 from acecli.deck import load
@@ -34,12 +35,15 @@ def run(deck: str, settings: list[str], folder: Path, ranks: int) -> Row:
 
 
 def measure(deck: str, settings: list[str], work: Path) -> Row:
-    with ThreadPoolExecutor(2) as pool:
+    with Speeds(2) as before, ThreadPoolExecutor(2) as pool:
         alone = list(pool.map(lambda name: run(deck, settings, work / name, 1), ("first", "second")))
-    shared, atoms = run(deck, settings, work / "ranks", 2), len(load(records.DECKS / f"{deck}.toml").problem.valences)
+    with Speeds(2) as during:
+        shared = run(deck, settings, work / "ranks", 2)
+    atoms = len(load(records.DECKS / f"{deck}.toml").problem.valences)
     if not abs(shared["energy"] - alone[0]["energy"]) < SAME_ENERGY * atoms:
         raise machine.RunError(f"two ranks and one give different energies; see {work}")
-    return {"alone": [job["seconds"] for job in alone], "shared": shared["seconds"], "machine": machine.describe()}
+    seconds = {"alone": [job["seconds"] for job in alone], "shared": shared["seconds"]}
+    return seconds | {"cores": [before.summary(), during.summary()], "machine": machine.describe()}
 
 
 def summary(deck: str, trials: list[Row]) -> Row:

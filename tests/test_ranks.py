@@ -182,3 +182,19 @@ def test_a_scalapack_that_is_named_must_be_one(monkeypatch, name, cause):
     monkeypatch.setenv(scalapack.VARIABLE, name)
     with pytest.raises(InputError, match=f"ACECLI_SCALAPACK: .*{cause}.*set it to none"):
         scalapack._library.__wrapped__()
+
+
+@pytest.mark.parametrize(
+    ("variables", "events"),
+    [
+        ({"PMI_RANK": "0", "PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, "no"),
+        ({"PMI_RANK": "0", "PMI_SIZE": "2", "MPI_LOCALNRANKS": "2", "UCX_MEM_EVENTS": "yes"}, "yes"),
+        ({"PMI_RANK": "0", "PMI_SIZE": "4", "MPI_LOCALNRANKS": "2"}, None),
+        ({"PMI_ID": "0", "MPI_LOCALNRANKS": "2"}, None),
+        (SRUN_PMI2, None),
+    ],
+)
+def test_the_networks_hooks_are_spared_only_on_one_host(monkeypatch, variables, events):
+    monkeypatch.setattr(os, "environ", dict(variables))
+    launcher.spare_network_hooks()
+    assert os.environ.get("UCX_MEM_EVENTS") == events

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+import time
 import warnings
 
 import numpy as np
@@ -21,6 +22,8 @@ from acecli.job.folder import set_aside
 from acecli.job.output import Output
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.launcher import POLITE_WAITING
+from acecli.scf.guess import cold_start
+from acecli.scf.system import System
 from acecli.tasks.bands import BandSolver
 
 DECK = si8("PBE0", 2.5, scf={"tolerance": 1e-9})
@@ -300,3 +303,19 @@ def test_files_of_every_format_still_serve(tmp_path, version):
     assert new["energies_ha"] == pytest.approx({"dispersion": 0.0} | old["energies_ha"], abs=1e-3)
     for key in ("eigenvalues_ev", "occupations", "kpoints", "weights", "gap_ev", "plane_waves"):
         assert np.allclose(new[key], old[key], atol=1e-3)
+
+
+def test_the_first_checkpoint_is_spaced_by_its_size(tmp_path, monkeypatch):
+    deck = load(si2("LDA", 2.0, basis={"kpoints": [2, 2, 2]}))
+    system, checkpoints = System(deck.problem, SERIAL), restart.Checkpoints(tmp_path / "checkpoint.h5", deck)
+    state = cold_start(system)
+    monkeypatch.setattr(restart, "_BYTES_PER_SECOND", sum(2 * x.nbytes for x in state.orbitals))  # they are single
+    checkpoints.expect(system)
+    assert checkpoints.cost == pytest.approx(1.0)
+    for seconds, due in ((90, False), (110, True)):
+        checkpoints._last = time.perf_counter() - seconds
+        assert checkpoints.due() == due
+    assert checkpoints.save(system, state, {}) is None
+    measured = checkpoints.cost
+    checkpoints.expect(system)
+    assert checkpoints.cost == measured != 1.0

@@ -1,6 +1,7 @@
 """The Fock operator V_X[φ] of given orbitals, applied as a plan says, across ranks."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -87,10 +88,15 @@ class Fock:
     def reduced_sums(self, plan: Plan, solvers: Solvers, pairs: Meetings) -> list[Array]:
         """W before the average over each little group, and without the kernel's prefactor."""
         space = self.space
-        w = space.layout.each(lambda key: self._same_point(key, plan, solvers), space.keys)
+
+        @cache
+        def same_points() -> dict[Key, Array]:
+            w = space.layout.each(lambda key: self._same_point(key, plan, solvers), space.keys)
+            return dict(zip(space.keys, w, strict=True))
+
         if pairs:
-            self._other_points(solvers(plan.rung), pairs, dict(zip(space.keys, w, strict=True)))
-        return w
+            self._other_points(solvers(plan.rung), pairs, same_points)
+        return list(same_points().values())
 
     def _same_point(self, key: Key, plan: Plan, solvers: Solvers) -> Array:
         """The meeting with q = k, in which the pair (i, j) serves both W_i and W_j."""
@@ -115,7 +121,7 @@ class Fock:
         single, finest = all(r.single for r in resolutions), max(resolutions, key=lambda r: r.box.radius)
         # For each round: the bands that each rank borrows, and the solvers of this one's pairs among its own.
         shares: list[tuple[list[Array], Array | None]] = [([np.arange(len(x))], choice)]
-        crew = self.comm.crew()
+        crew = self.comm.crew(len(x) * filled / 2 * finest.seconds)
         if self.comm.size > 1:
             grades = [Grade(own.resolution.seconds / finest.seconds, own.panels) for own in solvers]
             most = pieces.most_rows(len(x), row_bytes(self.space, single), self.comm.size)
@@ -133,22 +139,25 @@ class Fock:
             loan.repay({k: w})
         return w
 
-    def _other_points(self, poisson: Poisson, pairs: Meetings, w: Mapping[Key, Array]) -> None:
-        """Add the meetings with q ≠ k, which all ranks share whatever blocks they own."""
+    def _other_points(self, poisson: Poisson, pairs: Meetings, w: Callable[[], Mapping[Key, Array]]) -> None:
+        """Add the meetings with q ≠ k, which all ranks share whatever blocks they own.
+
+        `w` is first called once the orbitals are lent, so that a partner can work on while a rank makes its own.
+        """
         space, resolution, world = self.space, poisson.resolution, self.space.layout.world
         lengths = np.zeros_like(self.counts)
         for key, x in self.phi.items():
             lengths[key] = len(x)
         lengths, size = space.layout.across.sum(lengths), row_bytes(space, resolution.single)
         poisson.share_kernels((meeting.shift for met in pairs.values() for meeting in met), world)
-        crew, panels = world.crew(), poisson.panels
+        solves = sum(map(len, pairs.values())) * int(lengths.max()) * int(self.counts.max())  # at most, for each spin
+        crew, panels = world.crew(solves * resolution.seconds), poisson.panels
         for spin, filled in enumerate(self.counts):
-            own, totals = ({k: x for (s, k), x in arrays.items() if s == spin} for arrays in (self.phi, w))
-            rounds = pieces.across(
-                lengths[spin].tolist(), filled, pairs, space.mesh, world.size, size, panels, crew.size
-            )
+            own, rows = _of_spin(self.phi, spin), lengths[spin].tolist()
+            rounds = pieces.across(rows, filled, pairs, space.mesh, world.size, size, panels, crew.size)
             for dealt in map(crew.by_rank, rounds):
                 loan = Loan(space, world, spin, own, list(map(pieces.needs, dealt)), resolution.single, resolution)
+                totals = _of_spin(w(), spin)
                 self._piece(spin, dealt[world.rank], loan, poisson, pairs, crew)
                 loan.repay(totals)
 
@@ -194,6 +203,10 @@ class Fock:
         w = sources.on(basis, spin, x, poisson, meetings.one_ended(mesh, basis.kpoint, partners, group))
         w *= poisson.kernel.prefactor
         return w if group is None else group.average(x, w)
+
+
+def _of_spin(blocks: Mapping[Key, Array], spin: int) -> dict[int, Array]:
+    return {k: x for (own, k), x in blocks.items() if own == spin}
 
 
 def _hermitian_on(phi: Array, w: Array, trusted: int, basis: PlaneWaves) -> Array:

@@ -7,6 +7,7 @@ cut wherever the cost reaches a rank's share. So a piece is nearly square, and n
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from acecli.exchange.panels import PANEL, TILE, Panels
 from acecli.model.kmesh import KMesh
 from acecli.parallel import threads
 
-BORROWED_BYTES = 32 << 20  # of orbitals, that a rank may always borrow
 TRANSFORM = 0.35  # an orbital's way to the grid, or its W's way back, in Poisson solves
+KEPT_DEALS = 4  # of a draft and a whole build, for each spin
+BORROWED_BYTES = 32 << 20  # of orbitals, that a rank may always borrow
 _BORROWED_SHARES = 1.5  # or this many times its own share of them
 _LEAST_ROWS = 6 * PANEL  # or this many: with fewer, the loans and the transforms would rival the solves
 _FINE_CUT = 16  # tiles across a piece, below which whole tiles are too coarse to share out
@@ -164,7 +166,17 @@ def across(
     """
     if ranks == 1:
         return _everything(lengths)
-    counts, points = meetings.counts(pairs, mesh), np.repeat(np.arange(len(lengths)), lengths)
+    table, most = meetings.counts(pairs, mesh).tobytes(), most_rows(sum(lengths), row_bytes, ranks)
+    return _dealt(tuple(lengths), tuple(filled.tolist()), table, panels, ranks // crew, most)
+
+
+@lru_cache(KEPT_DEALS)
+def _dealt(
+    lengths: tuple[int, ...], filled: tuple[int, ...], table: bytes, panels: Panels, crews: int, most: int
+) -> Rounds:
+    """Every rank deals for all, so builds with the same pairs share one deal."""
+    counts = np.frombuffer(table, int).reshape(2, len(lengths), len(lengths))
+    points = np.repeat(np.arange(len(lengths)), lengths)
     full = np.concatenate([np.arange(length) < count for length, count in zip(lengths, filled, strict=True)])
 
     def cost(targets: Run) -> tuple[Array, Array]:
@@ -172,7 +184,6 @@ def across(
         sources = max(0, min(targets.stop, filled[targets.k]) - targets.start)
         return np.where(full, every * (targets.stop - targets.start), both * sources).astype(float), every
 
-    most, crews = most_rows(len(points), row_bytes, ranks), ranks // crew
     rounds, height = _shape(len(points), crews, most, counts[0][counts[0] > 0].mean())
     strips = [_Strip(targets, cost, panels) for targets in _strips(lengths, height)]
     while True:

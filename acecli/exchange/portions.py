@@ -15,11 +15,10 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.exchange.panels import TILE, Panels, Sweep
-from acecli.exchange.pieces import TRANSFORM
+from acecli.exchange.pieces import KEPT_DEALS, TRANSFORM
 
 _LEAST_TILES = 24  # in a portion. With fewer, whole tiles are too coarse to share out, and are halved
 _STRIP = 16 * TILE  # rows of the table that are priced at a time, so that they stay in cache
-_KEPT_DEALS = 4  # of a draft and a whole build, for each spin
 
 
 class Grade(NamedTuple):
@@ -68,7 +67,7 @@ def deal(rows: int, filled: int, choice: Array | None, grades: Sequence[Grade], 
     return _dealt(rows, filled, table, tuple(grades), ranks, most)
 
 
-@lru_cache(_KEPT_DEALS)
+@lru_cache(KEPT_DEALS)
 def _dealt(rows: int, filled: int, table: bytes | None, grades: tuple[Grade, ...], ranks: int, most: int) -> Rounds:
     """Every rank deals for all, so all drafts share one deal."""
     choice = None if table is None else np.frombuffer(table, np.int8).reshape(rows, rows)

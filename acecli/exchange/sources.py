@@ -131,7 +131,8 @@ class Sources:
         most = pieces.most_rows(0, self._row_bytes, 1) if self.team.size > 1 else max(1, len(x))
         placement, w = poisson.resolution.placement(basis), np.zeros_like(x)
         parts, columns = placement.parts, slice(None) if placement.own_columns is None else placement.own_columns
-        crew = self.team.crew() if self._whole else ALONE
+        solves = len(x) * len(meetings) * max((run.stop for run in self._runs[spin]), default=0)  # at most
+        crew = self.team.crew(solves * poisson.resolution.seconds) if self._whole else ALONE
         for rows in threads.split(len(x), max(1, math.ceil(len(x) / most))):
             own = with_precision(np.ascontiguousarray(x[rows, columns]), poisson.resolution.single)
             if self.shared:

@@ -90,8 +90,8 @@ class Communicator:
     def split(self, colour: int) -> "Communicator":
         return self
 
-    def crew(self) -> Crew:
-        """Collective. The ranks with which this one can share tasks as it goes, until this is next called."""
+    def crew(self, seconds: float) -> Crew:
+        """Collective. The ranks with which this one shares so much work as it goes. It serves until the next call."""
         return ALONE
 
     def all_failed(self) -> bool:

@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 # Partners both need the data of all their tasks. On more ranks than this, sending that would outweigh the gain.
 MOST_RANKS = 4
+# Of work, by the planner's fixed costs. Less is dealt in equal shares, which also round the same way in every run.
+LEAST_SECONDS = 0.03
 
 
 class Crew:
@@ -45,11 +47,12 @@ class Partners(Crew):
         self._ticket: int | None = None  # drawn, but for a later list
 
     def tasks(self, count: int) -> Iterator[int]:
-        self._end += count
+        start, self._end = self._end, self._end + count
         for number in reversed(range(count)) if self._from_the_end else range(count):
             if self._ticket is None:
                 self._ticket = self._draw()
             if self._ticket >= self._end:
                 return
+            assert self._ticket >= start, "an earlier list was left unfinished"
             self._ticket = None
             yield number

@@ -99,8 +99,9 @@ class MpiCommunicator(Communicator):
             self._splits[colours] = MpiCommunicator(part) if part.size > 1 else SERIAL
         return self._splits[colours]
 
-    def crew(self) -> Crew:
-        if self.size % 2 or self.size > crews.MOST_RANKS or (counter := self._counter) is None:
+    def crew(self, seconds: float) -> Crew:
+        worthwhile = self.size % 2 == 0 and self.size <= crews.MOST_RANKS and seconds >= crews.LEAST_SECONDS
+        if not worthwhile or (counter := self._counter) is None:
             return ALONE
         # Only the main thread may call MPI. Whichever partner drew last sees the counter's final value.
         counts, values = zip(*self.allgather((threads.count(), counter.add(0))), strict=True)

@@ -1,0 +1,89 @@
+"""Two ranks of a host take exchange's pairs from the two ends of one list."""
+
+import itertools
+import json
+import random
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import MPIEXEC, ground_state, levels_ev, si2, si8, total, write_deck
+
+from acecli.deck import load
+from acecli.parallel.crew import Partners
+
+TIGHT = {"tolerance": 1e-10}
+SPINS = {"initial_moments": [1, 1], "magnetization": 2, "smearing": "gaussian", "smearing_width": 0.02}
+DECKS = {
+    "gamma": si8("HSE06", ecut=2.5, electrons={"bands": 22}, scf=TIGHT),
+    "mesh": si2("HSE06", 2.5, basis={"kpoints": [3, 3, 3]}, scf=TIGHT),
+    "spin": si2("HSE06", 2.5, basis={"kpoints": [2, 2, 2]}, electrons=SPINS, scf=TIGHT),
+}
+# Small panels and loans make many steps and rounds. An even rank is so slow that it takes one step of a list at most.
+SLOW_EVEN_RANKS = """
+import time
+from acecli.exchange import panels, pieces
+from acecli.parallel import crew, launcher
+
+panels.PANEL, panels.MANY_POINTS_BYTES, pieces.BORROWED_BYTES, pieces._LEAST_ROWS = 4, 1, 1, 20
+crew.LEAST_SECONDS, tasks = 0.0, crew.Partners.tasks
+
+def slowly(self, count):
+    for task in tasks(self, count):
+        while launcher.rank() % 2 == 0 and self._draw(0) < self._end:
+            time.sleep(0.0005)
+        yield task
+
+crew.Partners.tasks = slowly
+import acecli.__main__
+"""
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_partners_take_each_task_once_however_far_one_runs_ahead(seed):
+    chance = random.Random(seed)
+    counts, counter, odds = [chance.randrange(6) for _ in range(12)], itertools.count(77), chance.random()
+
+    def all_lists(from_the_end):
+        partner = Partners(counter.__next__, 77, from_the_end)
+        return ((number, task) for number, count in enumerate(counts) for task in partner.tasks(count))
+
+    running, taken = {side: all_lists(side) for side in (False, True)}, {False: [], True: []}
+    while running:
+        side = chance.random() < odds if len(running) == 2 else next(iter(running))
+        if task := next(running[side], None):
+            taken[side].append(task)
+        else:
+            del running[side]
+    for number, count in enumerate(counts):
+        front, back = ([task for own, task in taken[side] if own == number] for side in (False, True))
+        assert front + back[::-1] == list(range(count))
+
+
+def test_a_list_that_was_left_unfinished_is_noticed():
+    partner = Partners(itertools.count().__next__, 0, from_the_end=False)
+    next(partner.tasks(3))
+    with pytest.raises(AssertionError, match="unfinished"):
+        next(partner.tasks(3))
+
+
+def run_slowly(folder, deck, ranks, threads):
+    arguments = ["run", write_deck(folder, deck), "-o", folder / "out", "--threads", str(threads), "--quiet"]
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", SLOW_EVEN_RANKS, *arguments]
+    subprocess.run(command, check=True, timeout=300)
+    found, expected = json.loads((folder / "out" / "results.json").read_text()), ground_state(deck)
+    assert found["energies_ha"]["total"] == pytest.approx(total(expected), abs=1e-8)
+    bands = load(deck).problem.electrons.bands
+    np.testing.assert_allclose(found["eigenvalues_ev"], levels_ev(expected)[..., :bands], rtol=0, atol=1e-3)
+    solves = found["poisson_solves_per_rank"]
+    return sum(solves[::2]) / sum(solves)
+
+
+@pytest.mark.parametrize(("name", "ranks"), [("gamma", 2), ("gamma", 4), ("mesh", 2), ("spin", 4)])
+def test_a_slow_rank_leaves_most_pairs_to_its_partner(tmp_path, name, ranks):
+    assert run_slowly(tmp_path, DECKS[name], ranks, threads=1) < 0.45
+
+
+def test_ranks_with_threads_take_equal_shares(tmp_path):
+    assert run_slowly(tmp_path, DECKS["mesh"], 2, threads=2) == pytest.approx(0.5, abs=0.05)
