@@ -10,7 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, distinct
 from acecli.basis.kspace import Key
 from acecli.exchange.accuracy import EXACT, Accuracy
 from acecli.exchange.audit import PairAudit, upper_bound
@@ -153,7 +153,7 @@ class PairPlanner:
         errors = np.outer(2.0 ** (-np.arange(_CLASSES) / _CLASSES_PER_OCTAVE), [rates[option] for option in options])
 
         def plan(best: Array) -> LocalPlan:
-            used = np.unique(best[(members > 0) & (best > 0)])
+            used = distinct(best[(members > 0) & (best > 0)])
             numbers = np.full(len(options), -1, np.int8)
             numbers[used] = np.arange(len(used))
             choice = np.repeat(np.repeat(numbers[best][classes], lengths, axis=1), lengths, axis=0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, distinct
 from acecli.exchange.panels import TILE, Panels, Sweep
 from acecli.exchange.pieces import KEPT_DEALS, TRANSFORM
 
@@ -81,7 +81,7 @@ def _dealt(rows: int, filled: int, table: bytes | None, grades: tuple[Grade, ...
     costs, every = costs[costs > 0].astype(float), np.arange(tiles.shape[1])
 
     def portion(members: Array) -> Portion:
-        bands = (np.unique(tiles[:, members]).astype(int)[:, None] * step + np.arange(step)).ravel()
+        bands = (distinct(tiles[:, members])[:, None] * step + np.arange(step)).ravel()
         return Portion(bands[bands < rows], tiles[:, members], step)
 
     # Far pairs are scattered, and need more transforms for each solve. A first cut shows how many more.
