@@ -1,8 +1,9 @@
-"""How fast each core runs while something else is timed on it.
+"""How evenly the cores run while something else is timed on them.
 
 A virtual machine's cores share their hardware with other machines, and so change speed from one second to the next.
 """
 
+import math
 import os
 import threading
 import time
@@ -15,11 +16,12 @@ _FACTORS = np.ones((2, 64, 1024), np.float32)
 
 
 class Speeds:
-    """Samples the last `count` cores for as long as its block lasts."""
+    """Samples the last `count` cores for as long as its block lasts, where a thread can be pinned to a core."""
 
     def __init__(self, count: int) -> None:
-        self._samples: dict[int, list[float]] = {core: [] for core in sorted(os.sched_getaffinity(0))[-count:]}
-        self._threads = [threading.Thread(target=self._watch, args=(core,)) for core in self._samples]
+        cores = sorted(os.sched_getaffinity(0))[-count:] if hasattr(os, "sched_getaffinity") else []
+        self._samples: dict[int, list[float]] = {core: [] for core in cores}
+        self._threads = [threading.Thread(target=self._watch, args=(core,)) for core in cores]
         self._over = threading.Event()
 
     def __enter__(self) -> "Speeds":
@@ -40,10 +42,11 @@ class Speeds:
             if self._over.wait(PERIOD - time.monotonic() % PERIOD):
                 return
 
-    def summary(self) -> dict[str, float]:
-        """The cores' mean `speed`, in products a second, and their `evenness`: the slowest one's share of that."""
+    @property
+    def evenness(self) -> float:
+        """The speed of whichever core is the slowest at the time, over the cores' mean. Equal shares get no more."""
         samples = np.array(list(zip(*self._samples.values(), strict=False)))
-        return {"speed": float(samples.mean()), "evenness": float(samples.min(axis=1).mean() / samples.mean())}
+        return float(samples.min(axis=1).mean() / samples.mean()) if samples.size else math.nan
 
 
 def _seconds() -> float:

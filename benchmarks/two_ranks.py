@@ -35,15 +35,15 @@ def run(deck: str, settings: list[str], folder: Path, ranks: int) -> Row:
 
 
 def measure(deck: str, settings: list[str], work: Path) -> Row:
-    with Speeds(2) as before, ThreadPoolExecutor(2) as pool:
+    with Speeds(2), ThreadPoolExecutor(2) as pool:  # sampled too, so that both sides pay for it
         alone = list(pool.map(lambda name: run(deck, settings, work / name, 1), ("first", "second")))
-    with Speeds(2) as during:
+    with Speeds(2) as cores:
         shared = run(deck, settings, work / "ranks", 2)
     atoms = len(load(records.DECKS / f"{deck}.toml").problem.valences)
     if not abs(shared["energy"] - alone[0]["energy"]) < SAME_ENERGY * atoms:
         raise machine.RunError(f"two ranks and one give different energies; see {work}")
     seconds = {"alone": [job["seconds"] for job in alone], "shared": shared["seconds"]}
-    return seconds | {"cores": [before.summary(), during.summary()], "machine": machine.describe()}
+    return seconds | {"evenness": cores.evenness, "machine": machine.describe()}
 
 
 def summary(deck: str, trials: list[Row]) -> Row:
@@ -56,6 +56,7 @@ def summary(deck: str, trials: list[Row]) -> Row:
         "One job on two ranks, s": rounded(statistics.median(trial["shared"] for trial in trials)),
         "Throughput, %": f"{100 * ratio:.1f}",
         "Range, %": f"{100 * min(ratios):.1f} to {100 * max(ratios):.1f}",
+        "Evenness of the cores, %": f"{100 * statistics.median(trial['evenness'] for trial in trials):.0f}",
         f"Reaches {TARGET:.0%}": "yes" if ratio >= TARGET else "no",
     }
 

@@ -4,6 +4,7 @@ import sys
 
 from acecli.basis import sampling
 from acecli.exchange import by_pair, cost, planner
+from acecli.parallel import crew
 from acecli.terms import nonlocal_
 
 SETTINGS = [
@@ -22,6 +23,7 @@ SETTINGS = [
     (planner, "_LONG_DRAFT", 0.0),
     (by_pair, "_TILE", 1),
     (by_pair, "_LEAST_NEIGHBOURS", 3),
+    (crew, "LEAST_SECONDS", 0.0),
 ]
 
 if __name__ == "__main__":

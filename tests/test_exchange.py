@@ -248,7 +248,13 @@ def test_the_next_geometry_keeps_the_correction_and_the_plans_that_pass_their_au
 
 @pytest.mark.parametrize(
     ("name", "ranks", "threads"),
-    [("antiferromagnet", 2, 1), ("glide plane, shifted mesh", 3, 1), ("screw axis", 1, 2), ("localised", 3, 1)],
+    [
+        ("antiferromagnet", 2, 1),
+        ("glide plane, shifted mesh", 3, 1),
+        ("screw axis", 1, 2),
+        ("localised", 2, 1),
+        ("localised", 3, 1),
+    ],
 )
 def test_ranks_and_threads_take_the_same_shortcuts(tmp_path, name, ranks, threads):
     deck = changed(DECKS[name], output={"stress": True})

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import MPIEXEC, ground_state, levels_ev, si2, si8, total, write_deck
+from helpers import MPIEXEC, changed, ground_state, levels_ev, run_deck, si2, si8, total, write_deck
 
 from acecli.deck import load
 from acecli.parallel.crew import Partners
@@ -68,11 +68,15 @@ def test_a_list_that_was_left_unfinished_is_noticed():
         next(partner.tasks(3))
 
 
-def run_slowly(folder, deck, ranks, threads):
+def run_slowly(folder, deck, ranks, threads=1):
     arguments = ["run", write_deck(folder, deck), "-o", folder / "out", "--threads", str(threads), "--quiet"]
     command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", SLOW_EVEN_RANKS, *arguments]
     subprocess.run(command, check=True, timeout=300)
-    found, expected = json.loads((folder / "out" / "results.json").read_text()), ground_state(deck)
+    return json.loads((folder / "out" / "results.json").read_text())
+
+
+def share_of_even_ranks(folder, deck, ranks, threads):
+    found, expected = run_slowly(folder, deck, ranks, threads), ground_state(deck)
     assert found["energies_ha"]["total"] == pytest.approx(total(expected), abs=1e-8)
     bands = load(deck).problem.electrons.bands
     np.testing.assert_allclose(found["eigenvalues_ev"], levels_ev(expected)[..., :bands], rtol=0, atol=1e-3)
@@ -82,8 +86,25 @@ def run_slowly(folder, deck, ranks, threads):
 
 @pytest.mark.parametrize(("name", "ranks"), [("gamma", 2), ("gamma", 4), ("mesh", 2), ("spin", 4)])
 def test_a_slow_rank_leaves_most_pairs_to_its_partner(tmp_path, name, ranks):
-    assert run_slowly(tmp_path, DECKS[name], ranks, threads=1) < 0.45
+    assert share_of_even_ranks(tmp_path, DECKS[name], ranks, threads=1) < 0.45
 
 
 def test_ranks_with_threads_take_equal_shares(tmp_path):
-    assert run_slowly(tmp_path, DECKS["mesh"], 2, threads=2) == pytest.approx(0.5, abs=0.05)
+    assert share_of_even_ranks(tmp_path, DECKS["mesh"], 2, threads=2) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("tables", "keys"),
+    [
+        ({"output": {"forces": True, "stress": True}}, ["forces_ha_per_bohr", "stress_ha_per_bohr3"]),
+        ({"electrons": {"spin_orbit": True}}, []),
+    ],
+)
+def test_partners_give_the_serial_stress_and_spinors(tmp_path, tables, keys):
+    atoms = [["Si", 0.0, 0.0, 0.0], ["Si", 0.25, 0.25, 0.26]]
+    deck = changed(si2("HSE06", 2.5, basis={"kpoints": [2, 2, 1]}, structure={"atoms": atoms}, scf=TIGHT), **tables)
+    (tmp_path / "serial").mkdir()
+    found, expected = run_slowly(tmp_path, deck, 2), run_deck(tmp_path / "serial", deck)
+    assert found["energies_ha"]["total"] == pytest.approx(expected["energies_ha"]["total"], abs=1e-8)
+    for key in keys:
+        np.testing.assert_allclose(found[key], expected[key], rtol=0, atol=1e-4 * np.abs(expected[key]).max())

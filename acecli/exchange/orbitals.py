@@ -1,13 +1,10 @@
-"""Whole orbitals as the Poisson solves take them, with their way to a grid and their W's way back."""
+"""Whole orbitals as the Poisson solves take them, and their way to a grid."""
 
-import threading
 from typing import NamedTuple
 
 from acecli.arrays import Array
 from acecli.exchange.resolution import Placement
 from acecli.records import dataclass
-
-_adding = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -55,10 +52,3 @@ class Rows(NamedTuple):
             w.fill(0)
         bands = None if orbitals.bands is None else orbitals.bands[part]
         return OnGrid(boxes, w, orbitals.f[part], bands, orbitals.electrons)
-
-    def collect(self, on_grid: OnGrid) -> None:
-        """Add the W that they have gathered on the grid to that of the set."""
-        if on_grid.w is not None and self.of.w is not None:
-            w = self.of.placement.from_boxes(on_grid.w)
-            with _adding:
-                self.of.w[self.part] += w

@@ -27,7 +27,7 @@ from acecli.parallel.crew import ALONE, Crew
 FEW = 4  # with this many sources for each target, it is the sources that are shared out
 KERNEL_CACHE_BYTES = 16 << 20
 
-_counting = threading.Lock()
+_adding = threading.Lock()
 
 Sources = Sequence[tuple[Orbitals, Sequence[Meeting]]]
 Panel = dict[int, Rows]  # by the number of their target
@@ -111,7 +111,7 @@ class Poisson:
             for source, meetings in sources:
                 if met := [meeting for meeting in meetings if meeting.target in panel]:
                     rows = np.arange(len(source.rows))
-                    if pairs is not None:
+                    if pairs is not None:  # leave out those that have no partner in the panel
                         rows = rows[pairs[targets[0][panel[0].part].bands][:, source.bands].any(axis=0)]
                     yield from self._streamed(source, rows, met)
 
@@ -171,10 +171,10 @@ class Poisson:
             for meeting in meetings:
                 a = staying[meeting.target]
                 solves += self._solve(meeting, a, b, _picked(pairs, a, b))
-            source.collect(b)
+            self._collect(source, b)
         for number, target in panel.items():
-            target.collect(staying[number])
-        with _counting:
+            self._collect(target, staying[number])
+        with _adding:
             self.resolution.solves += solves
 
     def _solve(self, meeting: Meeting, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
@@ -186,6 +186,12 @@ class Poisson:
     def _solve_within(self, a: OnGrid, wanted: Array | None) -> int:
         assert a.w is not None
         return self.resolution.solver.solve_within(self._table(Meeting(0).shift), a.boxes, a.w, a.f, wanted)
+
+    def _collect(self, rows: Rows, on_grid: OnGrid) -> None:
+        if on_grid.w is not None and rows.of.w is not None:
+            w = rows.of.placement.from_boxes(on_grid.w)
+            with _adding:
+                rows.of.w[rows.part] += w
 
 
 def split_shift(shift: tuple[float, ...]) -> tuple[tuple[float, ...], list[int]]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.exchange.meetings import Meeting
-from acecli.exchange.poisson import OnGrid, Orbitals, Poisson, split_shift
+from acecli.exchange.orbitals import OnGrid, Rows
+from acecli.exchange.poisson import Poisson, split_shift
 
 
 class PowerSpectrum(Poisson):
@@ -34,7 +35,7 @@ class PowerSpectrum(Poisson):
     def _solve_within(self, a: OnGrid, wanted: Array | None) -> int:
         return self._solve(Meeting(0), a, a, wanted)
 
-    def _collect(self, orbitals: Orbitals, part: slice | Array, on_grid: OnGrid) -> None:
+    def _collect(self, rows: Rows, on_grid: OnGrid) -> None:
         """There is no W to collect."""
 
     def stress(self) -> Array:
