@@ -36,7 +36,16 @@ def slowly(self, count):
         yield task
 
 crew.Partners.tasks = slowly
-import acecli.__main__
+"""
+NO_WINDOW_FOR_THE_LAST_TWO = """
+from acecli.parallel import counter
+
+def refusing(self, mpi, comm, make=counter.SharedCounter.__init__):
+    if launcher.rank() >= 2:
+        raise mpi.Exception(mpi.ERR_WIN)
+    make(self, mpi, comm)
+
+counter.SharedCounter.__init__ = refusing
 """
 
 
@@ -68,15 +77,16 @@ def test_a_list_that_was_left_unfinished_is_noticed():
         next(partner.tasks(3))
 
 
-def run_slowly(folder, deck, ranks, threads=1):
+def run_slowly(folder, deck, ranks, threads=1, mishap=""):
     arguments = ["run", write_deck(folder, deck), "-o", folder / "out", "--threads", str(threads), "--quiet"]
-    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", SLOW_EVEN_RANKS, *arguments]
+    program = SLOW_EVEN_RANKS + mishap + "import acecli.__main__"
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", program, *arguments]
     subprocess.run(command, check=True, timeout=300)
     return json.loads((folder / "out" / "results.json").read_text())
 
 
-def share_of_even_ranks(folder, deck, ranks, threads):
-    found, expected = run_slowly(folder, deck, ranks, threads), ground_state(deck)
+def share_of_even_ranks(folder, deck, ranks, **options):
+    found, expected = run_slowly(folder, deck, ranks, **options), ground_state(deck)
     assert found["energies_ha"]["total"] == pytest.approx(total(expected), abs=1e-8)
     bands = load(deck).problem.electrons.bands
     np.testing.assert_allclose(found["eigenvalues_ev"], levels_ev(expected)[..., :bands], rtol=0, atol=1e-3)
@@ -86,11 +96,16 @@ def share_of_even_ranks(folder, deck, ranks, threads):
 
 @pytest.mark.parametrize(("name", "ranks"), [("gamma", 2), ("gamma", 4), ("mesh", 2), ("spin", 4)])
 def test_a_slow_rank_leaves_most_pairs_to_its_partner(tmp_path, name, ranks):
-    assert share_of_even_ranks(tmp_path, DECKS[name], ranks, threads=1) < 0.45
+    assert share_of_even_ranks(tmp_path, DECKS[name], ranks) < 0.45
 
 
-def test_ranks_with_threads_take_equal_shares(tmp_path):
-    assert share_of_even_ranks(tmp_path, DECKS["mesh"], 2, threads=2) == pytest.approx(0.5, abs=0.05)
+@pytest.mark.parametrize(
+    ("ranks", "options"),
+    [(2, {"threads": 2}), (4, {"mishap": NO_WINDOW_FOR_THE_LAST_TWO})],
+    ids=["threads", "no window"],
+)
+def test_ranks_that_cannot_be_partners_take_equal_shares(tmp_path, ranks, options):
+    assert share_of_even_ranks(tmp_path, DECKS["mesh"], ranks, **options) == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.parametrize(

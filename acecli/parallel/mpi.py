@@ -6,6 +6,7 @@ import pickle
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -110,12 +111,14 @@ class MpiCommunicator(Communicator):
 
     @cached_property
     def _counter(self) -> SharedCounter | None:
-        """Collective. One for each two neighbours, if all ranks are on one host."""
-        mpi = _load()
-        host = self._comm.Split_type(mpi.COMM_TYPE_SHARED)
-        together = host.size == self.size
-        host.Free()
-        return SharedCounter(mpi, self._comm.Split(self.rank // 2, self.rank)) if together else None
+        """Collective. One for each two neighbours, if all ranks are on one host and the library can make them."""
+        mpi, counter = _load(), None
+        with suppress(mpi.Exception):  # a site may have switched off Open MPI's windows in shared memory
+            host = self._comm.Split_type(mpi.COMM_TYPE_SHARED)
+            if host.size == self.size:
+                counter = SharedCounter(mpi, self._comm.Split(self.rank // 2, self.rank))
+            host.Free()
+        return counter if all(self.allgather(counter is not None)) else None
 
     def describe(self) -> str:
         return library_version()
