@@ -18,6 +18,7 @@ SPINS = {"initial_moments": [1, 1], "magnetization": 2, "smearing": "gaussian", 
 DECKS = {
     "gamma": si8("HSE06", ecut=2.5, electrons={"bands": 22}, scf=TIGHT),
     "mesh": si2("HSE06", 2.5, basis={"kpoints": [3, 3, 3]}, scf=TIGHT),
+    "shared points": si2("HSE06", 2.5, basis={"kpoints": [2, 2, 2]}, scf=TIGHT),  # three, which two ranks both work on
     "spin": si2("HSE06", 2.5, basis={"kpoints": [2, 2, 2]}, electrons=SPINS, scf=TIGHT),
 }
 # Small panels and loans make many steps and rounds. An even rank is so slow that it takes one step of a list at most.
@@ -94,7 +95,9 @@ def share_of_even_ranks(folder, deck, ranks, **options):
     return sum(solves[::2]) / sum(solves)
 
 
-@pytest.mark.parametrize(("name", "ranks"), [("gamma", 2), ("gamma", 4), ("mesh", 2), ("spin", 4)])
+@pytest.mark.parametrize(
+    ("name", "ranks"), [("gamma", 2), ("gamma", 4), ("mesh", 2), ("shared points", 2), ("spin", 4)]
+)
 def test_a_slow_rank_leaves_most_pairs_to_its_partner(tmp_path, name, ranks):
     assert share_of_even_ranks(tmp_path, DECKS[name], ranks) < 0.45
 

@@ -91,7 +91,10 @@ class Communicator:
         return self
 
     def crew(self, seconds: float) -> Crew:
-        """Collective. The ranks with which this one shares so much work as it goes. It serves until the next call."""
+        """Collective. The ranks with which this one shares so much work as it goes.
+
+        A communicator has one crew at a time, so the last must have finished. Its splits have their own.
+        """
         return ALONE
 
     def all_failed(self) -> bool:

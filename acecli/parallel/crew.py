@@ -10,7 +10,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-# Partners both need the data of all their tasks. On more ranks than this, sending that would outweigh the gain.
+# Partners both need the data of all their tasks, and on many ranks sending that outweighs the gain. Only two are timed.
 MOST_RANKS = 4
 # Of work, by the planner's fixed costs. Less is dealt in equal shares, which also round the same way in every run.
 LEAST_SECONDS = 0.03
