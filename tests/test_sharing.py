@@ -273,8 +273,7 @@ def test_localised_orbitals_stay_near_the_symmetric_ones_as_the_space_changes(
     for centres, rotation in in_turns(ranks, rotate):
         ladder, basis = ground.system.exchange.costs.ladder, ground.system.bases[0]
         exact = polar(localised._at_points(ladder, centres.shape, basis, later, centres.points).T.astype(float))[0]
-        # Löwdin's method rounds as the square of the condition number, which is large for a space that is mostly noise.
-        np.testing.assert_allclose(rotation.T @ rotation, np.eye(16), atol=1e-12 if change < 0.1 else 1e-10)
+        np.testing.assert_allclose(rotation.T @ rotation, np.eye(16), atol=1e-12)
         np.testing.assert_allclose(rotation, exact, atol=1e-5 + 30 * change * keeps_balance)
         assert (abs(rotation - exact).max() > 1e-5) == (keeps_balance and change > 0)
 

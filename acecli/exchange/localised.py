@@ -108,7 +108,7 @@ def _mended(values: Array, widths: list[int], comm: Communicator) -> Array | Non
 def nearest_orthogonal(values: Array, comm: Communicator) -> Array:
     """(V Vᵀ)^−½ V, whole, for a square matrix V whose columns the ranks share."""
     squares, vectors = eigenpairs(hermitian_gram(values, values, comm), comm)
-    if squares[0] > 1e-8 * squares[-1]:
+    if squares[0] > 1e-4 * squares[-1]:  # this way rounds as their ratio, which is about ten in silicon and water
         return np.hstack(comm.allgather(combine(vectors.T, scale(squares**-0.5, combine(vectors, values)))))
     parts = comm.gather(values)
     return comm.on_root(lambda: np.matmul(*np.linalg.svd(np.hstack(parts))[::2]))
