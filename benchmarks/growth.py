@@ -274,10 +274,10 @@ class Forecast:
             pieces._dealt.cache_clear()
             start, ranks = time.thread_time(), max(2, self.ranks)  # a lone rank's pairs are not priced
             lengths, counts = [build.rows] * points, np.full(points, filled)
-            rounds = pieces.across(lengths, counts, pairs, large.space.mesh, ranks, size, panels)
-            dealt_at = time.thread_time()  # the deal is kept, but each build lists what all ranks must borrow
-            found = [[_load(piece) for piece in dealt] for dealt in rounds]
-            self._add("dealing", (dealt_at - start + times * (time.thread_time() - dealt_at)) * (self.ranks > 1), 0)
+            for _ in range(times):  # the first build makes the deal, and the others look it up
+                rounds = pieces.across(lengths, counts, pairs, large.space.mesh, ranks, size, panels)
+                found = [[_load(piece) for piece in dealt] for dealt in rounds]
+            self._add("dealing", (time.thread_time() - start) * (self.ranks > 1), 0)
             return found
 
         self._work(build, within(), self.sharing, times * self.own_blocks, times * large.blocks)
