@@ -100,6 +100,14 @@ def run_deck(folder, deck, *arguments, ranks=None, threads=1, status=0):
     return json.loads((folder / "out" / "results.json").read_text())
 
 
+def run_patched(folder, deck, patch, ranks, threads=1):
+    """As `run_deck`, but each rank first runs the Python in `patch`, which may lower the program's thresholds."""
+    arguments = ["run", write_deck(folder, deck), "-o", folder / "out", "--threads", str(threads), "--quiet"]
+    call = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", f"{patch}\nimport acecli.__main__", *arguments]
+    subprocess.run(call, check=True, timeout=300)
+    return json.loads((folder / "out" / "results.json").read_text())
+
+
 def levels_ev(ground):
     """The reported levels, as (spin, k, band)."""
     return ground.state.eigenvalues[..., : ground.system.problem.electrons.bands] * EV_PER_HA

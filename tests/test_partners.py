@@ -1,14 +1,11 @@
 """Two ranks of a host take exchange's pairs from the two ends of one list."""
 
 import itertools
-import json
 import random
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from helpers import MPIEXEC, changed, ground_state, levels_ev, run_deck, si2, si8, total, write_deck
+from helpers import changed, ground_state, levels_ev, run_deck, run_patched, si2, si8, total
 
 from acecli.deck import load
 from acecli.parallel.crew import Partners
@@ -78,16 +75,8 @@ def test_a_list_that_was_left_unfinished_is_noticed():
         next(partner.tasks(3))
 
 
-def run_slowly(folder, deck, ranks, threads=1, mishap=""):
-    arguments = ["run", write_deck(folder, deck), "-o", folder / "out", "--threads", str(threads), "--quiet"]
-    program = SLOW_EVEN_RANKS + mishap + "import acecli.__main__"
-    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", program, *arguments]
-    subprocess.run(command, check=True, timeout=300)
-    return json.loads((folder / "out" / "results.json").read_text())
-
-
-def share_of_even_ranks(folder, deck, ranks, **options):
-    found, expected = run_slowly(folder, deck, ranks, **options), ground_state(deck)
+def share_of_even_ranks(folder, deck, ranks, threads=1, mishap=""):
+    found, expected = run_patched(folder, deck, SLOW_EVEN_RANKS + mishap, ranks, threads), ground_state(deck)
     assert found["energies_ha"]["total"] == pytest.approx(total(expected), abs=1e-8)
     bands = load(deck).problem.electrons.bands
     np.testing.assert_allclose(found["eigenvalues_ev"], levels_ev(expected)[..., :bands], rtol=0, atol=1e-3)
@@ -121,8 +110,7 @@ def test_ranks_that_cannot_be_partners_take_equal_shares(tmp_path, ranks, option
 def test_partners_give_the_serial_stress_and_spinors(tmp_path, tables, keys):
     atoms = [["Si", 0.0, 0.0, 0.0], ["Si", 0.25, 0.25, 0.26]]
     deck = changed(si2("HSE06", 2.5, basis={"kpoints": [2, 2, 1]}, structure={"atoms": atoms}, scf=TIGHT), **tables)
-    (tmp_path / "serial").mkdir()
-    found, expected = run_slowly(tmp_path, deck, 2), run_deck(tmp_path / "serial", deck)
+    found, expected = run_patched(tmp_path, deck, SLOW_EVEN_RANKS, 2), run_deck(tmp_path / "serial", deck)
     assert found["energies_ha"]["total"] == pytest.approx(expected["energies_ha"]["total"], abs=1e-8)
     for key in keys:
         np.testing.assert_allclose(found[key], expected[key], rtol=0, atol=1e-4 * np.abs(expected[key]).max())

@@ -2,13 +2,22 @@
 
 import importlib
 import itertools
-import json
-import subprocess
 import sys
 
 import numpy as np
 import pytest
-from helpers import MPIEXEC, ROOT, aluminium, changed, ground_state, levels_ev, molecule, si2, si8, total, write_deck
+from helpers import (
+    ROOT,
+    aluminium,
+    changed,
+    ground_state,
+    levels_ev,
+    molecule,
+    run_patched,
+    si2,
+    si8,
+    total,
+)
 from test_numerics import Matrix
 
 from acecli.basis import few_rows, shared_fields
@@ -196,11 +205,8 @@ def test_long_waves_and_planes_on_real_ranks_give_the_same_answer(tmp_path, rank
     program = "from acecli.scf import smooth; smooth.LongWaves.if_useful = lambda system, _: smooth.LongWaves(system); "
     program += f"smooth.team_count = lambda *_: {teams}; "
     program += "from acecli.basis import few_rows, shared_fields; "
-    program += "shared_fields.MANY_RANKS = few_rows.RANKS_PER_ROW = 2; "
-    arguments = ["run", write_deck(tmp_path, deck), "-o", tmp_path / "out", "--threads", "1", "--quiet"]
-    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", program + "import acecli.__main__", *arguments]
-    subprocess.run(command, check=True, timeout=300)
-    found = json.loads((tmp_path / "out" / "results.json").read_text())
+    program += "shared_fields.MANY_RANKS = few_rows.RANKS_PER_ROW = 2"
+    found = run_patched(tmp_path, deck, program, ranks)
     assert found["energies_ha"]["total"] == pytest.approx(total(ground_state(deck)), abs=1e-8)
 
 
@@ -304,10 +310,8 @@ def test_pairs_in_many_rounds_give_the_same_answer(tmp_path, ranks, count):
     """Small panels and loans do for a small cell what the real ones do for a large one."""
     deck = si8("HSE06", ecut=2.5, electrons={"bands": 22}, scf={"tolerance": 1e-10})
     program = "from acecli.exchange import panels, pieces; panels.PANEL = 2; pieces.BORROWED_BYTES = 1; "
-    program += "pieces._LEAST_ROWS = 10; import acecli.__main__"
-    arguments = ["run", write_deck(tmp_path, deck), "-o", tmp_path / "out", "--threads", str(count), "--quiet"]
-    subprocess.run([MPIEXEC, "-n", str(ranks), sys.executable, "-c", program, *arguments], check=True, timeout=300)
-    found, expected = json.loads((tmp_path / "out" / "results.json").read_text()), ground_state(deck)
+    program += "pieces._LEAST_ROWS = 10"
+    found, expected = run_patched(tmp_path, deck, program, ranks, count), ground_state(deck)
     assert found["ranks"] == ranks
     assert found["energies_ha"]["total"] == pytest.approx(total(expected), abs=1e-8)
     np.testing.assert_allclose(found["eigenvalues_ev"], levels_ev(expected), rtol=0, atol=1e-3)

@@ -14,6 +14,7 @@ from acecli.deck.schema import KEYS
 from acecli.errors import InputError
 from acecli.io import checkpoint
 from acecli.io.checkpoint import Header
+from acecli.numerics.fft import element_type
 from acecli.numerics.subspace import with_precision
 from acecli.scf.excited import filled_first
 from acecli.scf.guess import warm_start
@@ -144,7 +145,7 @@ class Checkpoints:
         """Until one has been timed, its size says how long it will take."""
         if self.path is not None and not self.written:
             size = system.spins * system.carried * sum(basis.row_length for basis in system.bases)
-            self.cost = size * (8 if system.space.real else 16) / _BYTES_PER_SECOND
+            self.cost = size * element_type(system.space.real, single=False).itemsize / _BYTES_PER_SECOND
 
     def due(self) -> bool:
         """1% of the time at first; every ten minutes if that is rarer; never more than 5% of the time."""
