@@ -21,6 +21,7 @@ from helpers import (
 from test_numerics import Matrix
 
 from acecli.basis import few_rows, shared_fields
+from acecli.basis.grid import Grid
 from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
 from acecli.exchange import localised, pieces, portions, sources
@@ -30,6 +31,7 @@ from acecli.exchange.panels import Panels
 from acecli.exchange.pieces import Run
 from acecli.exchange.portions import Grade
 from acecli.exchange.resolution import ORBITAL_RUNG
+from acecli.model.symmetry import Symmetry
 from acecli.numerics import subspace
 from acecli.numerics.eigensolvers import projected_cg
 from acecli.numerics.subspace import combine, gram, orthonormalise
@@ -154,6 +156,32 @@ def test_a_shared_functional_gives_the_same_potential(monkeypatch, ranks, many, 
     for found in in_turns(ranks, evaluate):
         assert found.energy == pytest.approx(expected.energy, abs=1e-12)
         np.testing.assert_allclose(found.potential, expected.potential, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("ranks", "ecut"), [(2, 3.0), (7, 3.0), (12, 0.3)])  # the last leaves some ranks no wave
+def test_shared_sums_over_atoms_are_those_of_a_plain_loop(ranks, ecut):
+    problem = load(si2(structure={"atoms": [["Si", 0.02, 0.0, 0.01], ["C", 0.25, 0.3, 0.2]]})).problem
+    structure, weights = problem.structure, np.array([0.7, -1.3])
+    radials = {symbol: pseudo.local for symbol, pseudo in problem.pseudopotentials.items()}
+    whole = Grid(structure, ecut, problem.basis.fft_grid, Symmetry.none())
+    field = np.exp(-whole.g2 + 1j * whole.g @ [0.3, -0.2, 0.9])
+    phases = np.exp(-1j * structure.positions @ whole.g.T)
+    atoms, slopes = (np.array([radials[s](whole.g2, slope) for s in structure.symbols]) * phases for slope in (0, 1))
+    expected = (
+        weights @ atoms / structure.volume,
+        -weights[:, None] * (field.conj() * atoms).imag @ whole.g,
+        -2 * (whole.g.T * (field.conj() * slopes.sum(axis=0)).real) @ whole.g / structure.volume,
+    )
+
+    def sums(world):
+        grid = Grid(structure, ecut, whole.shape, Symmetry.none(), world)
+        found = grid.superpose(radials, weights), grid.superposed_forces(radials, field, weights)
+        return len(grid.g2[grid.own]), *found, grid.superposed_stress(radials, field)
+
+    counts, *found = zip(*in_turns(ranks, sums), strict=True)
+    assert sum(counts) == whole.origin + 1 and np.ptp(counts) <= 1 and (min(counts) == 0) == (ecut < 1)
+    for on_each_rank, plain in zip(found, expected, strict=True):
+        np.testing.assert_allclose(on_each_rank, [plain] * ranks, rtol=0, atol=1e-12 * abs(plain).max())
 
 
 @pytest.mark.parametrize("ranks", [2, 5, 19])

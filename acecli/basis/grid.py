@@ -15,19 +15,28 @@ from acecli.model.pseudopotential import Radial
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
 from acecli.numerics import fft
-from acecli.parallel.comm import Communicator
+from acecli.parallel import threads
+from acecli.parallel.comm import SERIAL, Communicator
 
 _TRANSFORMS = 200  # of orbitals in a run, at the least
 
 
 class Grid:
     """`shape` is the deck's grid, on which the functional is integrated. Products of orbitals are exact on any
-    grid that holds the sphere, so they use the cheapest: `for_orbitals`."""
+    grid that holds the sphere, so they use the cheapest: `for_orbitals`.
 
-    def __init__(self, structure: Structure, ecut: float, shape: Shape, symmetry: Symmetry) -> None:
+    Every rank of `world` holds whole fields. They share the sums over atoms, so the `superpose` methods are collective.
+    """
+
+    def __init__(
+        self, structure: Structure, ecut: float, shape: Shape, symmetry: Symmetry, world: Communicator = SERIAL
+    ) -> None:
         self.structure, self.ecut, self.shape, self.volume = structure, ecut, shape, structure.volume
         self.miller = lattice.points_within(structure.reciprocal, np.sqrt(8 * ecut))
         self.origin = len(self.miller) // 2  # where G = 0 is; −G is at the mirror image of G's place
+        self._world, self._shares = world, threads.split(self.origin + 1, world.size)
+        share = self._shares[world.rank]
+        self.own = slice(self.origin + share.start, self.origin + share.stop)  # this rank's waves, of the upper half
         self.g = self.miller @ structure.reciprocal
         self.g2 = np.einsum("ga,ga->g", self.g, self.g)
         # v(G), for the Hartree term and the ions' long-range attraction.
@@ -66,6 +75,10 @@ class Grid:
         fields[:, self.origin :] = half
         return fields
 
+    def joined(self, own: Array) -> Array:
+        """Collective. Real fields (n, G), from the coefficients of each rank's `own` waves."""
+        return self.whole(self._world.joined(own, self._shares))
+
     def to_real(self, fields: Array, on: Sampling | None = None, gradient: bool = False) -> Array:
         """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` another.
 
@@ -100,29 +113,32 @@ class Grid:
 
     def superpose(self, radials: Mapping[str, Radial], weights: Array | None = None) -> Array:
         """Σ_atoms weight · f(|r − τ|), for the elements that `radials` has."""
-        total = np.zeros(len(self.g2), complex)
-        half = slice(self.origin, None)
+        return self.joined(self._superposed(radials, weights)[None])[0]
+
+    def _superposed(self, radials: Mapping[str, Radial], weights: Array | None = None) -> Array:
+        """The same on this rank's `own` waves."""
+        miller, g2 = self.miller[self.own], self.g2[self.own]
+        total = np.zeros(len(g2), complex)
         for symbol, atoms in self.structure.species.items():
             if symbol in radials:
                 scales = None if weights is None else weights[atoms]
-                factor = sphere.structure_factor(self.miller[half], self.structure.fractional[atoms], scales)
-                total[half] += radials[symbol](self.g2[half]) * factor
-        total[: self.origin] = total[: self.origin : -1].conj()
+                total += radials[symbol](g2) * sphere.structure_factor(miller, self.structure.fractional[atoms], scales)
         return total / self.volume
 
     def superposed_forces(self, radials: Mapping[str, Radial], field: Array, weights: Array | None = None) -> Array:
         """−∂/∂τ of ∫ field · superpose(radials, weights), at a fixed field."""
-        forces, half = np.zeros_like(self.structure.positions), slice(self.origin, None)
+        forces, own = np.zeros_like(self.structure.positions), self.own
         for symbol, atoms in self.structure.species.items():
             if symbol in radials:
-                terms = field[half].conj() * radials[symbol](self.g2[half]) * self.g[half].T
-                forces[atoms] = -2 * sphere.at_atoms(self.miller[half], self.structure.fractional[atoms], terms).imag
-        return forces if weights is None else forces * weights[:, None]
+                terms = field[own].conj() * radials[symbol](self.g2[own]) * self.g[own].T
+                forces[atoms] = -2 * sphere.at_atoms(self.miller[own], self.structure.fractional[atoms], terms).imag
+        return self._world.sum(forces if weights is None else forces * weights[:, None])
 
     def superposed_stress(self, radials: Mapping[str, Radial], field: Array) -> Array:
         """The stress of ∫ field · superpose(radials), at fixed coefficients of the field."""
-        slopes = self.superpose({symbol: partial(radial, derivative=True) for symbol, radial in radials.items()})
-        return sphere.strain_derivative(self.g, (field.conj() * slopes).real)
+        slopes = self._superposed({symbol: partial(radial, derivative=True) for symbol, radial in radials.items()})
+        # −G gives what G does, and G = 0 gives nothing.
+        return 2 * self._world.sum(sphere.strain_derivative(self.g[self.own], (field[self.own].conj() * slopes).real))
 
     def symmetrise(self, fields: Array) -> Array:
         """The average of fields (n, G) over the operations that reduced the k-mesh."""

@@ -23,8 +23,8 @@ def axis_phases(miller: Array, fractional: Array) -> list[tuple[Array, Array]]:
     """For each axis, the table exp(−2πi m x) as (atom, m), and each plane wave's column in it."""
     tables = []
     for m, x in zip(miller.T, fractional.T, strict=True):
-        low = m.min(initial=0)
-        tables.append((np.exp(-2j * np.pi * np.outer(x, np.arange(low, m.max(initial=0) + 1))), m - low))
+        low, high = (m.min(), m.max()) if len(m) else (0, 0)
+        tables.append((np.exp(-2j * np.pi * np.outer(x, np.arange(low, high + 1))), m - low))
     return tables
 
 
@@ -35,7 +35,7 @@ def phases(miller: Array, fractional: Array) -> Array:
 
 
 def structure_factor(miller: Array, fractional: Array, weights: Array | None = None) -> Array:
-    """Σ_atoms weight · exp(−iG·τ). The phases factorise by axis, which makes the sum a GEMM."""
+    """Σ_atoms weight · exp(−iG·τ). The phases factorise by axis, which makes the sum a GEMM for each plane of G."""
     (x, i), (y, j), (z, k) = axis_phases(miller, fractional)
     if weights is not None:
         z = z * weights[:, None]

@@ -100,7 +100,7 @@ def assess(
         total=total,
         exact_exchange=exact_exchange,
         orbital_error=system.band_sum(abs(f), outside + inside) / system.atoms,
-        density_error=density_error(system, output - potential.density) / system.atoms,
+        density_error=density_error(system, potential.density, output) / system.atoms,
         eigenvalues=eigenvalues,
         level_error=float(outside[abs(f) > SIGNIFICANT].max(initial=0)),
     )

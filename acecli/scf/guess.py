@@ -28,7 +28,7 @@ def starting_terms(system: System) -> list[Term]:
 
 
 def atomic_density(system: System) -> Array:
-    """The superposed free atoms as (spin, G), scaled to the deck's charge and moments."""
+    """Collective. The superposed free atoms as (spin, G), scaled to the deck's charge and moments."""
     problem, valences = system.problem, np.array(system.problem.valences)
     radials = {symbol: pseudo.density for symbol, pseudo in problem.pseudopotentials.items()}
     filled = problem.electron_count / valences.sum()

@@ -9,7 +9,6 @@ from acecli.basis.grid import Grid
 from acecli.model.coulomb import bare
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.subspace import as_real
-from acecli.parallel import threads
 from acecli.scf.occupations import FULL
 from acecli.scf.state import State
 from acecli.scf.system import System
@@ -20,14 +19,15 @@ DEPTH = 8  # past iterations that are mixed
 _SPIN_STIFFNESS = 1.0  # Ha·bohr³: about what f_xc is at valence densities
 
 
-def density_error(system: System, change: Array) -> float:
-    """The energy of a change of the density (spin, G): Hartree's for the charge, and a local one for the moment."""
-    half = slice(system.grid.origin, None)  # the other half is its conjugate
-    return float(np.sum(abs(_weighted(system.grid, change[:, half], half)) ** 2))
+def density_error(system: System, before: Array, after: Array) -> float:
+    """Collective. The energy of a change of the density: Hartree's for the charge, and a local one for the moment."""
+    own = system.grid.own
+    return system.world.total(float(np.sum(abs(_weighted(system.grid, after[:, own] - before[:, own])) ** 2)))
 
 
-def _weighted(grid: Grid, change: Array, waves: slice) -> Array:
-    parts = [change.sum(axis=0) * np.sqrt(grid.volume * bare(grid.g2[waves]))]
+def _weighted(grid: Grid, change: Array) -> Array:
+    """A change (spin, this rank's own waves), scaled so that its squared norm is their part of its energy."""
+    parts = [change.sum(axis=0) * np.sqrt(grid.volume * bare(grid.g2[grid.own]))]
     if len(change) == 2:
         parts.append((change[0] - change[1]) * np.sqrt(grid.volume * _SPIN_STIFFNESS))
     return np.concatenate(parts)
@@ -39,10 +39,6 @@ class Mixer(Generic[T]):
     def __init__(self, system: System) -> None:
         self.system = system
         self._anderson: Anderson[tuple[Array, Any]] = Anderson(DEPTH, system.world)
-        origin, world = system.grid.origin, system.world
-        self._shares = threads.split(origin + 1, world.size)
-        share = self._shares[world.rank]
-        self._waves = slice(origin + share.start, origin + share.stop)  # this rank's, of half the sphere
 
     @property
     def unstable(self) -> bool:
@@ -57,9 +53,9 @@ class Mixer(Generic[T]):
         """
         system, grid = self.system, self.system.grid
         with system.timers("mixing"):
-            density = state.density[:, self._waves]
-            change = output[:, self._waves] - density
-            x, residual = (as_real(_weighted(grid, part, self._waves)) for part in (density, change))
+            density = state.density[:, grid.own]
+            change = output[:, grid.own] - density
+            x, residual = (as_real(_weighted(grid, part)) for part in (density, change))
             if sketches:
                 x, residual = np.append(x, sketches[0]), np.append(residual, sketches[1] - sketches[0])
             # Only the charge is screened, and not the moment. That would leak some density into a spin with no
@@ -70,7 +66,7 @@ class Mixer(Generic[T]):
             mixed = np.zeros_like(density)
             for weight, (step, _) in history:
                 mixed += weight * step
-            mixed = grid.whole(system.world.joined(mixed, self._shares))
+            mixed = grid.joined(mixed)
         return mixed, [(weight, past) for weight, (_, past) in history]
 
     def shift(self, change: Array) -> None:
@@ -87,5 +83,5 @@ class Mixer(Generic[T]):
         width = 0.04 + 6 * float(np.clip(gap, 0, 0.02)) + 1.5 * float(np.clip(gap - 0.02, 0, 0.3))
         dielectric = 1 + 4 * np.pi * mean / width**2
         thomas_fermi = 0.5 * 4 / np.pi * (3 * np.pi**2 * mean) ** (1 / 3)
-        g2 = system.grid.g2[self._waves]
+        g2 = system.grid.g2[system.grid.own]
         return np.where(g2 > 0, (g2 + thomas_fermi / dielectric) / (g2 + thomas_fermi), 1.0)

@@ -111,7 +111,7 @@ def converge_density(
         )
         f = state.filling.occupations
         output = system.density(state.orbitals, f)
-        error = system.world.broadcast(density_error(system, output - state.density) / system.atoms)
+        error = system.world.broadcast(density_error(system, state.density, output) / system.atoms)
         total = energy.from_bands(potential, system.band_sum(f, state.eigenvalues) - 2 * e_x, state.filling, e_x)
         shown = compressed_energy(system, state, v_x) if v_x and isinstance(v_x[0], LowRank) else e_x
         monitor.report(state, "start" if state.cold and system.exchange else "inner", total, shown, error)

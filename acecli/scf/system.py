@@ -44,7 +44,7 @@ class System:
         self.layout, self.sizes = self.space.layout, Sizes.of(problem, self.mesh)
         self.carried = min(carried_bands(problem), *(basis.dimension for basis in self.bases))
 
-        self.grid = Grid(structure, ecut, problem.basis.fft_grid, self.mesh.symmetry)
+        self.grid = Grid(structure, ecut, problem.basis.fft_grid, self.mesh.symmetry, world)
         self.terms = [kind(problem, self.grid, world) for kind in terms]
         keys = self.space.keys
         operators = {k: self.operators(self.bases[k]) for k in sorted({k for _, k in keys})}
