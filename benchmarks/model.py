@@ -128,6 +128,7 @@ def seconds(forecast: Forecast, rates: Row, latency: float, bandwidth: float) ->
     trees = 2 * (found["tree bytes"] / bandwidth + found["tree steps"] * latency)
     direct = (found["all-to-all bytes"] + found["loan bytes"]) / bandwidth
     return {
+        "Set-up": rates["set-up"] + (forecast.ranks > 1) * rates["set-up bytes"] / bandwidth,
         "Poisson solves": work("solves", "audits"),
         "Exchange's transforms": work("boxes", "localising"),
         "Products and H's transforms": work("products", "band transforms", "few rows"),

@@ -5,6 +5,7 @@ Work that is counted in the planner's seconds gets the ratio of the real time to
 
 import json
 import sys
+import time
 from collections.abc import Sequence
 from functools import partial
 
@@ -32,6 +33,9 @@ from acecli.numerics import fft, subspace
 from acecli.parallel import scalapack
 from acecli.parallel.comm import SERIAL, Communicator, Message, Part
 from acecli.parallel.layout import group_count
+from acecli.scf.guess import atomic_density
+from acecli.scf.smooth import LongWaves
+from acecli.scf.system import System
 from acecli.terms.hartree import Hartree
 from acecli.terms.xc import Semilocal
 
@@ -45,16 +49,38 @@ random = np.random.default_rng(0).standard_normal
 
 
 class OneOfMany(Communicator):
-    """Does the last rank's share, and sends nothing."""
+    """Does the last rank's share, and sends nothing. It counts the bytes that its all-to-alls would have brought."""
 
-    rank, size = RANKS - 1, RANKS
+    def __init__(self, size: int = RANKS) -> None:
+        self.rank, self.size, self.bytes = size - 1, size, 0
+
+    def split(self, colour: int) -> Communicator:
+        """The last rank has the last colour, and all colours have equally many ranks."""
+        return OneOfMany(self.size // (colour + 1))
 
     def alltoall(self, send: Array, sent: Sequence[Part], receive: Array, received: Sequence[Part]) -> None:
         receive.fill(0.01)
+        self.bytes += receive.nbytes
 
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
         for _, room in incoming:
             room.fill(0)
+
+
+def set_up(deck: str, settings: Sequence[str]) -> dict[str, float]:
+    """From the deck to the first density, with the tables of the orbitals' transforms. Only a first call is timed
+    fairly, as later ones find their grids chosen."""
+    started, world = time.thread_time(), OneOfMany()
+    system = System(load(deck, settings).problem, world)
+    uncounted = world.bytes  # the census counts the messages from here on
+    atomic_density(system)
+    long_waves = LongWaves(system)
+    for part, single in ((system, True), (system, False), (long_waves, True)):
+        on = part.grid.for_orbitals(single)
+        part.grid.planes(on, world)
+        for block in part.blocks:
+            block.basis.transform(on, single)
+    return {"set-up": time.thread_time() - started, "set-up bytes": uncounted}
 
 
 def exchange(cell: Cell) -> dict[str, float]:
@@ -109,7 +135,7 @@ def repeated(cell: Cell) -> dict[str, float]:
     matrix, dealt = np.abs(random((n, n))), scalapack._dealt(n, side)
     parts = [matrix[np.ix_(rows, columns)] for rows in dealt for columns in dealt]
     space = KSpace(cell.problem, OneOfMany())
-    own, wanted = {0: space.bases[0].empty(n, True)}, [{0: np.array([0, 1, 4, 5])}] * RANKS
+    own, wanted = {0: space.bases[0].empty(n, True)}, [{0: np.array([0, 1, 4, 5])}] * space.layout.bands.size
     own[0].fill(0)
 
     def loan() -> None:
@@ -123,7 +149,7 @@ def repeated(cell: Cell) -> dict[str, float]:
         "assembling": seconds(lambda: scalapack.assembled(parts, n)) / matrix.nbytes,
         "samples of pairs": seconds(lambda: drawn_by_size(np.sqrt(matrix + matrix.T).ravel(), 32)),
         "pivots": seconds(lambda: localised._longest([pool], 0.0, n)) / min(n, len(pool)),
-        "loan messages": seconds(loan) / (2 * RANKS),
+        "loan messages": seconds(loan) / (2 * len(wanted)),
     }
 
 
@@ -160,10 +186,9 @@ def potentials(cell: Cell) -> dict[str, float]:
 
 def main() -> None:
     prepare()
-    cell = Cell(load(sys.argv[1], sys.argv[2:]).problem)
+    least, cell = set_up(sys.argv[1], sys.argv[2:]), Cell(load(sys.argv[1], sys.argv[2:]).problem)
     orders = [partial(dense, order) for order in (SMALL_ORDER, cell.lengths["N"])]
-    parts, least = (exchange, orbitals, repeated, potentials, *orders), dict[str, float]()
-    for part in parts * ROUNDS:
+    for part in (exchange, orbitals, repeated, potentials, *orders) * ROUNDS:
         least |= {name: min(rate, least.get(name, rate)) for name, rate in part(cell).items()}
     print(json.dumps(least))
 
