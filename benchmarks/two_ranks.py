@@ -3,7 +3,9 @@
 The independent jobs run side by side, so that they too contend for the cache and the memory.
 """
 
+import itertools
 import json
+import math
 import statistics
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -46,6 +48,17 @@ def measure(deck: str, settings: list[str], work: Path) -> Row:
     return seconds | {"evenness": cores.evenness, "machine": machine.describe()}
 
 
+def median_interval(values: list[float]) -> tuple[float, float]:
+    """The narrowest pair of ranked values that holds the true median with 95% confidence, whatever the distribution.
+
+    Each value lies below it with a chance of one half. With fewer than six values, even their range is less sure.
+    """
+    ranked, count = sorted(values), len(values)
+    chances = itertools.accumulate(math.comb(count, below) / 2**count for below in range(count))
+    outside = max(0, sum(chance <= 0.025 for chance in chances) - 1)
+    return ranked[outside], ranked[-1 - outside]
+
+
 def summary(deck: str, trials: list[Row]) -> Row:
     """Throughput is in jobs a second."""
     ratios = [1 / trial["shared"] / sum(1 / seconds for seconds in trial["alone"]) for trial in trials]
@@ -55,6 +68,7 @@ def summary(deck: str, trials: list[Row]) -> Row:
         "Each of two jobs, s": rounded(statistics.median(seconds for trial in trials for seconds in trial["alone"])),
         "One job on two ranks, s": rounded(statistics.median(trial["shared"] for trial in trials)),
         "Throughput, %": f"{100 * ratio:.1f}",
+        "Its 95% interval": " to ".join(f"{100 * end:.1f}" for end in median_interval(ratios)),
         "Range, %": f"{100 * min(ratios):.1f} to {100 * max(ratios):.1f}",
         "Evenness of the cores, %": f"{100 * statistics.median(trial['evenness'] for trial in trials):.0f}",
         f"Reaches {TARGET:.0%}": "yes" if ratio >= TARGET else "no",
@@ -63,7 +77,7 @@ def summary(deck: str, trials: list[Row]) -> Row:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="trials of each deck (default: 3)")
+    parser.add_argument("--repeats", type=int, default=31, help="trials of each deck (default: 31)")
     parser.add_argument("--resume", action="store_true", help="keep the trials that are measured already")
     args = parser.parse_args()
     if args.repeats < 1:

@@ -16,8 +16,8 @@ from acecli.deck.pwx import convert
 
 BENCHMARKS = ROOT / "benchmarks"
 sys.path.insert(0, str(BENCHMARKS))
-bench, machine, model, plan, prices, pwx, records, verdicts = map(
-    importlib.import_module, ("bench", "machine", "model", "plan", "prices", "pwx", "records", "verdicts")
+bench, machine, model, plan, prices, pwx, records, two_ranks, verdicts = map(
+    importlib.import_module, ("bench", "machine", "model", "plan", "prices", "pwx", "records", "two_ranks", "verdicts")
 )
 sys.path.remove(str(BENCHMARKS))
 
@@ -80,6 +80,11 @@ def test_a_near_miss_is_not_rounded_into_a_pass():
         "si64", plan.CASES["si64"], {plan.OURS: [sample(10.001)], plan.BASELINE: [sample(20.0)]}
     )
     assert (row["Speed-up"], row["Target"]) == ("1.9998", "2")
+
+
+@pytest.mark.parametrize(("count", "ranks"), [(1, (1, 1)), (5, (1, 5)), (9, (2, 8)), (15, (4, 12)), (31, (10, 22))])
+def test_the_interval_of_a_median_is_that_of_the_sign_test(count, ranks):
+    assert two_ranks.median_interval(list(range(count, 0, -1))) == ranks
 
 
 def test_the_rows_of_spin_orbit_coupling_and_epsilon():
