@@ -21,11 +21,11 @@ DECKS = {
 # Small panels and loans make many steps and rounds. An even rank is so slow that it takes one step of a list at most.
 SLOW_EVEN_RANKS = """
 import time
-from acecli.exchange import panels, pieces
+from acecli.exchange import panels, pieces, poisson
 from acecli.parallel import crew, launcher
 
 panels.PANEL, panels.MANY_POINTS_BYTES, pieces.BORROWED_BYTES, pieces._LEAST_ROWS = 4, 1, 1, 20
-crew.LEAST_SECONDS, tasks = 0.0, crew.Partners.tasks
+crew.LEAST_SECONDS, poisson._STEP_SECONDS, tasks = 0.0, 1e-9, crew.Partners.tasks
 
 def slowly(self, count):
     for task in tasks(self, count):

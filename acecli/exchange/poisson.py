@@ -18,7 +18,7 @@ from acecli.arrays import Array, as_index
 from acecli.exchange.kernel import Kernel
 from acecli.exchange.meetings import Meeting
 from acecli.exchange.orbitals import OnGrid, Orbitals, Rows
-from acecli.exchange.panels import Panels
+from acecli.exchange.panels import TILE, Panels
 from acecli.exchange.resolution import Resolution
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
@@ -26,6 +26,7 @@ from acecli.parallel.crew import ALONE, Crew
 
 FEW = 4  # with this many sources for each target, it is the sources that are shared out
 KERNEL_CACHE_BYTES = 16 << 20
+_STEP_SECONDS = 2e-3  # of a crew's step, by the planner's fixed costs. Much less, and Python's calls would count
 
 _adding = threading.Lock()
 
@@ -113,7 +114,7 @@ class Poisson:
                     rows = np.arange(len(source.rows))
                     if pairs is not None:  # leave out those that have no partner in the panel
                         rows = rows[pairs[targets[0][panel[0].part].bands][:, source.bands].any(axis=0)]
-                    yield from self._streamed(source, rows, met)
+                    yield from self._streamed(source, rows, met, panel, crew)
 
         panels = [{number: Rows(targets[number], part) for number, part in panel.items()} for panel in found]
         self._share([(panel, partial(steps, panel)) for panel in panels], pairs, crew)
@@ -126,7 +127,7 @@ class Poisson:
         def sweep(staying: Array, with_itself: bool, streaming: Array) -> tuple[Panel, Callable[[], list[Step]]]:
             both = [Meeting(0, to_source=1.0)]
             panel = {0: Rows(orbitals, as_index(staying))}
-            return panel, lambda: [*[None] * with_itself, *self._streamed(orbitals, streaming, both)]
+            return panel, lambda: [*[None] * with_itself, *self._streamed(orbitals, streaming, both, panel, crew)]
 
         if pairs is None:
             parts = self.panels.of_rows(len(every), threads.count())
@@ -137,9 +138,14 @@ class Poisson:
             sweeps = [sweep(rows, bool(within.any()), every[beyond.any(axis=0)]) for rows, within, beyond in found]
         self._share(sweeps, pairs, crew)
 
-    def _streamed(self, source: Orbitals, rows: Array, meetings: Sequence[Meeting]) -> Iterator[Step]:
-        """These rows of a source, a tile at a time."""
+    def _streamed(
+        self, source: Orbitals, rows: Array, meetings: Sequence[Meeting], panel: Panel, crew: Crew
+    ) -> Iterator[Step]:
+        """These rows of a source, a tile at a time. A crew's tiles are small, as all wait for its last step."""
         size = self.panels.tile
+        if crew.size > 1:
+            seconds = TILE * sum(panel[meeting.target].length for meeting in meetings) * self.resolution.seconds
+            size = min(size, TILE * math.ceil(_STEP_SECONDS / seconds))
         return ((Rows(source, as_index(rows[start : start + size])), meetings) for start in range(0, len(rows), size))
 
     def _share(self, sweeps: Sequence[tuple[Panel, Steps]], pairs: Array | None, crew: Crew) -> None:
