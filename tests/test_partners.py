@@ -1,6 +1,5 @@
 """Two ranks of a host take exchange's pairs from the two ends of one list."""
 
-import itertools
 import random
 
 import numpy as np
@@ -18,14 +17,14 @@ DECKS = {
     "shared points": si2("HSE06", 2.5, basis={"kpoints": [2, 2, 2]}, scf=TIGHT),  # three, which two ranks both work on
     "spin": si2("HSE06", 2.5, basis={"kpoints": [2, 2, 2]}, electrons=SPINS, scf=TIGHT),
 }
-# Small panels and loans make many steps and rounds. An even rank is so slow that it takes one step of a list at most.
+# Small panels and loans make many steps and rounds. An even rank is so slow that it takes one run of a list at most.
 SLOW_EVEN_RANKS = """
 import time
 from acecli.exchange import panels, pieces, poisson
 from acecli.parallel import crew, launcher
 
 panels.PANEL, panels.MANY_POINTS_BYTES, pieces.BORROWED_BYTES, pieces._LEAST_ROWS = 4, 1, 1, 20
-crew.LEAST_SECONDS, poisson._STEP_SECONDS, tasks = 0.0, 1e-9, crew.Partners.tasks
+crew.LEAST_SECONDS, poisson._TASK_SECONDS, tasks = 0.0, 1e-9, crew.Partners.tasks
 
 def slowly(self, count):
     for task in tasks(self, count):
@@ -47,14 +46,28 @@ counter.SharedCounter.__init__ = refusing
 """
 
 
+def counter_from(first):
+    amounts = [first]
+
+    def add(amount):
+        amounts.append(amount)
+        return sum(amounts[:-1])
+
+    return add
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_partners_take_each_task_once_however_far_one_runs_ahead(seed):
     chance = random.Random(seed)
-    counts, counter, odds = [chance.randrange(6) for _ in range(12)], itertools.count(77), chance.random()
+    counts, odds = [chance.randrange(chance.choice([6, 200])) for _ in range(12)], chance.random()
+    add = counter_from(77)
+
+    def draw(amount):  # a look at the counter may be long out of date by the time of the draw
+        return add(amount) if amount or chance.random() < 0.8 else 0
 
     def all_lists(from_the_end):
-        partner = Partners(counter.__next__, 77, from_the_end)
-        return ((number, task) for number, count in enumerate(counts) for task in partner.tasks(count))
+        partner = Partners(draw, 77, from_the_end)
+        return ((number, run) for number, count in enumerate(counts) for run in partner.tasks(count))
 
     running, taken = {side: all_lists(side) for side in (False, True)}, {False: [], True: []}
     while running:
@@ -64,12 +77,30 @@ def test_partners_take_each_task_once_however_far_one_runs_ahead(seed):
         else:
             del running[side]
     for number, count in enumerate(counts):
-        front, back = ([task for own, task in taken[side] if own == number] for side in (False, True))
+        front, back = ([task for own, run in taken[side] if own == number for task in run] for side in (False, True))
         assert front + back[::-1] == list(range(count))
 
 
+def test_runs_are_long_at_first_and_single_tasks_at_the_end():
+    lengths = [len(run) for run in Partners(counter_from(0), 0, from_the_end=False).tasks(1000)]
+    assert lengths == sorted(lengths, reverse=True)
+    assert 50 < lengths[0] < 100
+    assert lengths[-10:] == [1] * 10
+
+
+@pytest.mark.parametrize("from_the_end", [False, True])
+def test_parts_cover_each_step_once_and_finish_one_job_before_the_next(from_the_end):
+    counts = [[3, 0, 70], [], [1], [40, 5]]
+    parts = list(Partners(counter_from(0), 0, from_the_end).parts(counts))
+    every = [
+        (job, step, n) for job, steps in enumerate(counts) for step, count in enumerate(steps) for n in range(count)
+    ]
+    assert sorted((part.job, part.step, n) for part in parts for n in part.tasks) == every
+    assert [part.job for part in parts] == sorted((part.job for part in parts), reverse=from_the_end)
+
+
 def test_a_list_that_was_left_unfinished_is_noticed():
-    partner = Partners(itertools.count().__next__, 0, from_the_end=False)
+    partner = Partners(counter_from(0), 0, from_the_end=False)
     next(partner.tasks(3))
     with pytest.raises(AssertionError, match="unfinished"):
         next(partner.tasks(3))

@@ -6,11 +6,10 @@ A panel of targets stays on the grid while the sources stream past it, so memory
 import itertools
 import math
 import threading
-from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,13 +25,23 @@ from acecli.parallel.crew import ALONE, Crew
 
 FEW = 4  # with this many sources for each target, it is the sources that are shared out
 KERNEL_CACHE_BYTES = 16 << 20
-_STEP_SECONDS = 2e-3  # of a crew's step, by the planner's fixed costs. Much less, and Python's calls would count
+_TASK_SECONDS = 2e-3  # of a crew's least task, by the planner's fixed costs. Much less, and Python's calls would count
 
 _adding = threading.Lock()
 
 Sources = Sequence[tuple[Orbitals, Sequence[Meeting]]]
 Panel = dict[int, Rows]  # by the number of their target
-Step = tuple[Rows, Sequence[Meeting]] | None  # a tile of sources meets the panel; with None, the panel meets itself
+
+
+class Stream(NamedTuple):
+    """These `rows` of a source pass a panel."""
+
+    source: Orbitals
+    rows: Array
+    meetings: Sequence[Meeting]
+
+
+Step = Stream | None  # with None, the panel meets itself
 Steps = Callable[[], Iterable[Step]]
 
 
@@ -114,7 +123,7 @@ class Poisson:
                     rows = np.arange(len(source.rows))
                     if pairs is not None:  # leave out those that have no partner in the panel
                         rows = rows[pairs[targets[0][panel[0].part].bands][:, source.bands].any(axis=0)]
-                    yield from self._streamed(source, rows, met, panel, crew)
+                    yield Stream(source, rows, met)
 
         panels = [{number: Rows(targets[number], part) for number, part in panel.items()} for panel in found]
         self._share([(panel, partial(steps, panel)) for panel in panels], pairs, crew)
@@ -127,7 +136,7 @@ class Poisson:
         def sweep(staying: Array, with_itself: bool, streaming: Array) -> tuple[Panel, Callable[[], list[Step]]]:
             both = [Meeting(0, to_source=1.0)]
             panel = {0: Rows(orbitals, as_index(staying))}
-            return panel, lambda: [*[None] * with_itself, *self._streamed(orbitals, streaming, both, panel, crew)]
+            return panel, lambda: [*[None] * with_itself, Stream(orbitals, streaming, both)]
 
         if pairs is None:
             parts = self.panels.of_rows(len(every), threads.count())
@@ -138,25 +147,29 @@ class Poisson:
             sweeps = [sweep(rows, bool(within.any()), every[beyond.any(axis=0)]) for rows, within, beyond in found]
         self._share(sweeps, pairs, crew)
 
-    def _streamed(
-        self, source: Orbitals, rows: Array, meetings: Sequence[Meeting], panel: Panel, crew: Crew
-    ) -> Iterator[Step]:
-        """These rows of a source, a tile at a time. A crew's tiles are small, as all wait for its last step."""
-        size = self.panels.tile
-        if crew.size > 1:
-            seconds = TILE * sum(panel[meeting.target].length for meeting in meetings) * self.resolution.seconds
-            size = min(size, TILE * math.ceil(_STEP_SECONDS / seconds))
-        return ((Rows(source, as_index(rows[start : start + size])), meetings) for start in range(0, len(rows), size))
-
     def _share(self, sweeps: Sequence[tuple[Panel, Steps]], pairs: Array | None, crew: Crew) -> None:
-        """Threads take whole panels in turn. A crew takes single steps, so its members may meet within a panel."""
+        """Threads take whole panels in turn. The members of a crew may meet within a panel, or within a stream."""
         if crew.size == 1:
             threads.spread(lambda sweep: self._sweep(sweep[0], sweep[1](), pairs), sweeps)
             return
-        starts = [0, *itertools.accumulate(sum(1 for _ in steps()) for _, steps in sweeps)]
-        for number, own in itertools.groupby(crew.tasks(starts[-1]), lambda task: bisect(starts, task) - 1):
+        counts = [[self._tasks(step, panel) for step in steps()] for panel, steps in sweeps]
+        for number, own in itertools.groupby(crew.parts(counts), lambda part: part.job):
             panel, steps = sweeps[number][0], list(sweeps[number][1]())
-            self._sweep(panel, (steps[task - starts[number]] for task in own), pairs)
+            self._sweep(panel, (self._part(steps[part.step], panel, part.tasks) for part in own), pairs)
+
+    def _task_rows(self, stream: Stream, panel: Panel) -> int:
+        """The sources in one task of a crew: few, as all wait for the last task."""
+        seconds = TILE * sum(panel[meeting.target].length for meeting in stream.meetings) * self.resolution.seconds
+        return min(self.panels.tile, TILE * math.ceil(_TASK_SECONDS / seconds))
+
+    def _tasks(self, step: Step, panel: Panel) -> int:
+        return 1 if step is None else math.ceil(len(step.rows) / self._task_rows(step, panel))
+
+    def _part(self, step: Step, panel: Panel, tasks: range) -> Step:
+        if step is None:
+            return None
+        size = self._task_rows(step, panel)
+        return step._replace(rows=step.rows[tasks.start * size : tasks.stop * size])
 
     def _sweep(self, panel: Panel, steps: Iterable[Step], pairs: Array | None) -> None:
         # One allocation for the whole panel: many of slightly different sizes would leave the heap full of holes.
@@ -172,12 +185,13 @@ class Poisson:
             if step is None:
                 solves += self._solve_within(staying[0], _picked(pairs, staying[0], staying[0]))
                 continue
-            source, meetings = step
-            b = source.on_grid(passing, any(meeting.to_source for meeting in meetings))
-            for meeting in meetings:
-                a = staying[meeting.target]
-                solves += self._solve(meeting, a, b, _picked(pairs, a, b))
-            self._collect(source, b)
+            for start in range(0, len(step.rows), self.panels.tile):
+                tile = Rows(step.source, as_index(step.rows[start : start + self.panels.tile]))
+                b = tile.on_grid(passing, any(meeting.to_source for meeting in step.meetings))
+                for meeting in step.meetings:
+                    a = staying[meeting.target]
+                    solves += self._solve(meeting, a, b, _picked(pairs, a, b))
+                self._collect(tile, b)
         for number, target in panel.items():
             self._collect(target, staying[number])
         with _adding:

@@ -13,7 +13,7 @@ class SharedCounter:
         np.frombuffer(self._window.tomemory(), np.int64)[:] = 0
         comm.Barrier()
 
-    def add(self, amount: int = 1) -> int:
+    def add(self, amount: int) -> int:
         """Returns what it held before. No other rank has to take part."""
         before = np.zeros(1, np.int64)
         self._window.Lock_all(self._mpi.MODE_NOCHECK)
