@@ -84,8 +84,8 @@ def test_partners_take_each_task_once_however_far_one_runs_ahead(seed):
 def test_runs_are_long_at_first_and_single_tasks_at_the_end():
     lengths = [len(run) for run in Partners(counter_from(0), 0, from_the_end=False).tasks(1000)]
     assert lengths == sorted(lengths, reverse=True)
-    assert 50 < lengths[0] < 100
-    assert lengths[-10:] == [1] * 10
+    assert 100 < lengths[0] < 250
+    assert lengths[-5:] == [1] * 5
 
 
 @pytest.mark.parametrize("from_the_end", [False, True])

@@ -36,7 +36,9 @@ class Sampling(NamedTuple):
 
     def indices(self, miller: Array) -> Array:
         """The coordinates (..., 3) of plane waves along the axes."""
-        return miller if self.axes == PLAIN else miller @ np.rint(np.linalg.inv(self.axes)).astype(int)
+        if self.axes == PLAIN:
+            return miller
+        return (miller @ np.rint(np.linalg.inv(self.axes))).astype(miller.dtype)  # BLAS multiplies only floats
 
     def aliases(self, reciprocal: Array) -> Array:
         """The lattice of the differences between plane waves that look alike."""
@@ -75,7 +77,9 @@ def cheapest_grid(reciprocal: Array, distance: float, single: bool, transforms: 
         if (cost := fft.cost(shape, single)) < ceiling
     ]
     for _, shape, order, c in sorted(trials)[:_TRIALS]:
-        a, b = _deepest_hollow(_upright(reciprocal[list(order)]), shape, c)
+        a, b, clearance = _deepest_hollow(_upright(reciprocal[list(order)]), shape, c)
+        if clearance < distance:
+            continue
         axes = np.array([[1, a, b], [0, 1, c], [0, 0, 1]])[:, np.argsort(order)]
         if (grid := Sampling(shape, tuple(map(lattice.as_shape, axes)))).separates(reciprocal, distance):
             return grid
@@ -102,21 +106,21 @@ def _off(place: Array, period: float) -> Array:
 def _roomy(cell: Array, single: bool) -> Iterator[tuple[Shape, int]]:
     """Shapes, each with its c, that leave room for spheres of unit diameter if their layers can be stacked ideally."""
     (x, _, _), (_, y, slant), (_, _, z) = cell.tolist()
+    heights = fft.fast_sizes(_THINNEST / y, _THICKEST / y)
     for nz in fft.unpadded(fft.fast_sizes(1 / z, _LONGEST_STEP / z), single):
-        for ny in fft.fast_sizes(_THINNEST / y, _THICKEST / y):
-            step, rise = nz * z, ny * y  # along a row, and from one row to the next
-            staggers = _off(ny * (slant + np.arange(nz) * z), step)
-            c = int(np.argmax(staggers.round(9)))
-            near, far = math.hypot(rise, staggers[c]), math.hypot(rise, step - staggers[c])
-            third = min(step, math.hypot(2 * rise, step - 2 * staggers[c]))
+        staggers = _off(np.outer(heights, slant + np.arange(nz) * z), nz * z)
+        for ny, row, c in zip(heights, staggers, staggers.round(9).argmax(axis=1).tolist(), strict=True):
+            step, rise, stagger = nz * z, ny * y, float(row[c])  # along a row, and from one row to the next
+            near, far = math.hypot(rise, stagger), math.hypot(rise, step - stagger)
+            third = min(step, math.hypot(2 * rise, step - 2 * stagger))
             if min(near, third) > 1:
                 hollow = near * far * third / (2 * step * rise)  # the radius of the circle through three neighbours
                 least = max(math.sqrt(max(1 - hollow**2, 0)), 1 / (math.sqrt(2) * step * rise), _THINNEST)
                 yield from (((nx, ny, nz), c) for nx in fft.fast_sizes(least / x, _THICKEST * least / x))
 
 
-def _deepest_hollow(cell: Array, shape: Shape, c: int) -> tuple[int, int]:
-    """The a and b that keep the next two layers of aliases farthest from the origin."""
+def _deepest_hollow(cell: Array, shape: Shape, c: int) -> tuple[int, int, float]:
+    """The a and b that keep the next two layers of aliases farthest from the origin, and how far that is."""
     (nx, ny, nz), (first, second, third) = shape, cell
     a, b, slant = np.arange(ny)[:, None], np.arange(nz), second[2] + c * third[2]
     x, y, z = nx * first[0], nx * (first[1] + a * second[1]), nx * (first[2] + a * slant + b * third[2])
@@ -126,4 +130,4 @@ def _deepest_hollow(cell: Array, shape: Shape, c: int) -> tuple[int, int]:
         across = (layer * x) ** 2 + (layer * y - row * rise) ** 2
         clearance = np.minimum(clearance, across + _off(layer * z - row * ny * slant, nz * third[2]) ** 2)
     best_a, best_b = divmod(int(np.argmax((clearance / clearance.max()).round(9))), nz)
-    return best_a, (best_a * c + best_b) % nz
+    return best_a, (best_a * c + best_b) % nz, math.sqrt(clearance[best_a, best_b])

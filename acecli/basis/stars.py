@@ -10,22 +10,27 @@ class Stars:
     """Groups each G with its images under the space group. A symmetric field has one free value in each star."""
 
     def __init__(self, miller: Array, symmetry: Symmetry) -> None:
+        # In a cell that is only nearly symmetric, an image may lie just outside the sphere. It then has no place.
         count, extent = len(miller), abs(miller).max(axis=0) + 1
-        place = np.full(2 * extent + 1, count)
-        place[tuple((miller + extent).T)] = own = np.arange(count)
-        self._star, self._phase = own.copy(), np.ones(count, complex)
-        extinct = np.zeros(count, bool)
-        for translation in symmetry.pure_translations:
-            extinct |= np.cos(2 * np.pi * miller @ translation) < 0.999
-        rotations = symmetry.reciprocal_rotations.astype(float)
-        for index in symmetry.one_per_rotation():
-            moved = miller @ rotations[index]
-            angle = 2 * np.pi * (moved @ symmetry.translations[index])
-            target = place[tuple((np.clip(moved, -extent, extent).astype(int) + extent).T)]
-            fixed = target == own
+        waves, own, widths = np.ascontiguousarray(miller.T, float), np.arange(count), 2 * extent + 1
+        strides, place = np.array([widths[1] * widths[2], widths[2], 1]), np.full(widths.prod(), count)
+
+        def flat(rotation: Array) -> Array:
+            return (rotation @ strides @ waves).astype(np.intp) + extent @ strides
+
+        place[flat(np.eye(3))] = own
+        self._star, angles, extinct = own.copy(), np.zeros(count), np.zeros(count, bool)
+        for translation in symmetry.pure_translations[1:]:
+            extinct |= np.cos(2 * np.pi * translation @ waves) < 0.999
+        rotations = symmetry.reciprocal_rotations
+        for index in symmetry.one_per_rotation()[1:]:
+            angle = 2 * np.pi * (rotations[index] @ symmetry.translations[index] @ waves)
+            target = place.take(flat(rotations[index]), mode="clip")
+            fixed = np.flatnonzero(target == own)
             extinct[fixed] |= np.cos(angle[fixed]) < 0.999  # a screw axis or glide plane forbids this G
-            lower = target < self._star  # each star is named by its first member
-            self._star[lower], self._phase[lower] = target[lower], np.exp(-1j * angle[lower])
+            np.copyto(angles, angle, where=target < self._star)
+            np.minimum(self._star, target, out=self._star)  # each star is named by its first member
+        self._phase = np.exp(-1j * angles)
         self._phase[extinct] = 0
         self._size = np.bincount(self._star)[self._star]
 

@@ -20,7 +20,6 @@ from acecli.exchange.orbitals import Orbitals
 from acecli.exchange.poisson import Poisson
 from acecli.model.kmesh import Image
 from acecli.numerics.subspace import combine, dots, gram, with_precision
-from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL, Communicator, Message
 from acecli.records import dataclass
 
@@ -29,6 +28,7 @@ _PAIR_MARGIN, _PROBE_MARGIN = 2.0, 3.0
 PROBES = 4  # pairs in a sample, as a rule
 # Samples, and their size in those. Errors differ much between other points, so more of them get fewer pairs each.
 _SAMPLES = {"same point": (2, 1.0), "other points": (10, 0.5)}
+_SAMPLE_COST = 3.0  # of a sample's own kernel and transforms, in pairs
 _SEED = 1 << 22  # of the noise, clear of the seeds of starting orbitals
 
 
@@ -49,11 +49,12 @@ class Sample:
         here, there = poisson.resolution.placement(self.basis), poisson.resolution.placement(self.source, self.image)
         a, numbers = here.cut(self.a), np.arange(len(self.a))
         w, shift = np.zeros_like(a), self.basis.kpoint - (self.image or self.source).kpoint
+        targets = Orbitals(here, a, np.zeros(len(a)), w, numbers)
         sources = Orbitals(there, there.cut(self.b), np.ones(len(a)), None, numbers)
-        meeting = Meeting(0, tuple(shift.round(10).tolist()))
-        poisson.between(
-            [Orbitals(here, a, np.zeros(len(a)), w, numbers)], [(sources, [meeting])], np.eye(len(a), dtype=bool)
-        )
+        meetings, pairs = [Meeting(0, tuple(shift.round(10).tolist()))], np.eye(len(a), dtype=bool)
+        # Each target meets one source, so a large panel would only take memory.
+        for part in (slice(start, start + PROBES) for start in range(0, len(a), PROBES)):
+            poisson.between([targets[part]], [(sources, meetings)], pairs)
         return with_precision(here.widened(w), single=False)
 
 
@@ -74,6 +75,13 @@ class Draw(NamedTuple):
     image: Image | None = None
 
 
+def _shares(sizes: Sequence[int], ranks: int) -> list[slice]:
+    """Each rank's consecutive pairs, of equal cost, from samples of these sizes."""
+    costs = np.array([1 + _SAMPLE_COST / size for size in sizes for _ in range(size)])
+    ends = np.searchsorted(np.cumsum(costs) - costs / 2, np.linspace(0, costs.sum(), ranks + 1)).tolist()
+    return list(map(slice, ends, ends[1:]))
+
+
 class Audit:
     """The ranks of `comm` share the solves. Making one is collective, and brings each rank its own pairs."""
 
@@ -92,7 +100,7 @@ class Audit:
                 incoming.extend((holder, whole[:, at]) for holder, at in enumerate(basis.all_columns, held.first))
             return whole
 
-        for rank, share in enumerate(threads.split(self._pairs, comm.size)):
+        for rank, share in enumerate(_shares([draw.pairs for draw in draws], comm.size)):
             for number, (draw, start) in enumerate(zip(draws, starts, strict=False)):
                 if (low := max(share.start, start)) < (high := min(share.stop, start + draw.pairs)):
                     a, b = (sent(held, slice(low - start, high - start), rank) for held in (draw.a, draw.b))

@@ -42,13 +42,14 @@ class Loan:
             if k in own and (rank != team.rank or k not in whole)
         ]
         self._w: dict[int, Array] = {}
+        lent = {k: _taken(own[k], self._own_columns(k), single) for k in {k for _, k, _ in self._lent}}
         self._rows = {k: own[k][as_index(bands)] for k, bands in self._bands.items() if k in whole}
-        if for_grid:
-            self._rows = {k: _taken(x, self._columns(k), single) for k, x in self._rows.items()}
+        for k in self._rows if for_grid else ():
+            rows = as_index(self._bands[k])
+            self._rows[k] = lent[k][rows] if k in lent else _taken(self._rows[k], self._columns(k), single)
         holders = {k: self._holders(k) for k in self._borrowed}
         for k, parts in holders.items():
             self._rows[k] = np.empty((len(self._bands[k]), parts[-1][1].stop), self._dtype)
-        lent = {k: _taken(own[k], self._own_columns(k), single) for k in {k for _, k, _ in self._lent}}
         team.swap(
             [(rank, lent[k][as_index(bands)]) for rank, k, bands in self._lent],
             [(rank, self._rows[k][:, at]) for k, parts in holders.items() for rank, at in parts],

@@ -32,19 +32,18 @@ def resample(r: Array, values: Array, end: float) -> tuple[Array, Array]:
     return mesh, result
 
 
-def _bessel_sums(l: int, r: Array, weights: Array, q: Array) -> Array:
-    """Σ_r weights · j_l(qr)/(qr)ˡ, where `q` is the start of the table."""
+def _bessel_sums(l: int, r: Array, weights: Array, q: Array, spectra: Array) -> Array:
+    """Σ_r weights · j_l(qr)/(qr)ˡ, where `q` starts the table. `spectra[k]` is the FFT of weights/r^(l+k+1)."""
     near = int(np.searchsorted(q, _SERIES_REACH / r[-1]))
-    coefficient, moments, series = 1 / math.prod(range(1, 2 * l + 2, 2)), weights, []
+    coefficient, moments, r2, series = 1 / math.prod(range(1, 2 * l + 2, 2)), weights, r**2, []
     for k in range(1, 32):
         series.append(coefficient * moments.sum())
-        coefficient, moments = -coefficient / (2 * k * (2 * l + 2 * k + 1)), moments * r**2
+        coefficient, moments = -coefficient / (2 * k * (2 * l + 2 * k + 1)), moments * r2
     # j_l(x) = Re Σ_k i^(l+1−k) (l+k)!/(k! (l−k)! 2ᵏ) exp(−ix)/x^(k+1), and each term is one FFT.
     inverse, far = 1 / q[near:], np.zeros(len(q) - near)
     for k in range(l, -1, -1):
         factor = 1j ** (l + 1 - k) * math.comb(l + k, k) * math.perm(l, k) / 2**k
-        spectrum = np.fft.rfft(np.append(0.0, weights / r ** (l + k + 1)), _FFT_SIZE)
-        far = (far + (factor * spectrum[near : len(q)]).real) * inverse
+        far = (far + (factor * spectra[k, near : len(q)]).real) * inverse
     return np.concatenate([polynomial(series, q[:near] ** 2), far * inverse**l])
 
 
@@ -60,7 +59,9 @@ class TabulatedTransform:
     def _tabulated(self, points: int) -> Array:
         """The cubics between so many first points of the table. The whole table ends with one that is zero."""
         l, r, weights, q = self._l, self._r, self._weights, _Q[:points]
-        values, slopes = _bessel_sums(l, r, weights, q), _bessel_sums(l + 1, r, -weights * r**2 / 2, q)
+        spectra = np.fft.rfft(np.pad([weights / r**n for n in range(l, 2 * l + 2)], ((0, 0), (1, 0))), _FFT_SIZE)
+        values = _bessel_sums(l, r, weights, q, spectra[1:])
+        slopes = -_bessel_sums(l + 1, r, weights * r**2, q, spectra) / 2
         widths = np.diff(q**2)
         chords, left, right = np.diff(values) / widths, slopes[:-1], slopes[1:]
         cubics = [values[:-1], left, (3 * chords - 2 * left - right) / widths, (left + right - 2 * chords) / widths**2]

@@ -16,7 +16,7 @@ T = TypeVar("T")
 MOST_RANKS = 4
 # Of work, by the planner's fixed costs. Less is dealt in equal shares, which also round the same way in every run.
 LEAST_SECONDS = 0.03
-_RUNS_LEFT = 16  # a partner takes at most one part in so many of what is left, so a slow one holds up little
+_RUNS_LEFT = 5  # a partner takes at most one part in so many of what is left, so a slow one holds up little
 
 
 class Part(NamedTuple):

@@ -30,7 +30,12 @@ def smooth_size(n: int) -> int:
 
 
 def fast_sizes(low: float, high: float) -> list[int]:
-    return [n for n in range(max(1, math.ceil(low)), math.floor(high) + 1) if is_smooth(n, (2, 3, 5, 7))]
+    return list(filter(_is_fast, range(max(1, math.ceil(low)), math.floor(high) + 1)))
+
+
+@functools.cache
+def _is_fast(n: int) -> bool:
+    return is_smooth(n, (2, 3, 5, 7))
 
 
 def unpadded(sizes: list[int], single: bool) -> list[int]:
