@@ -52,22 +52,33 @@ def _name(key: Key) -> str:
     return f"orbitals/{key[0]}/{key[1]}"
 
 
+def _at_first_rank(
+    world: Communicator, orbitals: Mapping[Key, Array]
+) -> Iterator[tuple[Key, tuple[int, int], slice, Array]]:
+    """Collective. Each block's shape, and its whole rows a slab at a time. Only their holders send, each straight into
+    the first rank's room, which the next slab uses again. The other ranks get no rows."""
+    holders: dict[Key, list[tuple[int, slice]]] = {}
+    kinds: dict[Key, tuple[int, np.dtype[Any]]] = {}
+    for rank, share in enumerate(world.allgather({key: (x.shape, x.dtype) for key, x in orbitals.items()})):
+        for key, ((rows, columns), dtype) in share.items():
+            start = holders[key][-1][1].stop if key in holders else 0
+            holders.setdefault(key, []).append((rank, slice(start, start + columns)))
+            kinds[key] = rows, dtype
+    for key, (rows, dtype) in sorted(kinds.items()):
+        columns, senders = holders[key][-1][1].stop, holders[key] if world.rank == 0 else []
+        slabs = _slabs(rows, columns * dtype.itemsize)
+        room = np.empty((slabs[0].stop if senders else 0, columns), dtype)
+        for slab in slabs:
+            x = room[: slab.stop - slab.start]
+            world.swap([(0, orbitals[key][slab])] if key in orbitals else [], [(n, x[:, at]) for n, at in senders])
+            yield key, (rows, columns), slab, x
+
+
 def write(
     path: Path, world: Communicator, header: Header, arrays: Mapping[str, Array], orbitals: Mapping[Key, Array]
 ) -> OSError | None:
     """Collective. `orbitals` has this rank's columns of its blocks. A failure leaves the last file, and is returned."""
-    blocks: dict[Key, tuple[int, int, Any]] = {}
-    for share in world.allgather({key: (len(x), x.shape[1], x.dtype) for key, x in orbitals.items()}):
-        for key, (rows, columns, dtype) in share.items():
-            blocks[key] = rows, columns + blocks.get(key, (0, 0))[1], dtype
-
-    def slabs() -> Iterator[tuple[Key, slice, list[Array]]]:
-        for key, (rows, columns, dtype) in sorted(blocks.items()):
-            for slab in _slabs(rows, columns * dtype.itemsize):
-                pieces = world.gather(orbitals[key][slab] if key in orbitals else None)
-                yield key, slab, [piece for piece in pieces if piece is not None]
-
-    arriving, failure = slabs(), None
+    arriving, failure = _at_first_rank(world, orbitals), None
     if world.rank == 0:
         import h5py
 
@@ -75,13 +86,10 @@ def write(
             # From this version on, HDF5 keeps checksums of its own records too.
             with replacing(path) as draft, h5py.File(draft, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
                 _write_small(file, header, arrays)
-                for key, slab, pieces in arriving:
-                    rows, columns, dtype = blocks[key]
+                for key, shape, slab, x in arriving:
                     if slab.start == 0:
-                        stored = file.create_dataset(
-                            _name(key), (rows, columns), dtype, chunks=(slab.stop, columns), fletcher32=True
-                        )
-                    stored[slab] = np.hstack(pieces)
+                        stored = file.create_dataset(_name(key), shape, x.dtype, chunks=x.shape, fletcher32=True)
+                    stored[slab] = x
         except OSError as error:
             failure = error
             _release(error)
