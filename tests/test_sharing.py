@@ -26,7 +26,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
 from acecli.exchange import localised, pieces, portions, sources
 from acecli.exchange.accuracy import EXACT
-from acecli.exchange.audit import drawn, drawn_by_size
+from acecli.exchange.audit import _shares, drawn, drawn_by_size
 from acecli.exchange.panels import Panels
 from acecli.exchange.pieces import Run
 from acecli.exchange.portions import Grade
@@ -363,3 +363,16 @@ def test_threads_that_take_their_own_bands_take_the_same_steps(set_threads):
     shared = projected_cg(h, x, 3, tolerance)
     np.testing.assert_allclose(shared.values, alone.values, rtol=0, atol=1e-11)
     np.testing.assert_allclose(shared.hx, h(shared.x), atol=1e-10)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 7, 200])
+@pytest.mark.parametrize("sizes", [[], [4], [4, 4], [16, 16, *[8] * 10]])
+def test_the_ranks_of_an_audit_take_each_pair_once(sizes, ranks):
+    shares = _shares(sizes, ranks)
+    assert len(shares) == ranks
+    assert [pair for share in shares for pair in range(share.start, share.stop)] == list(range(sum(sizes)))
+
+
+def test_a_rank_with_many_small_samples_gets_fewer_pairs():
+    large, small = (share.stop - share.start for share in _shares([4, 4, *[2] * 10], 2))
+    assert (large, small) == (15, 13)
