@@ -42,11 +42,12 @@ from acecli.numerics import eigensolvers, fft, subspace
 from acecli.parallel import layout, mpi
 from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator
-from acecli.scf import convergence, smooth
+from acecli.scf import convergence, teams
 from acecli.scf.guess import cold_start
 from acecli.scf.hamiltonian import Potential
 from acecli.scf.levels import _Search
 from acecli.scf.sizes import FLOP_SECONDS
+from acecli.scf.smooth import LongWaves
 from acecli.scf.solve import solve
 from acecli.scf.system import System
 from acecli.terms.xc import Semilocal
@@ -182,6 +183,9 @@ def watch_work(census: Census) -> None:
         call = f"dense/{kind}/{len(matrix)}/{matrix.itemsize}/{census.grows(len(matrix))}"
         return {"work in dense algebra": seconds, call: 1} if comm.rank == 0 else {}
 
+    def in_teams(h: Any, *_: Any) -> str | None:
+        return None if any(h.block is block for block in census.system.blocks) else "teams"
+
     def bands(times: int) -> Callable[..., Counts]:
         """The seconds of one band, by the number of bands in the call: ranks cannot take parts of one."""
 
@@ -222,7 +226,8 @@ def watch_work(census: Census) -> None:
     census.watch(subspace, "_summed_by_halves", lambda _, matrix, comm: census.passes(8, len(matrix), matrix.itemsize))
     census.watch(fock, "_hermitian_on", lambda _, phi, *rest: census.passes(8, len(phi), 2 * phi.itemsize))
     census.watch(fock, "_hermitian_on", None, lambda phi, *_: census.system.space.real and by_pairs(phi))
-    census.watch(eigensolvers, "_descend", None, lambda *arguments: arguments[-1] is None and "long waves")
+    census.watch(eigensolvers, "_descend", None, in_teams)
+    census.watch(LongWaves, "__init__", lambda *_: {"long waves": 1})
     census.watch(Selection, "copy", None, "copies")
 
 
@@ -333,7 +338,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-n", type=int, dest="ranks", help="this many ranks take turns in one process")
     parser.add_argument("--as-many", action="store_true", help="share k-points, planes and sums as many ranks do")
-    parser.add_argument("--teams", type=int, help="that take the long waves' steps")
+    parser.add_argument("--teams", type=int, help="that take the eigensolver's steps")
     parser.add_argument("deck")
     parser.add_argument("settings", nargs="*", metavar="table.key=value")
     args, census = parser.parse_args(), Census()
@@ -343,7 +348,7 @@ def main() -> None:
         layout.group_count = lambda ranks, blocks: 1
         shared_fields.MANY_RANKS = subspace.MANY_RANKS = 2
     if args.teams:
-        smooth.team_count = lambda ranks, sizes: args.teams
+        teams.FEWEST, teams.team_count = 1, lambda ranks, sizes, kept: args.teams
     watch_work(census)
     watch_exchange(census)
     watch_messages(census, Turns if args.ranks else mpi.MpiCommunicator)

@@ -29,7 +29,8 @@ from acecli.model.problem import Problem
 from acecli.numerics.fft import element_type
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.layout import group_count
-from acecli.scf import smooth
+from acecli.scf.smooth import LongWaves
+from acecli.scf.teams import Teams, team_count
 
 
 class Build(NamedTuple):
@@ -122,7 +123,8 @@ class Forecast:
         self.builds = builds or [large.usual_build(build["draft"]) for build in guide["builds"]]
         self._source_bytes = large.blocks * large.occupied * row_bytes(large.space, True)
         self._shared = large.blocks > 1 and sources.worth_sharing(self.groups, self._source_bytes)
-        self.teams = smooth.team_count(self.sharing, large.sizes)
+        kind = LongWaves if "scf/long waves" in guide["counted"] else Teams
+        self.teams = team_count(self.sharing, large.sizes, kind.KEPT_WAVES)
         repeats = self._repeats()
         for name, amount in guide["counted"].items():
             self._grow(*name.split("/"), amount=amount * repeats.get(name.split("/")[0], 1))
@@ -195,7 +197,7 @@ class Forecast:
             self._apply(details[0] == "draft", round(int(details[1]) * self._factor(details[2])), amount)
         elif what in ("passes", "pivots"):
             amount = (each if what == "passes" else amount) * self._factor(details[0])
-            amount /= self.teams if task == "long waves" else 1
+            amount /= self.teams if task == "teams" else 1
             self._by_block(what, amount, amount * self.sharing)
         elif what == "shared kernel points":
             amount *= self._factor("G")
@@ -220,7 +222,7 @@ class Forecast:
             else:
                 self._add("tree steps", each * math.log2(self.groups), 0)
         # The guide has one team. With more, each has some of the rows, and a copy of some sets.
-        teams, copies = (self.teams if task == name else 1 for name in ("long waves", "copies"))
+        teams, copies = (self.teams if task == name else 1 for name in ("teams", "copies"))
         messages = size // teams - 1
         each *= messages > 0
         if what == "transposed":

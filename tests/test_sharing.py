@@ -26,6 +26,7 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
 from acecli.exchange import localised, pieces, portions, sources
 from acecli.exchange.accuracy import EXACT
+from acecli.exchange.ace import compress
 from acecli.exchange.audit import _shares, drawn, drawn_by_size
 from acecli.exchange.panels import Panels
 from acecli.exchange.pieces import Run
@@ -35,11 +36,13 @@ from acecli.model.symmetry import Symmetry
 from acecli.numerics import subspace
 from acecli.numerics.eigensolvers import projected_cg
 from acecli.numerics.subspace import combine, gram, orthonormalise
-from acecli.parallel import threads
+from acecli.parallel import layout, threads
 from acecli.parallel.comm import SERIAL
+from acecli.scf import teams
 from acecli.scf.guess import cold_start
-from acecli.scf.hamiltonian import Multiplier
+from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
 from acecli.scf.solve import solve
+from acecli.scf.step import descend
 from acecli.scf.system import System
 from acecli.terms.xc import Semilocal
 
@@ -231,11 +234,52 @@ def test_long_waves_are_shared_evenly_and_return_to_their_places(ranks, teams, r
 def test_long_waves_and_planes_on_real_ranks_give_the_same_answer(tmp_path, ranks, teams):
     deck = si2("HSE06", ecut=12.0, scf={"tolerance": 1e-10})
     program = "from acecli.scf import smooth; smooth.LongWaves.if_useful = lambda system, _: smooth.LongWaves(system); "
-    program += f"smooth.team_count = lambda *_: {teams}; "
+    program += f"from acecli.scf import teams; teams.team_count = lambda *_: {teams}; "
     program += "from acecli.basis import few_rows, shared_fields; "
     program += "shared_fields.MANY_RANKS = few_rows.RANKS_PER_ROW = 2"
     found = run_patched(tmp_path, deck, program, ranks)
     assert found["energies_ha"]["total"] == pytest.approx(total(ground_state(deck)), abs=1e-8)
+
+
+@pytest.mark.parametrize(("ranks", "count"), [(2, 2), (6, 3), (12, 12)])
+@pytest.mark.parametrize(
+    "deck",
+    [
+        si2("PBE", 5.0),
+        si2("PBE", 4.0, basis={"kpoints": [1, 1, 1], "kshift": [0.5, 0.5, 0.5]}, electrons={"spin_orbit": True}),
+        si2("PBE", 4.0, electrons={"magnetization": 2}),
+    ],
+    ids=["real", "spinors", "spin"],
+)
+def test_teams_take_the_steps_that_all_ranks_would(monkeypatch, deck, ranks, count):
+    """Twelve teams are more than there are bands."""
+    monkeypatch.setattr(teams, "team_count", lambda *_: count)
+    monkeypatch.setattr(layout, "group_count", lambda *_: 1)
+    problem = load(deck).problem
+
+    def stepped(world):
+        system = System(problem, world)
+        state = cold_start(system)
+        potential = Potential(system, state.density)
+        v_ace = [compress(x, -0.1 * x, world) for x in state.orbitals]
+        ways = teams.Teams.if_worthwhile(system), None
+        assert ways[0].count == count
+        (found, hx), (expected, _) = (descend(system, state, potential, v_ace, 1e-9, way, False, None) for way in ways)
+        for block, x, v, own in zip(system.blocks, found.orbitals, v_ace, hx, strict=True):
+            np.testing.assert_allclose(own, Hamiltonian(block, potential, v)(x), rtol=0, atol=2e-5)
+        return found.eigenvalues, expected.eigenvalues, state.eigenvalues - 0.1
+
+    found, expected, start = in_turns(ranks, stepped)[-1]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-5)
+    assert (start - found).mean() > 1e-3
+
+
+@pytest.mark.parametrize(("ranks", "tolerance"), [(2, 1e-9), (4, 1e-12)])
+def test_teams_on_real_ranks_give_the_same_answer(tmp_path, ranks, tolerance):
+    """The tighter SCF ends in double precision, which the teams' copies lack."""
+    deck = si2("HSE06", ecut=4.0, scf={"tolerance": tolerance})
+    found = run_patched(tmp_path, deck, "from acecli.scf import teams; teams.team_count = lambda *_: 2", ranks)
+    assert found["energies_ha"]["total"] == pytest.approx(total(ground_state(deck)), abs=10 * tolerance)
 
 
 @pytest.mark.parametrize(

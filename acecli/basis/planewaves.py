@@ -65,7 +65,8 @@ class PlaneWaves:
         team = self.comm.split(self.comm.rank * teams // self.comm.size) if teams > 1 else self.comm
         kept = self.whole_kinetic[:: self._width] < 0.9999 * ecut
         before, inner = np.cumsum([0, *kept]).tolist(), PlaneWaves.__new__(PlaneWaves)
-        inner.structure, inner.ecut, inner.kpoint, inner.real = self.structure, ecut, self.kpoint, self.real
+        inner.structure, inner.kpoint, inner.real = self.structure, self.kpoint, self.real
+        inner.ecut = min(ecut, self.ecut)
         inner.comm, inner.spinor, inner._width = team, self.spinor, self._width
         inner._take(self.miller[kept], threads.split(before[-1], team.size))
         held = [slice(before[part.start] * self._width, before[part.stop] * self._width) for part in self._shares]

@@ -17,10 +17,11 @@ from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.parallel.layout import group_count
-from acecli.scf import smooth
 from acecli.scf.mixing import DEPTH
 from acecli.scf.model import needs_double
 from acecli.scf.sizes import LARGEST_STAR, Sizes
+from acecli.scf.smooth import LongWaves
+from acecli.scf.teams import Teams, team_count
 from acecli.terms.nonlocal_ import LARGE_PROJECTORS
 
 MB = 2**20
@@ -65,9 +66,10 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
         + (2 + 3 * threads) * points
         + 100 * size.kpoints * size.plane_waves,
     }
-    if method == "fast" and (teams := smooth.team_count(sharing, size)) > 1:
+    kinds = Teams.KEPT_WAVES, LongWaves.KEPT_WAVES  # only the orbitals will show which of them a run takes
+    if method == "fast" and (copies := max((team_count(sharing, size, share) - 1) * share for share in kinds)):
         copied = 2 * size.carried * blocks + size.projectors * min(blocks, size.kpoints)
-        kept["copies for teams of ranks"] = (teams - 1) * smooth.KEPT_WAVES * copied * row / 2
+        kept["copies for teams of ranks"] = copies * copied * row / 2
     phases = {
         # The atoms' orbitals are made and dropped before the SCF's own sets exist.
         "start": at_once * 4 * max(size.atomic_orbitals, size.carried) * row + blocks * one_set / 2 - kept["orbitals"],

@@ -4,6 +4,7 @@ Both start from an orthonormal set x and work in its precision. They stop after 
 ⟨r|K|r⟩, which estimates the error of an eigenvalue from its residual r, is below each vector's `tolerance`.
 """
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -30,10 +31,14 @@ class Operator(Protocol):
 
 @dataclass(frozen=True)
 class Coarse:
-    """The operator on some columns alone. On all the others, its preconditioner must be nearly its inverse."""
+    """The operator on some columns alone. On all the others, its preconditioner must be nearly its inverse.
+
+    If it is `complete` there are no others, and the columns are only dealt in another way.
+    """
 
     h: Operator
     columns: Selection
+    complete: bool = False
 
 
 @dataclass
@@ -112,11 +117,18 @@ def projected_cg(
             return _descend(h, x, values, residual, preconditioner, steps, tolerance[part], y[part], hy[part])
         inner = [coarse.columns.take(array) for array in (residual, preconditioner)]
         change, own = np.zeros_like(inner[0]), coarse.columns.rows
-        _descend(coarse.h, x_coarse, values[own], inner[0], inner[1], steps + 1, tolerance[part][own], change, None)
+        take_steps = partial(_descend, coarse.h, x_coarse, values[own], inner[0], inner[1])
+        if coarse.complete:
+            take_steps(steps, tolerance[part][own], change, h_change := np.zeros_like(change))
+            for total, more in ((y, change), (hy, h_change)):
+                coarse.columns.put(residual, more)
+                total[part] += residual
+            return None
+        take_steps(steps + 1, tolerance[part][own], change, None)
         residual *= preconditioner
         coarse.columns.put(residual, np.negative(change, out=change))
         y[part] -= residual
-        del residual, preconditioner, inner, change
+        del residual, preconditioner, inner, change, take_steps
         hy[part] = h(y[part])
 
     threads.spread(improve, threads.split(len(x), shares))

@@ -67,7 +67,7 @@ def fast_method(system: System, state: State, monitor: Monitor) -> Verdict:
 def _begin(system: System, state: State, monitor: Monitor, target: float) -> tuple[Model, Iterate]:
     error = _WARM_ERROR if not state.cold else START_ERROR if system.exchange else COLD_ERROR
     model, unmeasured = Model.starting(system, state), system.exchange and not (state.cold or state.corrections)
-    state = in_precision(system, semilocal_start(system, state, monitor, model.long_waves), single=True)
+    state = in_precision(system, semilocal_start(system, state, monitor, model.teams), single=True)
     iterate = model.with_exchange(Iterate(replace(state, corrections=()), error))
     model = model.expecting_its_error()
     # An uncorrected draft would lead a good start away from the solution.

@@ -25,6 +25,7 @@ from acecli.scf.smooth import LongWaves
 from acecli.scf.state import State
 from acecli.scf.step import descend, in_precision, occupied, symmetrised
 from acecli.scf.system import System
+from acecli.scf.teams import Teams
 from acecli.terms.term import Block, Term
 
 # Errors are in Ha per atom. Those of the model only decide when it is corrected: the final check does not use them.
@@ -68,7 +69,7 @@ class Iterate:
 class Model:
     system: System
     terms: Sequence[Term]
-    long_waves: LongWaves | None  # in which the eigensolver takes its steps
+    teams: Teams | None  # that take the eigensolver's steps, as a rule in the long waves alone
     offset: Array | float = 0.0  # what the table's potential lacks
     accuracy: Accuracy = DRAFT
     corrections: Sequence[Correction] = ()  # Δ for each block, once it is measured
@@ -80,7 +81,8 @@ class Model:
     @staticmethod
     def starting(system: System, state: State) -> "Model":
         terms = system.terms_with(Tabulated.of(system.problem.functional))
-        return Model(system, terms, LongWaves.if_useful(system, state), corrections=state.corrections)
+        teams = LongWaves.if_useful(system, state) or Teams.if_worthwhile(system)
+        return Model(system, terms, teams, corrections=state.corrections)
 
     def expecting_its_error(self) -> "Model":
         """With a first guess at `error`, which is best made once a draft has been planned."""
@@ -111,8 +113,8 @@ class Model:
         before = (
             (last.potential, last.h0x) if last.potential and last.h0x and single == is_single(last.h0x[0]) else None
         )
-        long_waves = self.long_waves if last.slow_steps < _SLOW_STEPS else None
-        state, hx = descend(system, state, potential, v_ace, max(error, target), long_waves, before)
+        slow = last.slow_steps >= _SLOW_STEPS
+        state, hx = descend(system, state, potential, v_ace, max(error, target), self.teams, slow, before)
         f = state.filling.occupations
         iterate = Iterate(state, error, potential=potential, output=system.density(state.orbitals, f))
         if last.settled and v_ace:

@@ -4,54 +4,33 @@ On short waves H is nearly its kinetic energy, and one division solves it. So th
 taken in a smaller sphere, and only their result meets the whole H. That changes how fast an SCF goes, and not where.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-
 import numpy as np
 
 from acecli.basis.grid import Grid
 from acecli.basis.sphere import positions_in
 from acecli.model.symmetry import Symmetry
-from acecli.numerics.eigensolvers import Coarse
-from acecli.numerics.lowrank import LowRank
-from acecli.parallel.columns import Selection
-from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
-from acecli.scf.sizes import Sizes
+from acecli.scf.hamiltonian import Multiplier, Potential
 from acecli.scf.state import State
 from acecli.scf.system import System
-from acecli.terms.term import Block
+from acecli.scf.teams import Teams
 
 # Of the deck's cutoff, which keeps 41% of the plane waves. Much below this, the projectors of norm-conserving
 # potentials are still strong among the short waves, and the division overshoots.
 _SHARE = 0.55
-KEPT_WAVES = _SHARE**1.5
 # The steps use the density's grid of this share of their cutoff. It has a third of the points, and costs no iteration.
 _GRID_SHARE = 0.5
 _MOST_SHORT = 0.02  # of the kinetic energy in the short waves. With more the cutoff is too low, and steps gain less
 _LEAST_SECONDS = 0.02  # of a block's iteration, below which the extra calls cost more than they save
 _LEAST_WAVES = 16  # for each band, in the whole sphere
-_SUMS = 9  # matrices of bands × bands that the steps of a usual solve sum over the ranks
 
 
-def team_count(ranks: int, sizes: Sizes) -> int:
-    """The steps of different bands are independent, so the ranks of a block can take them in teams.
+class LongWaves(Teams):
+    KEPT_WAVES = _SHARE**1.5
 
-    That shrinks the sums over the ranks, but each team needs a copy of the orbitals and of ACE. This sends the least.
-    """
-    share = sizes.carried * sizes.plane_waves * KEPT_WAVES / ranks  # of a set of orbitals
-    divisors = (teams for teams in range(1, ranks + 1) if ranks % teams == 0)
-    return min(divisors, key=lambda teams: share * teams + _SUMS * sizes.carried**2 / teams)
-
-
-class LongWaves:
     def __init__(self, system: System) -> None:
-        self.system, self.ecut = system, _SHARE * system.problem.basis.ecut
+        super().__init__(system, _SHARE * system.problem.basis.ecut)
         self.grid = Grid(system.problem.structure, _GRID_SHARE * self.ecut, system.grid.shape, Symmetry.none())
         self._kept = positions_in(system.grid.miller, self.grid.miller)
-        self.teams = team_count(system.layout.bands.size, system.sizes)
-        by_point = {k: self._cut(block) for k, block in {block.k: block for block in system.blocks}.items()}
-        self.blocks = [replace(by_point[block.k][0], spin=block.spin) for block in system.blocks]
-        self.columns = [by_point[block.k][1] for block in system.blocks]
 
     @staticmethod
     def if_useful(system: System, state: State) -> "LongWaves | None":
@@ -68,17 +47,9 @@ class LongWaves:
         whole, short = system.world.broadcast(system.world.sum(energies))
         return LongWaves(system) if short < _MOST_SHORT * whole else None
 
-    def _cut(self, block: Block) -> tuple[Block, Selection]:
-        (basis, columns), operators = block.basis.within(self.ecut, self.teams), {}
-        for term in self.system.terms:
-            whole = block.operators.get(term.name)
-            if operator := whole.on_columns(columns) if isinstance(whole, LowRank) else term.operator(basis):
-                operators[term.name] = operator
-        return replace(block, basis=basis, operators=operators), columns
+    def serve(self, single: bool, slow: bool) -> bool:
+        """If the SCF is slow, the long waves may be the cause."""
+        return not slow
 
-    def hamiltonians(self, potential: Potential, v_ace: Sequence[LowRank] | None) -> list[Coarse]:
-        multiply = Multiplier(self.grid, self.system.spin, potential.values[:, self._kept])
-        return [
-            Coarse(Hamiltonian(block, multiply, v_ace[index].on_columns(columns) if v_ace else None), columns)
-            for index, (block, columns) in enumerate(zip(self.blocks, self.columns, strict=True))
-        ]
+    def _multiplier(self, potential: Potential) -> Multiplier:
+        return Multiplier(self.grid, self.system.spin, potential.values[:, self._kept])

@@ -12,10 +12,10 @@ from acecli.scf.hamiltonian import Potential
 from acecli.scf.mixing import Mixer
 from acecli.scf.monitor import Monitor
 from acecli.scf.occupations import gapless, smallest_gap
-from acecli.scf.smooth import LongWaves
 from acecli.scf.state import State
 from acecli.scf.step import converge_density, descend
 from acecli.scf.system import System
+from acecli.scf.teams import Teams
 
 # Errors are in Ha per atom.
 COLD_ERROR = 1e-2  # of the free atoms' density, about
@@ -27,7 +27,7 @@ _DEGENERATE = 1e-3  # Ha, within which levels count as one multiplet
 _DEEPEST_INVERSION = 0.08  # Ha by which a semilocal functional may put a conduction band below the valence top
 
 
-def semilocal_start(system: System, state: State, monitor: Monitor, long_waves: LongWaves | None = None) -> State:
+def semilocal_start(system: System, state: State, monitor: Monitor, teams: Teams | None = None) -> State:
     """A state that is not cold. For the paper's method without exact exchange, that is the whole SCF."""
     if not state.cold:
         return state
@@ -40,7 +40,7 @@ def semilocal_start(system: System, state: State, monitor: Monitor, long_waves: 
         )
         gaps = [_gap(system, state)]
     elif system.exchange:
-        state, gaps = _iterate(system, state, monitor, long_waves)
+        state, gaps = _iterate(system, state, monitor, teams)
     if system.exchange is None:
         return replace(state, cold=False)
     # Exact exchange opens a gap of its own by breaking a degenerate shell, so the lack of one must be noted now.
@@ -52,12 +52,12 @@ def _gap(system: System, state: State) -> float:
     return np.inf if system.problem.electrons.smearing else smallest_gap(state.eigenvalues, state.filling.occupations)
 
 
-def _iterate(system: System, state: State, monitor: Monitor, long_waves: LongWaves | None) -> tuple[State, list[float]]:
+def _iterate(system: System, state: State, monitor: Monitor, teams: Teams | None) -> tuple[State, list[float]]:
     terms, mixer, error, gaps = starting_terms(system), Mixer[None](system), COLD_ERROR, list[float]()
     before = None
     for step in range(min(_STEPS, system.problem.scf.max_inner)):
         potential = Potential(system, state.density, terms)
-        state, hx = descend(system, state, potential, None, error, long_waves if step < _USUAL_STEPS else None, before)
+        state, hx = descend(system, state, potential, None, error, teams, step >= _USUAL_STEPS, before)
         before = potential, hx
         output = system.density(state.orbitals, state.filling.occupations)
         found = assess(system, state, potential, output, hx, None)

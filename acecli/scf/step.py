@@ -17,9 +17,9 @@ from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.mixing import Mixer, density_error
 from acecli.scf.monitor import Monitor
 from acecli.scf.occupations import LIGHT, fill, leading
-from acecli.scf.smooth import LongWaves
 from acecli.scf.state import State
 from acecli.scf.system import System
+from acecli.scf.teams import Teams
 from acecli.terms.term import Apply, Block
 
 Eigensolver = Callable[[Operator, Array, int, Array], Eigenpairs]
@@ -70,10 +70,14 @@ def descend(
     potential: Potential,
     v_ace: Sequence[LowRank] | None,
     scf_error: float,
-    long_waves: LongWaves | None,
+    teams: Teams | None,
+    slow: bool,
     before: tuple[Potential, Sequence[Array]] | None,
 ) -> tuple[State, list[Array]]:
-    """`diagonalise`, as the fast method does it. `before` is an earlier potential, with its Hψ less exchange."""
+    """`diagonalise`, as the fast method does it. `before` is an earlier potential, with its Hψ less exchange.
+
+    The eigensolver takes its steps in the `teams`, if they serve at this precision and for an SCF that is so `slow`.
+    """
     hx: Sequence[Array | None] = [None] * len(system.blocks)
     with system.timers("eigensolver"):
         if before:  # only the potential and ACE have changed, and the projectors are the dearest part of H
@@ -84,7 +88,8 @@ def descend(
                 return hx if exchange is None else np.add(hx, exchange(x), out=hx)
 
             hx = system.each(updated, state.orbitals, before[1], v_ace or hx)
-        coarse = long_waves.hamiltonians(potential, v_ace) if long_waves else [None] * len(hx)
+        teams = teams if teams and teams.serve(is_single(state.orbitals[0]), slow) else None
+        coarse = teams.hamiltonians(potential, v_ace) if teams else [None] * len(hx)
     solvers = [partial(projected_cg, hx=known, coarse=inner) for known, inner in zip(hx, coarse, strict=True)]
     error = scf_error * _FAST_SHARE / (1 if scf_error > _LATE_ERROR else _LATE_FACTOR)
     return diagonalise(system, state, potential, v_ace, solvers, CG_STEPS, error)
