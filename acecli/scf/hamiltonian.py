@@ -79,6 +79,10 @@ class Multiplier:
         change = np.subtract(now, before._on_grid(block, is_single(x)), out=fft.zeros_like(now))
         return block.basis.multiply(x, self.grid.for_orbitals(is_single(x)), change)
 
+    def hand_to(self, team: Communicator, block: Block, single: bool) -> None:
+        """Collective. Spare a team of the block's ranks putting the field on the grid again."""
+        self._prepared[self.spin.component_of(block.spin), single, team] = self._on_grid(block, single)
+
     def _on_grid(self, block: Block, single: bool) -> Array:
         """Collective. It is kept for each group of ranks, so that all of a group have it or none."""
         component, on, comm = self.spin.component_of(block.spin), self.grid.for_orbitals(single), block.basis.comm

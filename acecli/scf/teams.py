@@ -57,6 +57,8 @@ class Teams:
         return replace(block, basis=basis, operators=operators), columns
 
     def _multiplier(self, potential: Potential) -> Multiplier:
+        for block, columns in zip(self.system.blocks, self.columns, strict=True):
+            potential.multiply.hand_to(columns.team, block, single=True)
         return potential.multiply
 
     def hamiltonians(self, potential: Potential, v_ace: Sequence[LowRank] | None) -> list[Coarse]:
