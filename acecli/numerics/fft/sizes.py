@@ -14,6 +14,7 @@ MODEL = Build(0, True, 16, tuple(PASS_COST), (3, 4, 5, 7, 8, 9))
 TRAFFIC_COST = 40.0  # products, sums, transposes and memory, per point and in the units of PASS_COST
 
 
+@functools.cache
 def is_smooth(n: int, primes: tuple[int, ...]) -> bool:
     for prime in primes:
         while n > 1 and n % prime == 0:
@@ -30,12 +31,7 @@ def smooth_size(n: int) -> int:
 
 
 def fast_sizes(low: float, high: float) -> list[int]:
-    return list(filter(_is_fast, range(max(1, math.ceil(low)), math.floor(high) + 1)))
-
-
-@functools.cache
-def _is_fast(n: int) -> bool:
-    return is_smooth(n, (2, 3, 5, 7))
+    return [n for n in range(max(1, math.ceil(low)), math.floor(high) + 1) if is_smooth(n, (2, 3, 5, 7))]
 
 
 def unpadded(sizes: list[int], single: bool) -> list[int]:
