@@ -65,4 +65,4 @@ $(READY): pyproject.toml setup.py $(shell find acecli -name '*.[ch]')
 	touch $@
 
 clean:
-	rm -rf .venv build dist *.egg-info acecli/numerics/fft/*.so benchmarks/work validation/work
+	rm -rf .venv build dist *.egg-info acecli/backend/fft/*.so benchmarks/work validation/work

@@ -4,12 +4,12 @@ from glob import glob
 
 from setuptools import Extension, setup
 
-SOURCE = "acecli/numerics/fft/src"
+SOURCE = "acecli/backend/fft/src"
 
 setup(
     ext_modules=[
         Extension(
-            "acecli.numerics.fft._loops",
+            "acecli.backend.fft._loops",
             sources=sorted(glob(f"{SOURCE}/**/*.c", recursive=True)),
             depends=sorted(glob(f"{SOURCE}/*.h")),
             # Each build names its own instruction set, so the result runs on any processor of the architecture.

@@ -32,7 +32,7 @@ from acecli.job.results import Results
 from acecli.job.series import Series
 from acecli.model.kmesh import KMesh
 from acecli.parallel import mpi
-from acecli.tasks.ground_state import GroundState
+from acecli.postscf.ground_state import GroundState
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 __all__ = ["ACE", "SCFNotConvergedError"]

@@ -22,10 +22,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from turns import Turns, in_turns
 
+from acecli.backend import fft
 from acecli.basis import shared_fields
+from acecli.basis.fft_grid import FFTGrid
 from acecli.basis.planes import Planes
 from acecli.basis.planewaves import PlaneWaves
-from acecli.basis.sampling import Sampling
 from acecli.cli.process import prepare
 from acecli.deck import load
 from acecli.exchange import fock, localised
@@ -37,7 +38,7 @@ from acecli.exchange.resolution import Resolution
 from acecli.exchange.sources import Sources
 from acecli.job.resources import peak_memory_mb
 from acecli.model.problem import Problem
-from acecli.numerics import eigensolvers, fft, subspace
+from acecli.numerics import eigensolvers, subspace
 from acecli.parallel import layout, mpi
 from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator
@@ -139,7 +140,7 @@ class Census(threading.local):
 
 @cache
 def solve_seconds(shape: Any, real: bool, single: bool) -> float:
-    return Resolution(np.eye(3), Sampling(shape), real, single).seconds
+    return Resolution(np.eye(3), FFTGrid(shape), real, single).seconds
 
 
 def product_seconds(flops: float, single: bool, real: bool) -> float:
@@ -168,7 +169,7 @@ def watch_work(census: Census) -> None:
 
         return count
 
-    def shared(fields: int, on: Sampling, comm: Communicator) -> Counts:
+    def shared(fields: int, on: FFTGrid, comm: Communicator) -> Counts:
         """Transforms by planes, counted as if every rank did them whole."""
         seconds = TRANSFORM * solve_seconds(on.shape, True, False)
         return {"work in fields": fields * seconds * (comm.size >= shared_fields.MANY_RANKS)}
@@ -187,7 +188,7 @@ def watch_work(census: Census) -> None:
         """The seconds of one band, by the number of bands in the call: ranks cannot take parts of one."""
 
         def count(_: Any, basis: PlaneWaves, x: Any, *rest: Any) -> Counts:
-            shape = next(item for item in rest if isinstance(item, Sampling)).shape
+            shape = next(item for item in rest if isinstance(item, FFTGrid)).shape
             seconds = times * basis.spinor * TRANSFORM * solve_seconds(shape, basis.real, subspace.is_single(x))
             return {f"one band/{len(x)}/{census.grows(len(x))}": seconds * (basis.comm.rank == 0)}
 
@@ -282,7 +283,7 @@ def arrays_in(value: Any) -> Iterator[Any]:
 
 def watch_messages(census: Census, kind: type[Communicator]) -> None:
     def team(comm: Communicator) -> str:
-        return "group" if comm is census.system.layout.bands else "world"
+        return "group" if comm is census.system.layout.pw_comm else "world"
 
     def spread(name: str, result: Any, comm: Communicator, *arguments: Any) -> Counts:
         counts = Counter({f"calls/{name}/{team(comm)}": 1.0})

@@ -19,9 +19,9 @@ from threadpoolctl import threadpool_limits
 
 from acecli.cli.process import prepare
 from acecli.deck import Deck, dumps, load
+from acecli.electrons.occupations import band_edges
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
-from acecli.scf.occupations import band_edges
 from acecli.scf.solve import solve
 from acecli.scf.state import Record
 from acecli.scf.step import LOBPCG_STEPS

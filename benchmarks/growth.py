@@ -15,9 +15,10 @@ from census import DIRECT, solve_seconds
 from records import Row
 
 from acecli.arrays import Array, Shape
+from acecli.backend.fft import element_type
 from acecli.basis import few_rows
+from acecli.basis.fft_grid import cheapest_grid
 from acecli.basis.kspace import KSpace
-from acecli.basis.sampling import cheapest_grid
 from acecli.exchange import by_pair, localised, meetings, pieces, portions, sources
 from acecli.exchange.accuracy import DRAFT, final_accuracy
 from acecli.exchange.cost import USUAL_PARTNERS, Costs
@@ -26,7 +27,6 @@ from acecli.exchange.panels import Panels
 from acecli.job import memory
 from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
-from acecli.numerics.fft import element_type
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.layout import group_count
 from acecli.scf.smooth import LongWaves

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from acecli.backend.fft import backend
 from acecli.job.resources import BLAS_VARIABLES
-from acecli.numerics.fft import backend
 from acecli.version import __version__
 
 HERE = Path(__file__).resolve().parent

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from acecli.numerics.fft import PairSolver, Transform, backend, best_shape, zeros_like
+from acecli.backend.fft import PairSolver, Transform, backend, best_shape, zeros_like
 
 PW_X_NS = 22.0  # Quantum ESPRESSO 6.7 on Si64, double precision, one Zen 5 core
 LIMIT_NS = 1.1  # estimate of the arithmetic alone, same core

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from records import Row, rounded
 
-from acecli.io.plot_style import STYLE
+from acecli.plots.style import STYLE
 from acecli.units import EV_PER_HA
 
 matplotlib.style.use(STYLE | {"savefig.dpi": 170, "lines.markersize": 4.5})

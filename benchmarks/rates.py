@@ -15,8 +15,9 @@ from growth import Cell
 from pair_loop import least_time
 
 from acecli.arrays import Array
+from acecli.backend import fft
 from acecli.basis import few_rows, shared_fields
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.basis.kspace import KSpace
 from acecli.cli.process import prepare
 from acecli.deck import load
@@ -28,8 +29,7 @@ from acecli.exchange.kernel import Kernel
 from acecli.exchange.loan import Loan
 from acecli.exchange.pieces import TRANSFORM
 from acecli.model.symmetry import Symmetry
-from acecli.model.tabulated import Tabulated
-from acecli.numerics import fft, subspace
+from acecli.numerics import subspace
 from acecli.parallel.comm import SERIAL, Communicator, Message, Part
 from acecli.parallel.layout import group_count
 from acecli.parallel.tiles import Triangle
@@ -38,6 +38,7 @@ from acecli.scf.smooth import LongWaves
 from acecli.scf.system import System
 from acecli.terms.hartree import Hartree
 from acecli.terms.xc import Semilocal
+from acecli.xc.tabulated import Tabulated
 
 RANKS = 256  # the sizes are those that a rank has among this many
 ROUNDS = 3  # through all the rates. The least counts, as a busy machine would make the network look fast
@@ -136,11 +137,11 @@ def repeated(cell: Cell) -> dict[str, float]:
     single = matrix.astype(np.float32)  # as most of those that go in tiles are
     fold = partial(Triangle.summed, single, OneOfMany())
     space = KSpace(cell.problem, OneOfMany())
-    own, wanted = {0: space.bases[0].empty(n, True)}, [{0: np.array([0, 1, 4, 5])}] * space.layout.bands.size
+    own, wanted = {0: space.bases[0].empty(n, True)}, [{0: np.array([0, 1, 4, 5])}] * space.layout.pw_comm.size
     own[0].fill(0)
 
     def loan() -> None:
-        lent = Loan(space, space.layout.bands, 0, own, wanted, True)
+        lent = Loan(space, space.layout.pw_comm, 0, own, wanted, True)
         lent._w = dict(lent._rows)
         lent.repay(own)
 
@@ -157,7 +158,7 @@ def repeated(cell: Cell) -> dict[str, float]:
 
 def potentials(cell: Cell) -> dict[str, float]:
     problem = cell.problem
-    grid = Grid(problem.structure, problem.basis.ecut, problem.basis.fft_grid, Symmetry.none())
+    grid = DensityBasis(problem.structure, problem.basis.ecut, problem.basis.fft_grid, Symmetry.none())
     density = np.zeros((1, len(grid.g2)), complex)
     density[0, grid.origin] = problem.electron_count / grid.volume
 

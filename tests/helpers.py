@@ -1,4 +1,4 @@
-"""Small decks, and ways to run them: in this process, through the command line, and on real MPI ranks."""
+"""Small decks, and ways to run them: through the command line, and on real MPI ranks."""
 
 import copy
 import json
@@ -9,14 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from acecli.deck import dumps, load
-from acecli.exchange.accuracy import EXACT
-from acecli.parallel.comm import SERIAL
-from acecli.scf.guess import cold_start
-from acecli.scf.solve import solve
-from acecli.scf.system import System
-from acecli.tasks.ground_state import GroundState
-from acecli.units import EV_PER_HA
+from acecli.deck import dumps
 
 ROOT = Path(__file__).parent.parent
 MPIEXEC = Path(sys.executable).with_name("mpiexec")  # from the `mpich` extra
@@ -62,19 +55,6 @@ def aluminium(functional="PBE", ecut=4.0, **tables):
     return changed(changed(deck, **metal), **tables)
 
 
-def ground_state(deck, **options):
-    """Converge a deck in this process."""
-    system = System(load(deck).problem, SERIAL, **options)
-    state = solve(system, cold_start(system))
-    assert state.converged, state.ending
-    return GroundState(system, state)
-
-
-def exact_w(system, phi, f):
-    """V_X[φ] φ, as the exact operator gives it."""
-    return system.exchange.apply(phi, f, EXACT).w
-
-
 def command(*arguments, ranks=None):
     launcher = [str(MPIEXEC), "-n", str(ranks)] if ranks else []
     return [*launcher, sys.executable, "-m", "acecli", *map(str, arguments)]
@@ -101,8 +81,8 @@ def run_deck(folder, deck, *arguments, ranks=None, threads=1, status=0):
 
 
 EAGER = f"""
-import sys; sys.path.insert(0, {str(ROOT / "tests")!r})
-import eager
+import sys; sys.path.insert(0, {str(ROOT)!r})
+from tests import eager
 for setting in eager.SETTINGS: setattr(*setting)
 """  # a patch, with which tiny decks take the shortcuts of large ones
 
@@ -113,12 +93,3 @@ def run_patched(folder, deck, patch, ranks, threads=1):
     call = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", f"{patch}\nimport acecli.__main__", *arguments]
     subprocess.run(call, check=True, timeout=300)
     return json.loads((folder / "out" / "results.json").read_text())
-
-
-def levels_ev(ground):
-    """The reported levels, as (spin, k, band)."""
-    return ground.state.eigenvalues[..., : ground.system.problem.electrons.bands] * EV_PER_HA
-
-
-def total(ground):
-    return ground.state.energies["total"]

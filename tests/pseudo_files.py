@@ -15,9 +15,9 @@ from numpy.polynomial.hermite_e import hermeval
 from scipy.linalg import block_diag
 from scipy.special import erf
 
+from acecli.atoms.elements import ATOMIC_NUMBERS, valence_shells
 from acecli.io.pseudo import builtin, dojo
 from acecli.io.pseudo.files import read_record
-from acecli.model.elements import ATOMIC_NUMBERS, valence_shells
 
 LINEAR = 0.01 * np.arange(801)
 LOGARITHMIC = np.exp(-7 + 0.0125 * np.arange(821))

@@ -8,9 +8,9 @@ import re
 import sys
 from pathlib import Path
 
+from acecli.atoms.elements import SYMBOLS
+from acecli.atoms.pseudopotential import CutoffHints
 from acecli.io.pseudo import dojo, files
-from acecli.model.elements import SYMBOLS
-from acecli.model.pseudopotential import CutoffHints
 
 HEADER = """\
 # PseudoDojo {}: norm-conserving, {}, PBE, standard accuracy. Written by tools/make_dojo_table.py.

@@ -7,9 +7,9 @@ import json
 import re
 import sys
 
+from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.io.pseudo import builtin, cp2k
 from acecli.io.text import read_text
-from acecli.model.elements import ATOMIC_NUMBERS
 
 FAMILIES = {"PBE": "gth-pbe", "PADE": "gth-lda"}
 HEADER = """\

@@ -17,11 +17,11 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 
+from acecli.atoms.elements import ATOMIC_NUMBERS, valence_shells
 from acecli.errors import InputError
 from acecli.io.pseudo import cp2k, files
-from acecli.io.pseudo.record import Record
+from acecli.io.pseudo.record import PseudoRecord
 from acecli.io.text import decode
-from acecli.model.elements import ATOMIC_NUMBERS, valence_shells
 
 SOURCES = {
     "/usr/share/espresso/pseudo": r".*",
@@ -69,7 +69,7 @@ def all_electron_levels(symbol: str, functional: str, shells: tuple) -> dict[tup
     return {(int(n), int(l)): float(level) for n, l, level in rows}
 
 
-def judge(name: str, record: Record) -> tuple[str, str]:
+def judge(name: str, record: PseudoRecord) -> tuple[str, str]:
     """The outcome, and the details."""
     record.pseudopotential(name)
     atom, shells = record.pseudoatom(1e-4), tuple(valence_shells(record.symbol, record.valence))
@@ -89,12 +89,12 @@ def judge(name: str, record: Record) -> tuple[str, str]:
     return "read; levels match the all-electron atom" if agree else "FAILED", details
 
 
-def read_single(text: str) -> Record:
+def read_single(text: str) -> PseudoRecord:
     (symbol,) = files.format_of(text).elements(text)
     return files.read_record(text, symbol, "gth-pbe", spin_orbit=True)  # the pseudo-atom averages over j
 
 
-def potentials() -> Iterator[tuple[str, Callable[[], Record]]]:
+def potentials() -> Iterator[tuple[str, Callable[[], PseudoRecord]]]:
     """A name and a function that reads it, for each file and for each entry of a CP2K library."""
     for folder, pattern in SOURCES.items():
         for path in sorted(Path(folder).rglob("*")):

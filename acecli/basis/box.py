@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.basis.sampling import PLAIN, Axes, Sampling
+from acecli.basis.fft_grid import PLAIN, Axes, FFTGrid
 from acecli.model import lattice
 
 _CHUNK = 8192  # points whose aliases are compared at a time, so that the comparison stays in cache
@@ -21,7 +21,7 @@ class Box:
 
     def __init__(self, reciprocal: Array, shape: Shape, axes: Axes = PLAIN) -> None:
         self.reciprocal, self.shape, self._metric = reciprocal, shape, reciprocal @ reciprocal.T
-        self.sampling = Sampling(shape, axes)
+        self.sampling = FFTGrid(shape, axes)
         aliases = self.sampling.aliases(reciprocal)
         metric = aliases @ aliases.T
         self._orthogonal = axes == PLAIN and np.allclose(metric, np.diag(metric.diagonal()), rtol=0, atol=1e-10)

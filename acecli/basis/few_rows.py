@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
+from acecli.backend.fft import element_type
+from acecli.basis.density_basis import DensityBasis
 from acecli.basis.planes import Planes
 from acecli.basis.planewaves import PlaneWaves
-from acecli.numerics.fft import element_type
 from acecli.numerics.subspace import as_real, is_single
 from acecli.parallel.columns import Selection
 
@@ -25,7 +25,7 @@ def serves(real: bool, rows: int, ranks: int) -> bool:
 class FewRows:
     """Multiplies them by a `field` (G,) that all ranks hold. Making it and calling it are collective."""
 
-    def __init__(self, basis: PlaneWaves, grid: Grid, field: Array) -> None:
+    def __init__(self, basis: PlaneWaves, grid: DensityBasis, field: Array) -> None:
         comm, fields = basis.comm, grid.planes(None, basis.comm)
         self._values = fields.to_points(field[None, grid.origin + fields.own])[0]
         self._planes = Planes(basis.miller, grid.shape, comm)

@@ -13,8 +13,8 @@ from functools import cache, cached_property
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.moves import MoveInPlace
 from acecli.basis.planewaves import PlaneWaves
+from acecli.basis.symmetry_transform import InPlaceTransform
 from acecli.model.kmesh import KMesh, is_integer
 from acecli.model.symmetry import Operation
 from acecli.numerics.subspace import combine, dots, gram, hermitian, is_single, orthonormalise, scale
@@ -37,18 +37,18 @@ class LittleGroup:
         self._kramers = _kramers_operation(mesh, k) if basis.spinor > 1 else []
         self.trivial = len(members) == 1 and not self._kramers
 
-    def _moves(self, operations: Sequence[Operation]) -> list[MoveInPlace]:
-        return [MoveInPlace(self.basis.move(g, self.basis.kpoint), self.basis.miller) for g in operations]
+    def _moves(self, operations: Sequence[Operation]) -> list[InPlaceTransform]:
+        return [InPlaceTransform(self.basis.move(g, self.basis.kpoint), self.basis.miller) for g in operations]
 
     @cached_property
-    def _chain(self) -> list[list[MoveInPlace]]:
+    def _chain(self) -> list[list[InPlaceTransform]]:
         """Averaging over each of these short lists in turn averages over the group: 6 moves stand for a cube's 48."""
         steps = _transversals(self.matrices.astype(np.int64).tobytes())
         chain = [self._kramers, *([self.operations[member] for member in step] for step in steps)]
         return [self._moves(step) for step in chain if step]
 
     @cached_property
-    def _translations(self) -> list[list[MoveInPlace]]:
+    def _translations(self) -> list[list[InPlaceTransform]]:
         """The same for the pure translations of a supercell."""
         steps, reached = [], np.zeros((1, 3))
         for shift in self.mesh.symmetry.pure_translations:
@@ -61,10 +61,10 @@ class LittleGroup:
         return steps
 
     @cached_property
-    def _all_moves(self) -> list[MoveInPlace]:
+    def _all_moves(self) -> list[InPlaceTransform]:
         return self._moves(self.operations)
 
-    def _moved(self, x: Array, moves: Sequence[MoveInPlace]) -> Iterator[Array]:
+    def _moved(self, x: Array, moves: Sequence[InPlaceTransform]) -> Iterator[Array]:
         rows = self.basis.to_bands(x)
         return (self.basis.from_bands(move(rows), len(x)) for move in moves)
 
@@ -72,7 +72,7 @@ class LittleGroup:
         """The group's average of an operator A, applied to x, from w = A x. The span of x must be invariant."""
         return self._average(x, w, self._chain)
 
-    def _average(self, x: Array, w: Array, chain: list[list[MoveInPlace]]) -> Array:
+    def _average(self, x: Array, w: Array, chain: list[list[InPlaceTransform]]) -> Array:
         for moves in chain:
             # g A g⁻¹ x_i = Σ_j g w_j ⟨g x_j|x_i⟩, also where g reverses time.
             pairs = zip(self._moved(x, moves), self._moved(w, moves), strict=True)

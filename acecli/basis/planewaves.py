@@ -10,24 +10,29 @@ dot product, and no factor of two appears outside this layer.
 With spin-orbit coupling a row is a spinor: each plane wave has two complex columns, for spin up and spin down.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.harmonics import solid_harmonics
+from acecli.backend import Backend, default_backend, fft
 from acecli.basis import sphere, spinors
-from acecli.basis.moves import Move
-from acecli.basis.sampling import Sampling
-from acecli.basis.spinors import spin_angles, spin_turn
+from acecli.basis.fft_grid import FFTGrid
+from acecli.basis.spinors import spin_angles, spin_rotation
+from acecli.basis.symmetry_transform import SymmetryTransform
 from acecli.model import lattice
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Operation
-from acecli.numerics import fft
-from acecli.numerics.special import solid_harmonics
+from acecli.numerics.lowrank import LowRank
+from acecli.numerics.metric import Metric
 from acecli.numerics.subspace import as_real, is_single
 from acecli.parallel import threads
 from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator, Part
+
+Overlap = Callable[["PlaneWaves"], LowRank | None]
 
 _CACHED_WAVES = 1 << 15  # coefficients that are made at a time, so that their temporaries stay in cache
 
@@ -38,16 +43,47 @@ def response(kinetic: Array) -> Array:
 
 
 class PlaneWaves:
-    """`spinor` is the number of components of an orbital. `count` is that of the plane waves."""
+    """`spinor` is the number of components of an orbital, and `count` is that of the plane waves.
+
+    `overlap` gives S − 1 on any basis, where the orbitals are not orthonormal in the plain dot product.
+    """
 
     def __init__(
-        self, structure: Structure, ecut: float, kpoint: Array, real: bool, comm: Communicator, spinor: int = 1
+        self,
+        structure: Structure,
+        ecut: float,
+        kpoint: Array,
+        real: bool,
+        comm: Communicator,
+        spinor: int = 1,
+        backend: Backend | None = None,
+        overlap: "Overlap | None" = None,
     ) -> None:
-        self.structure, self.ecut, self.kpoint, self.real, self.comm = structure, ecut, kpoint, real, comm
+        self.structure = structure
+        self.ecut = ecut
+        self.kpoint = kpoint
+        self.real = real
+        self.comm = comm
+        self.backend = backend or default_backend()
+        self._overlap = overlap
         miller = lattice.points_within(structure.reciprocal, np.sqrt(2 * ecut), kpoint)
         self.spinor, self._width = spinor, 2 if real else spinor
         miller = miller[len(miller) // 2 :] if real else miller  # in lexicographic order, G = 0 is the middle
         self._take(miller, threads.split(len(miller), comm.size))
+
+    def at(
+        self, kpoint: Array, real: bool = False, comm: Communicator | None = None, spinor: int | None = None
+    ) -> "PlaneWaves":
+        """The plane waves of the same cell and cutoff at another k-point."""
+        spinor = spinor or self.spinor
+        return PlaneWaves(
+            self.structure, self.ecut, kpoint, real, comm or self.comm, spinor, self.backend, self._overlap
+        )
+
+    @cached_property
+    def metric(self) -> Metric:
+        """The inner product of orbitals on this basis."""
+        return Metric(self.comm, self._overlap(self) if self._overlap else None)
 
     def _take(self, miller: Array, parts: list[slice]) -> None:
         """These plane waves, of which each rank holds one of the `parts`."""
@@ -58,7 +94,7 @@ class PlaneWaves:
         self.q2 = np.sum(self.q**2, axis=1)
         self.kinetic = self.per_column(self.q2 / 2)
         self._single_kinetic = self.kinetic.astype(np.float32)
-        self._transforms: dict[tuple[Sampling, bool], fft.Transform] = {}
+        self._transforms: dict[tuple[FFTGrid, bool], fft.Transform] = {}
 
     def within(self, ecut: float, teams: int = 1) -> tuple["PlaneWaves", Selection]:
         """The waves below a lower cutoff, and the way to their columns. Each team of ranks shares them evenly."""
@@ -66,12 +102,15 @@ class PlaneWaves:
         kept = self.whole_kinetic[:: self._width] < 0.9999 * ecut
         before, inner = np.cumsum([0, *kept]).tolist(), PlaneWaves.__new__(PlaneWaves)
         inner.structure, inner.kpoint, inner.real = self.structure, self.kpoint, self.real
+        inner.backend = self.backend
         inner.ecut = min(ecut, self.ecut)
         inner.comm, inner.spinor, inner._width = team, self.spinor, self._width
         inner._take(self.miller[kept], threads.split(before[-1], team.size))
         held = [slice(before[part.start] * self._width, before[part.stop] * self._width) for part in self._shares]
         places = np.flatnonzero(self.per_column(kept)[self.columns])
-        return inner, Selection(places, held, inner._columns, self.comm, team)
+        columns = Selection(places, held, inner._columns, self.comm, team)
+        inner.metric = self.metric.on_columns(columns)
+        return inner, columns
 
     @property
     def dimension(self) -> int:
@@ -134,10 +173,10 @@ class PlaneWaves:
         """The inverse of `components`."""
         return components if self.spinor == 1 else spinors.joined(components)
 
-    def move(self, operation: Operation, destination: Array, miller: Array | None = None) -> Move:
+    def move(self, operation: Operation, destination: Array, miller: Array | None = None) -> SymmetryTransform:
         """For whole rows, or for rows that have only the plane waves in `miller`."""
-        turn = spin_turn(operation, self.structure.reciprocal) if self.spinor > 1 else None
-        return Move(self.miller if miller is None else miller, self.kpoint, operation, destination, turn)
+        turn = spin_rotation(operation, self.structure.reciprocal) if self.spinor > 1 else None
+        return SymmetryTransform(self.miller if miller is None else miller, self.kpoint, operation, destination, turn)
 
     def centred(self, l: int, radial: Array, atoms: Array, out: Array | None = None, j: float | None = None) -> Array:
         """Rows for f(r) Y_lm on each of `atoms`, ordered (atom, m), from the values of f's `Radial` on `q2`.
@@ -247,18 +286,18 @@ class PlaneWaves:
         self.comm.alltoall(rows, columns, x, bands)
         return x
 
-    def transform(self, on: Sampling, single: bool) -> fft.Transform:
+    def transform(self, on: FFTGrid, single: bool) -> fft.Transform:
         if (on, single) not in self._transforms:
-            self._transforms[on, single] = fft.Transform(on.shape, on.indices(self.miller), self.real, single)
+            self._transforms[on, single] = self.backend.transform(on.shape, on.indices(self.miller), self.real, single)
         return self._transforms[on, single]
 
-    def multiply(self, x: Array, on: Sampling, potential: Array) -> Array:
+    def multiply(self, x: Array, on: FFTGrid, potential: Array) -> Array:
         """v(r) ψ(r) for each row, with `potential` from `Transform.prepare_potential` in the precision of x."""
         transform = self.transform(on, is_single(x))
         rows = transform.apply_potential(self.components(self.to_bands(x)), potential)
         return self.from_bands(self.joined(rows), len(x))
 
-    def density(self, x: Array, weights: Array, on: Sampling) -> Array:
+    def density(self, x: Array, weights: Array, on: FFTGrid) -> Array:
         """This rank's share of Σ_i w_i |ψ_i(r)|²."""
         weights = np.repeat(weights[self.own_bands()], self.spinor) / self.structure.volume
         return self.transform(on, is_single(x)).density(self.components(self.to_bands(x)), weights)

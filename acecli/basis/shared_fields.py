@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
-from acecli.basis.sampling import Sampling
+from acecli.basis.density_basis import DensityBasis
+from acecli.basis.fft_grid import FFTGrid
 from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator, Part
@@ -30,14 +30,14 @@ class SharedFields(Protocol):
         """The transpose, which for (f, u) is f − ∇·u. It uses the values up."""
 
 
-def shared_fields(grid: Grid, world: Communicator) -> SharedFields:
+def shared_fields(grid: DensityBasis, world: Communicator) -> SharedFields:
     return ByPlane(grid, world) if world.size >= MANY_RANKS else ByField(grid, world)
 
 
 class ByField:
     """Each field or component of a gradient is transformed by one rank."""
 
-    def __init__(self, grid: Grid, world: Communicator) -> None:
+    def __init__(self, grid: DensityBasis, world: Communicator) -> None:
         self.grid, self.world = grid, world
         self._points = threads.split(math.prod(grid.shape), world.size)
 
@@ -76,7 +76,7 @@ class ByField:
 class ByPlane:
     """All ranks share each transform."""
 
-    def __init__(self, grid: Grid, world: Communicator) -> None:
+    def __init__(self, grid: DensityBasis, world: Communicator) -> None:
         self.grid, self.planes = grid, grid.planes(None, world)
         self._factors = np.vstack([np.ones(len(self.planes.own)), 1j * grid.g[grid.origin + self.planes.own].T])
 
@@ -92,7 +92,7 @@ class ByPlane:
         return self.grid.whole(self.planes.joined(own))
 
 
-def on_every_rank(grid: Grid, field: Array, on: Sampling, single: bool, comm: Communicator) -> Array:
+def on_every_rank(grid: DensityBasis, field: Array, on: FFTGrid, single: bool, comm: Communicator) -> Array:
     """Collective. The values on a grid of one field (G,) that all ranks hold. They may travel as `single`."""
     if comm.size < MANY_RANKS:
         return grid.to_real(field[None], on)[0]
@@ -101,7 +101,7 @@ def on_every_rank(grid: Grid, field: Array, on: Sampling, single: bool, comm: Co
     return comm.joined(with_precision(values, single), planes.points).reshape(on.shape)
 
 
-def summed(grid: Grid, shares: Array, on: Sampling, single: bool, comm: Communicator) -> Array:
+def summed(grid: DensityBasis, shares: Array, on: FFTGrid, single: bool, comm: Communicator) -> Array:
     """Collective. Fields (n, G), from each rank's share of their values on a grid, which may travel as `single`.
 
     The transform is in double precision, as its rounding would outweigh a density's tail in a vacuum.

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.harmonics import solid_harmonics
 from acecli.model.symmetry import Operation
-from acecli.numerics.special import solid_harmonics
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -41,7 +41,7 @@ def spin_angles(l: int, j: float | None) -> Array:
     return vectors[:, abs(values - (l if j > l else -l - 1)) < 0.5].T.reshape(round(2 * j + 1), size, 2)
 
 
-def spin_turn(operation: Operation, reciprocal: Array) -> Array:
+def spin_rotation(operation: Operation, reciprocal: Array) -> Array:
     """The matrix U for which the operation takes a spinor's components χ to Uχ, or with time reversal to (Uχ)*."""
     rotation = (np.linalg.inv(reciprocal) @ operation.rotation @ reciprocal).T
     rotation *= np.sign(np.linalg.det(rotation))  # inversion leaves the spin alone

@@ -34,10 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     catch_signals(acknowledge_interrupt)  # before the slow imports
     from acecli.deck import load
-    from acecli.job.accuracy import read_target
     from acecli.job.agreement import read_on_every_rank
-    from acecli.job.converge import converge
     from acecli.parallel import mpi
+    from acecli.studies.converge import converge
+    from acecli.studies.targets import read_target
 
     world = mpi.world()
     catch_signals(acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own

@@ -13,10 +13,10 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.deck import values
 from acecli.errors import InputError
-from acecli.io.cell_run import read_cell_run
-from acecli.job.defect import STATIC_CONSTANT, Study, signed
 from acecli.job.report import numbers
 from acecli.job.results import FORMAT_VERSION, Results
+from acecli.studies.cell_run import read_cell_run
+from acecli.studies.defect import STATIC_CONSTANT, Study, signed
 
 _ASYMMETRY = 0.01  # of a dielectric tensor's largest element: what rounding its digits can explain
 _FOUND_BY = {
@@ -149,7 +149,8 @@ def _summary(results: Results) -> Iterator[str]:
 
 
 def _draw(study: Study, folder: Path, suffix: str) -> Iterator[Path]:
-    from acecli.io import plot_defect, plot_style
+    from acecli.plots import defect as plot_defect
+    from acecli.plots import style as plot_style
 
     with plot_style.journal():
         figures = {

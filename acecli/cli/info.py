@@ -17,9 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from acecli.job import memory, resources
-    from acecli.numerics import libxc
     from acecli.parallel import mpi
     from acecli.parallel.comm import SERIAL
+    from acecli.xc import libxc
 
     rows = {
         "acecli": __version__,
@@ -62,7 +62,7 @@ def _blas() -> str:
 
 
 def _kernel() -> str:
-    from acecli.numerics.fft import backends
+    from acecli.backend.fft import backends
 
     name = backends.backend()
     kind = "compiled" if name != "numpy" else "slower than the compiled loops"

@@ -24,17 +24,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from acecli.io.plot_data import Run, read_iterations, read_run
     from acecli.job.results import FORMAT_VERSION
+    from acecli.plots.data import StoredRun, read_iterations, read_run
 
     window = args.window and (args.window[0], args.window[1])
     if window and not (math.isfinite(window[1] - window[0]) and window[0] < window[1]):
         raise InputError("--window takes two energies in eV, the lower first, such as --window -6 6.")
     results, table = _files(args.folder)
-    run = read_run(results, FORMAT_VERSION) if results else Run()
+    run = read_run(results, FORMAT_VERSION) if results else StoredRun()
     iterations = read_iterations(table) if table else None
 
-    from acecli.io import plot_potential, plot_projections, plot_relaxation, plot_style, plots
+    from acecli.plots import potential as plot_potential
+    from acecli.plots import projections as plot_projections
+    from acecli.plots import relaxation as plot_relaxation
+    from acecli.plots import run as plots
+    from acecli.plots import style as plot_style
 
     with plot_style.journal() as caught:
         figures = {}

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from acecli.arrays import Array, Shape
+from acecli.atoms.pseudopotential import Pseudopotential, starting_cutoff
 from acecli.deck import schema
 from acecli.deck.draft import Draft
 from acecli.io.pseudo import pseudopotential_warnings
-from acecli.model import dispersion
-from acecli.model.functional import resolve_functional
 from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
-from acecli.model.pseudopotential import Pseudopotential, starting_cutoff
 from acecli.model.symmetry import find_symmetry
+from acecli.terms import grimme
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
+from acecli.xc.functional import resolve_functional
 
 # A cutoff is far too low when an orbital of the free atom has more than both of these beyond it. Either alone would
 # flag sound decks: a tight semicore shell loses much energy with little of its norm, and a diffuse shell the reverse.
@@ -43,7 +43,7 @@ def warnings(draft: Draft, problem: Problem) -> list[str]:
         *_unsuitable_potentials(problem),
         *_cutoff_too_low_for_the_stress(draft, problem),
         *_potentials_without_spin_orbit(problem),
-        *dispersion.advice(problem.dispersion, problem.functional),
+        *grimme.advice(problem.dispersion, problem.functional),
         *_meshes_that_break_symmetry(problem),
         *_keys_without_effect(draft, problem),
     ]

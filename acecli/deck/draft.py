@@ -4,11 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from acecli.atoms.elements import SYMBOLS
 from acecli.deck import schema
 from acecli.deck.source import Source
 from acecli.deck.values import BadValue, nearest, one_line, show, unit_in
 from acecli.errors import InputError
-from acecli.model.elements import SYMBOLS
 
 T = TypeVar("T")
 

@@ -1,17 +1,17 @@
 """The [pseudopotentials] and [electrons] tables: how many electrons, in which spin, in how many bands."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.deck import geometry, lattice, schema
 from acecli.deck.draft import Draft, Undecidable
 from acecli.deck.geometry import Listing
 from acecli.io.pseudo import load_pseudopotential, resolved_choice
 from acecli.model.problem import BasisSettings, ElectronSettings
-from acecli.model.pseudopotential import Pseudopotential
 from acecli.model.structure import Structure
-from acecli.records import dataclass
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Species:
 
 
 @dataclass(frozen=True)
-class Filling:
+class BandFilling:
     settings: ElectronSettings
     occupied: int
     least_bands: int
@@ -63,7 +63,7 @@ def check_smearing(draft: Draft) -> None:
         )
 
 
-def fill(draft: Draft, listing: Listing, species: Species) -> Filling:
+def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
     valences = [species.pseudopotentials[symbol].valence for symbol in listing.symbols]
     valences *= geometry.copies(draft, listing)
     count = sum(valences) - draft["structure.charge"]
@@ -103,10 +103,10 @@ def fill(draft: Draft, listing: Listing, species: Species) -> Filling:
             f"{bands} is odd, and with electrons.spin_orbit the levels come in Kramers pairs; take {bands + 1}",
         )
     width = draft["electrons.smearing_width"] if smearing else 0.0
-    return Filling(ElectronSettings(bands, smearing, width, total, moments, spin_orbit), occupied, least)
+    return BandFilling(ElectronSettings(bands, smearing, width, total, moments, spin_orbit), occupied, least)
 
 
-def fit_bands(draft: Draft, filling: Filling, structure: Structure, basis: BasisSettings) -> int:
+def fit_bands(draft: Draft, filling: BandFilling, structure: Structure, basis: BasisSettings) -> int:
     """The number of bands, which the smallest basis has to be able to hold."""
     waves = lattice.fewest_plane_waves(structure.cell, basis.ecut, basis.kpoints, basis.kshift)
     available = waves * filling.settings.spin.spinor

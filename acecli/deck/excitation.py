@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from acecli.deck.draft import Draft
-from acecli.deck.electrons import Filling, Species
+from acecli.deck.electrons import BandFilling, Species
 from acecli.deck.values import SPIN_NAMES
 from acecli.model.problem import BasisSettings, Promotion
 from acecli.model.structure import Structure
@@ -42,7 +42,7 @@ def without_space_group(draft: Draft, basis: BasisSettings) -> BasisSettings:
     return replace(basis, symmetry=False)
 
 
-def with_excitation(draft: Draft, filling: Filling, structure: Structure, species: Species) -> Filling:
+def with_excitation(draft: Draft, filling: BandFilling, structure: Structure, species: Species) -> BandFilling:
     """One electron is moved, so spin is on. A deck that says nothing of spin has a closed shell."""
     entries, settings = draft[_NAME], filling.settings
     if not entries or settings.smearing or settings.spin_orbit:

@@ -1,6 +1,7 @@
 """The [structure] table: from atoms or a file to a checked cell in bohr."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from acecli.deck.slab import check_slab
 from acecli.io.structure import StructureFile, read_structure
 from acecli.model.boundary import BOUNDARIES
 from acecli.model.structure import Structure
-from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 

@@ -1,7 +1,7 @@
 """A deck, checked as a whole and resolved."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -11,11 +11,10 @@ from acecli.deck.draft import Draft
 from acecli.deck.source import read_source
 from acecli.deck.values import one_line
 from acecli.errors import InputError
-from acecli.model.dielectric_hybrid import with_screening
-from acecli.model.functional import resolve_functional
 from acecli.model.problem import Problem
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
-from acecli.records import dataclass
+from acecli.postscf.dielectric_hybrid import with_screening
+from acecli.xc.functional import resolve_functional
 
 _MOST_PROBLEMS = 40
 

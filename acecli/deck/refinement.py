@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from acecli.deck import advice, limits
 from acecli.deck.loader import Deck
 from acecli.deck.starter import cell, mesh
 from acecli.model.lattice import as_shape
-from acecli.records import dataclass
 
 Tables = dict[str, Any]
 

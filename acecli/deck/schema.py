@@ -1,15 +1,15 @@
 """Every key of the deck: its kind, its default and its meaning. Validation and the reference both read this."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from acecli.deck import limits
 from acecli.deck import values as v
 from acecli.io.pseudo import CUTOFF_LEVELS, FAMILIES
-from acecli.model import dispersion
 from acecli.model.boundary import BOUNDARIES
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
-from acecli.records import dataclass
+from acecli.terms import grimme
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ TABLES: dict[str, dict[str, Key]] = {
             example='"HSE06"',
         ),
         "dispersion": Key(
-            v.choice("none", *dispersion.KINDS, aliases=_DISPERSION_ALIASES),
+            v.choice("none", *grimme.KINDS, aliases=_DISPERSION_ALIASES),
             "Grimme's [dispersion correction](dispersion.md). D3 has Becke-Johnson or zero damping, and `-atm` adds "
             "its three-body term, as pw.x does by default.",
             "none",

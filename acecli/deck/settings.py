@@ -4,14 +4,14 @@ import math
 from dataclasses import fields
 from functools import partial
 
+from acecli.backend.fft import smooth_size
 from acecli.deck import lattice, limits
 from acecli.deck.draft import Draft, Undecidable
 from acecli.deck.electrons import Species
 from acecli.io.pseudo import hinted_cutoff
-from acecli.model.functional import Functional, resolve_functional
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.structure import Structure
-from acecli.numerics.fft import smooth_size
+from acecli.xc.functional import Functional, resolve_functional
 
 DIVERGENCE_KEYS = ("exchange.divergence", "exchange.gamma_extrapolation")
 # What an isolated system cannot use, each with the one value that asks for nothing.
@@ -155,7 +155,7 @@ def build_exchange(draft: Draft, orbital: float) -> ExchangeSettings:
 def check_dispersion(draft: Draft, functional: Functional, structure: Structure) -> None:
     """The damping's parameters were fitted for one functional, so the library must have this very one."""
     if draft["electrons.dispersion"] != "none":
-        from acecli.model.dispersion import check_available
+        from acecli.terms.grimme import check_available
 
         draft.blame("electrons.dispersion", check_available, draft["electrons.dispersion"], functional, structure)
 

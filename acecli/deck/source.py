@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from acecli.deck import limits
 from acecli.deck.values import one_line, show
 from acecli.errors import InputError
 from acecli.io.text import read_text
-from acecli.records import dataclass
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -6,12 +6,12 @@ import math
 import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 from unicodedata import normalize
 
+from acecli.atoms.elements import SYMBOLS
 from acecli.deck import limits
-from acecli.model.elements import SYMBOLS
-from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
 
 

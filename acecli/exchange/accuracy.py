@@ -1,9 +1,9 @@
 """How closely exchange must follow the exact operator, and how closely a build did."""
 
 import math
+from dataclasses import dataclass
 
 from acecli.model.problem import Problem
-from acecli.records import dataclass
 
 EXACT_TOLERANCE = 1e-10  # Ha per atom. A deck that asks for this or less gets the exact operator itself
 _ENERGY_SHARE = 0.7  # of the tolerance, which a final build may leave out. The SCF's own error gets the rest

@@ -5,6 +5,7 @@ For localised orbitals it is a real pair, drawn in proportion to the error that 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +22,6 @@ from acecli.exchange.poisson import Poisson
 from acecli.model.kmesh import Image
 from acecli.numerics.subspace import combine, dots, gram, with_precision
 from acecli.parallel.comm import SERIAL, Communicator, Message
-from acecli.records import dataclass
 
 # Standard errors that are added to a sample's mean. The errors of random sums have a long tail, so they get more.
 _PAIR_MARGIN, _PROBE_MARGIN = 2.0, 3.0

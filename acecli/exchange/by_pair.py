@@ -6,6 +6,7 @@ takes the rung with the least time + λ·error. An audit of the plan itself says
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -19,7 +20,6 @@ from acecli.exchange.localised import Centres
 from acecli.exchange.plan import LocalPlan
 from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, WHOLE_RUNGS, Ladder, Rung
 from acecli.numerics.subspace import combine
-from acecli.records import dataclass
 
 _SURVEYED, _AUDITED = 12, 32  # pairs
 _AIM = 0.6  # of the allowed error, at which pairs are dealt: the audit adds a margin for its own scatter

@@ -6,11 +6,13 @@ Times are nominal: one Zen 3 core's, by a fixed model. The planner compares them
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.basis.sampling import Sampling
+from acecli.backend import fft
+from acecli.basis.fft_grid import FFTGrid
 from acecli.exchange import panels, pieces, poisson
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.plan import Plan
@@ -18,8 +20,6 @@ from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, Ladd
 from acecli.model import lattice
 from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
-from acecli.numerics import fft
-from acecli.records import dataclass
 
 _DRAFT_SHARE = 0.4  # of the rest of an iteration, which a draft may cost before it is made coarser
 _SUBMESH_SLACK = 1.5  # times that, on a coarser q-mesh
@@ -72,7 +72,7 @@ def _fixed_points(matrices: Array, mesh: Shape) -> Array:
 
 def pair_pace(seconds_of: Callable[[Callable[[], object]], float]) -> float:
     """This core's time for the pair loop, over the nominal one."""
-    resolution = Resolution(np.eye(3), Sampling((24, 24, 24)), real=False, single=True)
+    resolution = Resolution(np.eye(3), FFTGrid((24, 24, 24)), real=False, single=True)
     boxes = fft.Transform(resolution.shape, np.zeros((1, 3), int), False, True).to_boxes(np.ones((8, 1), np.complex64))
     solver, w = resolution.solver, fft.zeros_like(boxes)
     table = solver.prepare(np.ones(resolution.shape))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +27,6 @@ from acecli.model.problem import Problem
 from acecli.numerics.subspace import is_single
 from acecli.numerics.timers import Timers
 from acecli.parallel import threads
-from acecli.records import dataclass
 
 # A set of orbitals that symmetry turns out of its span by a leak ε has an error of about ε·|V_X|/10 in W.
 _ROUNDING_LEAK = 1e-9  # what is left of it in double precision, once the set is symmetrised
@@ -98,7 +97,7 @@ class Exchange:
         return _GAINS["cut orbitals" if plan.rung.radius < 1 else "coarser grid"]
 
     def cost(self, accuracy: Accuracy, rows: int) -> Cost:
-        return self.costs.of(accuracy, rows, self.space.layout.bands.size, threads.count(), self.plans.get(accuracy))
+        return self.costs.of(accuracy, rows, self.space.layout.pw_comm.size, threads.count(), self.plans.get(accuracy))
 
     def apply(self, phi: Sequence[Array], f: Array, accuracy: Accuracy) -> Build:
         """W = V_X[φ] φ. In a DRAFT the W of empty bands is rough."""
@@ -206,7 +205,7 @@ class Exchange:
     def _solver(self, rung: Rung, qmesh: Shape | None = None) -> Poisson:
         key = self.costs.ladder[rung], qmesh or self.qmesh
         if key not in self._solvers:
-            self._solvers.setdefault(key, Poisson(self._kernel(key[1]), key[0], self.space.layout.bands.size))
+            self._solvers.setdefault(key, Poisson(self._kernel(key[1]), key[0], self.space.layout.pw_comm.size))
         return self._solvers[key]
 
     def _pairs(self, qmesh: Shape) -> meetings.Meetings:

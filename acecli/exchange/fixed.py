@@ -1,6 +1,7 @@
 """V_X of converged orbitals, as a fixed operator on other orbitals: empty bands, or those of any k-point."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +13,6 @@ from acecli.exchange.fock import Fock
 from acecli.exchange.poisson import Poisson
 from acecli.exchange.sources import Sources
 from acecli.numerics.timers import Timers
-from acecli.records import dataclass
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -32,7 +32,7 @@ class Fock:
     bands that are to be no source of exchange. Making one is collective."""
 
     def __init__(self, space: KSpace, ladder: Ladder, phi: Sequence[Array], f: Array) -> None:
-        self.space, self.ladder, self.f, self.comm = space, ladder, f, space.layout.bands
+        self.space, self.ladder, self.f, self.comm = space, ladder, f, space.layout.pw_comm
         self.phi = dict(zip(space.keys, phi, strict=True))
         self.counts = ((f != 0) * np.arange(1, f.shape[-1] + 1)).max(axis=-1)  # bands up to the last source
         self._sources: Sources | None = None
@@ -81,7 +81,7 @@ class Fock:
 
         left = dict(zip(space.keys, layout.each(average, space.keys), strict=True))
         needed = any(rest and rest.start < rest.stop for rest in left.values())
-        if any(layout.across.allgather(needed)) if len(space.mesh.images) > 1 else needed:
+        if any(layout.kpt_comm.allgather(needed)) if len(space.mesh.images) > 1 else needed:
             return self.hold(poisson.resolution.single, may_share=True).each(complete, space.keys, [poisson])
         return layout.each(complete, space.keys)
 
@@ -152,7 +152,7 @@ class Fock:
         lengths = np.zeros_like(self.counts)
         for key, x in self.phi.items():
             lengths[key] = len(x)
-        lengths, size = space.layout.across.sum(lengths), row_bytes(space, resolution.single)
+        lengths, size = space.layout.kpt_comm.sum(lengths), row_bytes(space, resolution.single)
         poisson.share_kernels((meeting.shift for met in pairs.values() for meeting in met), world)
         solves = sum(map(len, pairs.values())) * int(lengths.max()) * int(self.counts.max())  # at most, for each spin
         crew, panels = world.crew(solves * resolution.seconds), poisson.panels

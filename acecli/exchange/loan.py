@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from acecli.arrays import Array, as_index
+from acecli.backend.fft import element_type
 from acecli.basis.kspace import KSpace
 from acecli.exchange.pieces import Run, Wanted
 from acecli.exchange.resolution import Resolution
-from acecli.numerics.fft import element_type
 from acecli.numerics.subspace import with_precision
 from acecli.parallel.comm import Communicator
 
@@ -33,7 +33,7 @@ class Loan:
     ) -> None:
         self.space, self.team, self.spin, self._grid = space, team, spin, for_grid
         self._bands, self._dtype = wanted[team.rank], element_type(space.real, single)
-        whole = set(own) if space.layout.bands.size == 1 else set()  # the points that this rank need not borrow
+        whole = set(own) if space.layout.pw_comm.size == 1 else set()  # the points that this rank need not borrow
         self._borrowed = [k for k in self._bands if k not in whole]
         self._lent = [
             (rank, k, bands)
@@ -66,7 +66,7 @@ class Loan:
     def _holders(self, k: int) -> list[tuple[int, slice]]:
         """The ranks that have this point, each with its part of a borrowed row."""
         layout, bases = self.space.layout, self.space.bases
-        first = layout.first_rank(self.spin * len(bases) + k) if self.team.size > layout.bands.size else 0
+        first = layout.first_rank(self.spin * len(bases) + k) if self.team.size > layout.pw_comm.size else 0
         return list(enumerate(self._grid.placement(bases[k]).parts if self._grid else bases[k].all_columns, first))
 
     def place(self, run: Run) -> slice:

@@ -6,20 +6,21 @@ from as many points as there are bands. With the points fixed, they are smooth f
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from acecli.arrays import Array, Shape
+from acecli.basis.fft_grid import FFTGrid
 from acecli.basis.planewaves import PlaneWaves
-from acecli.basis.sampling import Sampling
 from acecli.exchange.resolution import Ladder
 from acecli.model import lattice
 from acecli.numerics import subspace
+from acecli.numerics.metric import Metric
 from acecli.numerics.subspace import combine, dots, eigenpairs, hermitian_gram, is_single, scale, with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
-from acecli.records import dataclass
 
 _CANDIDATES = 10  # points for each band, among which the centres are chosen
 _CELL = 1.5  # bohr, over which densities are averaged before their overlap is taken
@@ -43,7 +44,7 @@ class Centres:
 
     @staticmethod
     def choose(ladder: Ladder, shape: Shape, basis: PlaneWaves, phi: Array) -> "Centres":
-        placement = ladder.on(Sampling(shape), True).placement(basis)
+        placement = ladder.on(FFTGrid(shape), True).placement(basis)
         own = placement.cut(basis.to_bands(phi))
         density = basis.comm.sum(placement.transform.density(own, np.ones(len(own)))).ravel()
         # A draw without replacement, in proportion to the density, which a slight change of it hardly alters.
@@ -97,7 +98,7 @@ def _inverse_root(values: Array, comm: Communicator) -> Array:
 def _mended(values: Array, widths: list[int], comm: Communicator) -> Array | None:
     """A nearly orthogonal matrix, of which each rank has so many columns, made so and whole. None if it is far off."""
     with suppress(np.linalg.LinAlgError):
-        mended, ends = subspace.orthonormalise(values, comm), np.cumsum([0, *widths]).tolist()
+        mended, ends = Metric(comm).orthonormalise(values), np.cumsum([0, *widths]).tolist()
         moved = mended - values
         if comm.broadcast(dots(moved, moved, comm).max() < _DRIFT**2):
             return comm.joined(mended, list(map(slice, ends, ends[1:])))
@@ -156,7 +157,7 @@ def _of_own_bands(
     ladder: Ladder, shape: Shape, basis: PlaneWaves, x: Array, extract: Callable[[Array], Array]
 ) -> Array:
     """A row for each of this rank's own bands, which `extract` takes from its values on the grid."""
-    placement = ladder.on(Sampling(shape), True).placement(basis)
+    placement = ladder.on(FFTGrid(shape), True).placement(basis)
     own, width = basis.to_bands(x), extract(np.zeros((1, *shape), np.float32)).shape[1]
     rows = np.empty((len(own), width), np.float32)
     for start in range(0, len(own), _CHUNK):

@@ -1,10 +1,10 @@
 """Whole orbitals as the Poisson solves take them, and their way to a grid."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from acecli.arrays import Array
 from acecli.exchange.resolution import Placement
-from acecli.records import dataclass
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What one build of exchange does. A plan is plain data, so it can pass from one geometry to the next."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from acecli.arrays import Array, Shape
 from acecli.basis.kspace import Key
 from acecli.exchange.localised import Centres
 from acecli.exchange.resolution import Rung
-from acecli.records import dataclass
 
 
 @dataclass(frozen=True, eq=False)

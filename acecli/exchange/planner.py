@@ -117,7 +117,7 @@ class Planner:
             if found:
                 local[key] = found[0]
             total += found[1] if found else left_out * share
-        gathered = fock.space.layout.across.allgather((total, bool(local)))
+        gathered = fock.space.layout.kpt_comm.allgather((total, bool(local)))
         plan = replace(uniform, local=local, by_pair=any(has for _, has in gathered))
         return plan, sum((part for part, _ in gathered), EXACT)
 
@@ -127,7 +127,7 @@ class Planner:
         if excess > 1 and rung.single and costs.localising_pays(rung, DRAFTS):
             seconds, enough = costs.draft_seconds / costs.blocks, _AMPLE_RESIDUAL * self.atoms / costs.blocks
             found = {key: self._by_pair.draft(fock, key, rung, seconds, enough) for key in fock.occupied_blocks}
-            residual = fock.space.layout.across.total(sum(error for _, error in found.values())) / self.atoms
+            residual = fock.space.layout.kpt_comm.total(sum(error for _, error in found.values())) / self.atoms
             if residual < _DRAFT_RESIDUAL or excess > max(_DEAR_DRAFT, _LONG_DRAFT / costs.draft_seconds):
                 return Plan(rung, self.qmesh, {key: plan for key, (plan, _) in found.items()}, True, residual)
         # On a coarse q-mesh a band feels too much of its own occupation, and a metal's would swing.

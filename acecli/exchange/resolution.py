@@ -13,13 +13,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.backend import fft
 from acecli.basis import spinors
 from acecli.basis.box import Box
+from acecli.basis.fft_grid import FFTGrid, cheapest_grid, plain_grid
 from acecli.basis.planewaves import PlaneWaves
-from acecli.basis.sampling import Sampling, cheapest_grid, plain_grid
 from acecli.model.kmesh import Image
 from acecli.model.problem import Problem
-from acecli.numerics import fft
 from acecli.numerics.subspace import with_precision
 
 # For comparing costs. They are fixed, so that no choice depends on the machine or on its load.
@@ -51,7 +51,7 @@ WHOLE_RUNGS = [  # in the order in which they are tried
 class Resolution:
     """One grid in one precision. `seconds` is the nominal time of one Poisson solve on it."""
 
-    def __init__(self, reciprocal: Array, grid: Sampling, real: bool, single: bool, spinor: int = 1) -> None:
+    def __init__(self, reciprocal: Array, grid: FFTGrid, real: bool, single: bool, spinor: int = 1) -> None:
         self.grid, self.shape, self.real, self.single, self.spinor = grid, grid.shape, real, single, spinor
         self.box = Box(reciprocal, *grid)
         self.box_bytes = math.prod(grid.shape) * (4 if single else 8) * (1 if real else 2 * spinor)
@@ -149,8 +149,8 @@ class Ladder:
         self._g_w = math.sqrt(2 * problem.basis.ecut)
         # Aliases do no harm once they fall beyond the cutoff of the pair densities.
         self._enough = 2 * self._g_w + min(2 * self._g_w, math.sqrt(2 * problem.exchange.ecut))
-        self._grids: dict[Rung, Sampling] = {}
-        self._resolutions: dict[tuple[Sampling, bool], Resolution] = {}
+        self._grids: dict[Rung, FFTGrid] = {}
+        self._resolutions: dict[tuple[FFTGrid, bool], Resolution] = {}
 
     def __getitem__(self, rung: Rung) -> Resolution:
         if rung not in self._grids:
@@ -172,7 +172,7 @@ class Ladder:
                 seen.add(self[rung])
                 yield rung
 
-    def on(self, grid: Sampling, single: bool) -> Resolution:
+    def on(self, grid: FFTGrid, single: bool) -> Resolution:
         if (grid, single) not in self._resolutions:
             made = Resolution(self.reciprocal, grid, self.real, single, self.spinor)
             self._resolutions.setdefault((grid, single), made)

@@ -93,7 +93,7 @@ class Sources:
         self._row_bytes = row_bytes(space, single)
         total = int(counts.sum()) * self._row_bytes
         self.shared = may_share and on_mesh and worth_sharing(layout.groups, total)
-        self.team = layout.world if self.shared else layout.bands
+        self.team = layout.world if self.shared else layout.pw_comm
         self._whole = self.team.size == 1 or (total <= pieces.BORROWED_BYTES and not self.shared)
         self._points = [image.source for image in space.mesh.images]
         self._runs: dict[int, list[Run]] = {}
@@ -101,7 +101,7 @@ class Sources:
         self._loans: dict[int, Loan] = {}
         self._cut: dict[tuple[int, Resolution], dict[int, Array]] = {}
         self._solvers: Sequence[Poisson] = ()
-        lenders = layout.world if on_mesh else layout.bands
+        lenders = layout.world if on_mesh else layout.pw_comm
         for spin in range(len(f)) if on_mesh else sorted({spin for spin, _ in phi}):
             runs = [Run(k, 0, count) for k, count in enumerate(counts[spin].tolist()) if count]
             wanted = [pieces.bands_of(runs)] * self.team.size
@@ -145,7 +145,7 @@ class Sources:
         return w
 
     def _visits(self, own: _Visit | None) -> list[tuple[int, _Visit]]:
-        return [(group, visit) for group, visit in enumerate(self.space.layout.across.allgather(own)) if visit]
+        return [(group, visit) for group, visit in enumerate(self.space.layout.kpt_comm.allgather(own)) if visit]
 
     def _serve(self, waiting: list[tuple[int, _Visit]], rows: Array | None) -> Array | None:
         """Work for every group that asks. Returns the W of this one's `rows`, if it is among them. Both have only
@@ -155,9 +155,9 @@ class Sources:
             # Several visits at a time even out what each of them asks of a rank.
             count = max(1, pieces.BORROWED_BYTES // max(1, *(visit.bytes for _, visit in waiting)))
             batch, waiting = waiting[:count], waiting[count:]
-            shown = [layout.across.broadcast(rows if group == layout.group else None, group) for group, _ in batch]
+            shown = [layout.kpt_comm.broadcast(rows if group == layout.group else None, group) for group, _ in batch]
             wholes = [
-                layout.bands.joined(x, visit.columns)
+                layout.pw_comm.joined(x, visit.columns)
                 for (_, visit), x in zip(batch, shown, strict=True)
                 if x is not None
             ]
@@ -166,7 +166,7 @@ class Sources:
                 for (_, visit), x in zip(batch, wholes, strict=True)
             ]
             for (group, visit), part in zip(batch, parts, strict=True):
-                total = layout.across.sum(layout.bands.part_of_sum(part, visit.columns))
+                total = layout.kpt_comm.sum(layout.pw_comm.part_of_sum(part, visit.columns))
                 answer = total if group == layout.group else answer
         return answer
 
@@ -174,7 +174,7 @@ class Sources:
         like, same = self.space.bases[0], np.flatnonzero((self.space.mesh.kpoints == kpoint).all(axis=1))
         if len(same):
             return self.space.bases[same[0]]
-        return PlaneWaves(like.structure, like.ecut, kpoint, like.real, SERIAL, like.spinor)
+        return like.at(kpoint, like.real, SERIAL)
 
     def _own_part(
         self, basis: PlaneWaves, spin: int, rows: Array, poisson: Poisson, meetings: Meetings, crew: Crew = ALONE

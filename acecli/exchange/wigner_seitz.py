@@ -13,11 +13,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.special import erf
 
 from acecli.arrays import Array, Shape
 from acecli.basis.sphere import strain_derivative
 from acecli.model import lattice, slab
-from acecli.numerics.special import erf
 
 # β in 1/bohr. erfc(βr) is 2e-5 at 4 bohr, the least that a face may be away if the mesh is to mean anything.
 # It does not follow the cell, or the width of the vacuum would change how the faces in the plane are rounded.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 
-class Draft(FileIO):
+class TemporaryFile(FileIO):
     """Keeps its first error for the end: HDF5 cannot close a file after a failed write, and other ranks are waiting."""
 
     error: OSError | None = None
@@ -36,10 +36,10 @@ def draft_of(path: Path) -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Draft]:
+def replacing(path: Path) -> Iterator[TemporaryFile]:
     """What is written takes the place of `path` once it is all on the disk."""
     try:
-        with Draft(draft_of(path), "w+") as draft:
+        with TemporaryFile(draft_of(path), "w+") as draft:
             yield draft
             if draft.error:
                 raise draft.error

@@ -9,6 +9,7 @@ import math
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,6 @@ from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.io.atomic import replacing
 from acecli.parallel.comm import Communicator
-from acecli.records import dataclass
 from acecli.version import __version__
 
 FORMAT_VERSION = 3

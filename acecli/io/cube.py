@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.model.elements import ATOMIC_NUMBERS
+from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.model.structure import Structure
 
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,6 @@ from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.io.structure_charge import charge_and_spin, stated_in
 from acecli.io.text import decode, read_bytes
-from acecli.records import dataclass
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -5,11 +5,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.deck import structure_table
 from acecli.deck.source import read_source
 from acecli.errors import InputError
 from acecli.model.boundary import BOUNDARIES
-from acecli.model.elements import ATOMIC_NUMBERS
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from acecli.electrons.occupations import NO_GAP, SIGNIFICANT, gapless, smallest_gap
 from acecli.errors import AcecliError
 from acecli.model import lattice
 from acecli.model.problem import Problem
-from acecli.scf.occupations import NO_GAP, SIGNIFICANT, gapless, smallest_gap
+from acecli.postscf.ground_state import GroundState
 from acecli.scf.state import Ending, Record, State
-from acecli.tasks.ground_state import GroundState
 from acecli.units import EV_PER_HA
 
 _PART_FULL = 0.1  # a level with this share of an electron can give it, and one that lacks this share can take it

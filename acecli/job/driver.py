@@ -15,8 +15,8 @@ from acecli.errors import AcecliError
 from acecli.exchange.accuracy import DRAFT
 from acecli.io.checkpoint import Header
 from acecli.job import diagnosis, excitation, properties, report, resources, restart, results, timing
-from acecli.job.context import Context
 from acecli.job.output import Output
+from acecli.job.properties.context import Context
 from acecli.job.results import Results
 from acecli.job.start import Origin
 from acecli.job.stopping import Watch
@@ -24,13 +24,13 @@ from acecli.model.problem import Problem
 from acecli.numerics.timers import Timers
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
+from acecli.postscf.excitation import by_energy
+from acecli.postscf.forces import Derivatives
+from acecli.postscf.ground_state import GroundState, Start
 from acecli.scf.guess import cold_start
 from acecli.scf.solve import solve
 from acecli.scf.state import Ending, Record, State
 from acecli.scf.system import System
-from acecli.tasks.excitation import by_energy
-from acecli.tasks.forces import Derivatives
-from acecli.tasks.ground_state import GroundState, Start
 
 
 def with_force_tolerance(problem: Problem) -> Problem:
@@ -214,7 +214,7 @@ class Job:
         """Give a dielectric-dependent hybrid its shares, once for the whole job. If stopped, they stay pending."""
         if not problem.functional.dielectric_dependent:
             return problem
-        from acecli.job import dielectric
+        from acecli.job.properties import dielectric
 
         kept = self.checkpoints.kept
         with self.timers("dielectric"), suppress(dielectric.Stopped):

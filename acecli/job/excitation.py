@@ -1,7 +1,7 @@
 """`electrons.excite` in a job: the ground state, then the excited one, and how much of the excitation is left."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,16 +9,15 @@ import numpy as np
 from acecli.deck import Deck
 from acecli.exchange.accuracy import DRAFT
 from acecli.job import diagnosis
-from acecli.job.context import Log
+from acecli.job.properties.context import Log
 from acecli.job.results import Results
-from acecli.records import dataclass
+from acecli.postscf.excitation import excite, hole_against, unexcited
+from acecli.postscf.forces import Derivatives
+from acecli.postscf.ground_state import GroundState
+from acecli.postscf.relax import free_axes
 from acecli.scf.excited import Remains, remains
 from acecli.scf.state import Ending, State
 from acecli.scf.system import System
-from acecli.tasks.excitation import excite, hole_against, unexcited
-from acecli.tasks.forces import Derivatives
-from acecli.tasks.ground_state import GroundState
-from acecli.tasks.relax import free_axes
 from acecli.units import EV_PER_HA
 
 _MIXED = 0.8  # a share of a followed orbital below which the deck's bands do not describe the state well

@@ -16,10 +16,10 @@ from acecli.job.results import Results
 from acecli.model.problem import Problem
 from acecli.model.requests import RelaxSettings
 from acecli.parallel.comm import Communicator
-from acecli.tasks.excitation import handover
-from acecli.tasks.forces import Derivatives
-from acecli.tasks.ground_state import GroundState, Solver, Start
-from acecli.tasks.relax import (
+from acecli.postscf.excitation import handover
+from acecli.postscf.forces import Derivatives
+from acecli.postscf.ground_state import GroundState, Solver, Start
+from acecli.postscf.relax import (
     Optimiser,
     Step,
     at_geometry,

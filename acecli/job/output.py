@@ -12,8 +12,8 @@ from acecli.errors import InputError
 from acecli.io.atomic import draft_of, replacing
 from acecli.io.text import decode
 from acecli.job import report
-from acecli.job.context import File
 from acecli.job.folder import LOG, RESULTS, TABLE
+from acecli.job.properties.context import File
 from acecli.job.results import Results
 from acecli.scf.state import Record
 from acecli.units import EV_PER_HA

@@ -5,19 +5,20 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from acecli.atoms.pseudopotential import starting_cutoff
+from acecli.backend import fft
 from acecli.deck import Deck
 from acecli.deck.values import SPIN_NAMES
 from acecli.exchange.accuracy import EXACT
 from acecli.job.results import Results
 from acecli.model.problem import Problem, Promotion
-from acecli.model.pseudopotential import starting_cutoff
 from acecli.model.structure import Structure
-from acecli.numerics import fft, libxc
 from acecli.parallel import threads
 from acecli.scf.state import Record
 from acecli.scf.system import System
 from acecli.units import EV_PER_HA
 from acecli.version import __version__
+from acecli.xc import libxc
 
 # Every table of the log fits in 80 columns.
 ITERATION_HEADING = "outer inner  stage       total (Ha) exact exchange gap (eV) error/atom   seconds"
@@ -68,7 +69,7 @@ def setup(system: System) -> Iterator[str]:
     loops = "NumPy, which is slower: the compiled loops are not in use" if fft.backend() == "numpy" else fft.backend()
     rows += [
         ("SCF", f"{_method(problem)}, to {problem.scf.tolerance:g} Ha per atom"),
-        ("Parallel", f"ranks {system.world.size} ({layout.groups} x {layout.bands.size}: k and spin x bands), "
+        ("Parallel", f"ranks {system.world.size} ({layout.groups} x {layout.pw_comm.size}: k and spin x bands), "
                      f"threads {threads.count()}, kernel {loops}"),
     ]  # fmt: skip
     if system.world.size > 1:

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.backend.fft import element_type
 from acecli.deck import Deck
 from acecli.deck.schema import KEYS
+from acecli.electrons.occupations import FULL
 from acecli.errors import InputError
 from acecli.io import checkpoint
 from acecli.io.checkpoint import Header
-from acecli.numerics.fft import element_type
 from acecli.numerics.subspace import with_precision
+from acecli.postscf.excitation import orders_as_in_ground_state
+from acecli.postscf.ground_state import GroundState
 from acecli.scf.excited import filled_first
 from acecli.scf.guess import warm_start
-from acecli.scf.occupations import FULL
 from acecli.scf.state import Followed, State
 from acecli.scf.system import System
-from acecli.tasks.excitation import orders_as_in_ground_state
-from acecli.tasks.ground_state import GroundState
 
 SHORTEST_INTERVAL = 5.0  # seconds between checkpoints
 _BYTES_PER_SECOND = 250e6  # at which the first rank gathers, checksums and writes orbitals, on a local disk

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from acecli.deck import Deck
-from acecli.scf.occupations import band_edges
+from acecli.electrons.occupations import band_edges
+from acecli.postscf.ground_state import GroundState
 from acecli.scf.state import Record
-from acecli.tasks.ground_state import GroundState
 from acecli.units import EV_PER_HA
 from acecli.version import __version__
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,14 @@ from acecli.job.driver import Job, with_force_tolerance
 from acecli.job.output import Output
 from acecli.job.resources import use_threads
 from acecli.job.results import Results
-from acecli.model.dielectric_hybrid import same_solid
 from acecli.model.problem import Problem
 from acecli.model.structure import Structure
 from acecli.parallel import mpi
 from acecli.parallel.comm import Communicator
-from acecli.records import dataclass
-from acecli.tasks.excitation import handover
-from acecli.tasks.forces import Derivatives
-from acecli.tasks.ground_state import GroundState
+from acecli.postscf.dielectric_hybrid import same_solid
+from acecli.postscf.excitation import handover
+from acecli.postscf.forces import Derivatives
+from acecli.postscf.ground_state import GroundState
 
 _GEOMETRY = ("structure.cell", "structure.atoms", "basis.fft_grid")
 

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +12,14 @@ from acecli.arrays import Array
 from acecli.deck import Deck
 from acecli.errors import InputError
 from acecli.io import checkpoint
-from acecli.job.context import Log
 from acecli.job.folder import CHECKPOINT
+from acecli.job.properties.context import Log
 from acecli.job.report import formula
 from acecli.model.structure import Structure
 from acecli.parallel.comm import SERIAL
-from acecli.records import dataclass
+from acecli.postscf.start import Solution, carry_over, is_near
 from acecli.scf.state import State
 from acecli.scf.system import System
-from acecli.tasks.start import Solution, carry_over, is_near
 
 _ADVICE = "Name another folder, or leave out --start."
 

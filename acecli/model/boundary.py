@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from acecli.arrays import Array, Shape
 from acecli.errors import AcecliError
 from acecli.model import coulomb, lattice, slab
-from acecli.records import dataclass
 
 # v(G), from three arrays of Miller indices and the G² that they broadcast to.
 Interaction = Callable[[Sequence[Array], Array], Array]

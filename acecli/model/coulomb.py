@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import erf
 
 from acecli.arrays import Array, Shape
 from acecli.model import lattice
-from acecli.numerics.special import erf
 
 
 def bare(q2: Array) -> Array:

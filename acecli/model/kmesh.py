@@ -1,5 +1,6 @@
 """The k-point mesh, reduced by time reversal and the space group."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,6 @@ from acecli.arrays import Array, Shape
 from acecli.model.lattice import grid_fractions
 from acecli.model.problem import Problem
 from acecli.model.symmetry import Operation, Symmetry, find_symmetry
-from acecli.records import dataclass
 
 
 @dataclass(frozen=True, eq=False)

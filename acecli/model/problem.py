@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from acecli.arrays import Shape
-from acecli.model.functional import Functional
-from acecli.model.pseudopotential import Pseudopotential
+from acecli.atoms.pseudopotential import Pseudopotential
+from acecli.backend import Backend, default_backend
 from acecli.model.spin import COLLINEAR, SPINORS, UNPOLARISED, Spin
 from acecli.model.structure import Structure
-from acecli.records import dataclass
+from acecli.tuning import Tuning
+from acecli.xc.functional import Functional
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,11 @@ class Problem:
     exchange: ExchangeSettings
     scf: ScfSettings
     dispersion: str | None = None  # Grimme's correction as the deck names it, such as "d3bj"
+    backend: Backend = field(default_factory=default_backend)  # It changes the speed, and never the answer.
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.backend.tuning
 
     @property
     def valences(self) -> list[float]:

@@ -1,6 +1,6 @@
 """What a deck asks for beyond the ground state."""
 
-from acecli.records import dataclass
+from dataclasses import dataclass
 
 PathPoint = tuple[str, float, float, float]  # a label and reciprocal-lattice coordinates
 

@@ -1,6 +1,6 @@
 """How spin enters the orbitals and the density. The three counts differ in general, so each has its own name."""
 
-from acecli.records import dataclass
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)

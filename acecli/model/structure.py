@@ -1,10 +1,11 @@
 """The cell and the atoms in it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.model.boundary import BOUNDARIES, Boundary
-from acecli.records import dataclass
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.model.structure import Structure
-from acecli.records import dataclass
 
 PRECISION = 1e-5  # bohr
 

@@ -4,6 +4,7 @@ Both start from an orthonormal set x and work in its precision. They stop after 
 ⟨r|K|r⟩, which estimates the error of an eigenvalue from its residual r, is below each vector's `tolerance`.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -15,7 +16,6 @@ from acecli.numerics.subspace import cached_rows, combine, dots, gram, project_o
 from acecli.parallel import threads
 from acecli.parallel.columns import Selection
 from acecli.parallel.comm import SERIAL, Communicator
-from acecli.records import dataclass
 
 _THREAD_ROWS = 16  # fewer for each thread, and it is better to share each GEMM among them
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from acecli.arrays import Array
 from acecli.parallel import scalapack, threads
@@ -20,6 +21,7 @@ _THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more
 _FEW, _UNPACKED_WORK = 12, 1_000_000
 MANY_RANKS = 16  # from which on the bands × bands matrices weigh on a job
 _LARGE_ORDER = 256  # from which on it then pays to pack half of one for its sum over the ranks
+_DEPENDENT = 1e-10  # An eigenvalue of an overlap matrix below this is rounding.
 _CACHED_BYTES = 1 << 18  # of each array, in work that goes element by element
 
 
@@ -148,19 +150,18 @@ def hermitian(matrix: Array) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻ᴴ, where matrix = L Lᴴ. Raises LinAlgError unless the matrix is positive definite."""
-    return _invert_lower(np.linalg.cholesky(matrix)).conj().T
+    lower = np.linalg.cholesky(matrix)
+    if not len(lower):
+        return lower
+    (invert,) = get_lapack_funcs(("trtri",), (lower,))
+    return invert(lower, lower=True)[0].conj().T
 
 
-def _invert_lower(lower: Array) -> Array:
-    # NumPy has no triangular inverse, and importing SciPy's would double the start-up time.
-    half = len(lower) // 2
-    if half < 24:
-        return np.linalg.inv(lower)
-    inverse = np.zeros_like(lower)
-    inverse[:half, :half] = _invert_lower(lower[:half, :half])
-    inverse[half:, half:] = _invert_lower(lower[half:, half:])
-    inverse[half:, :half] = -inverse[half:, half:] @ lower[half:, :half] @ inverse[:half, :half]
-    return inverse
+def inverse_root(overlap: Hermitian, comm: Communicator) -> Array:
+    """S^−½, the same on every rank. It is zero along the directions in which S is no more than rounding."""
+    values, vectors = eigenpairs(overlap, comm)
+    kept = values > _DEPENDENT
+    return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].conj().T
 
 
 def whitening(overlap: Hermitian, comm: Communicator) -> Array:

@@ -27,8 +27,8 @@ class Layout:
         self.world = world
         self.groups = group_count(world.size, blocks)
         self.group, place = divmod(world.rank, world.size // self.groups)
-        self.bands = world.split(self.group)  # the ranks that share this one's blocks
-        self.across = world.split(place)  # one rank from each group
+        self.pw_comm = world.split(self.group)  # the ranks that share this one's blocks
+        self.kpt_comm = world.split(place)  # one rank from each group
         self.owned = self.share(blocks)
 
     def share(self, count: int) -> range:
@@ -37,10 +37,10 @@ class Layout:
 
     def first_rank(self, block: int) -> int:
         """Of the group that owns a block. The others follow it."""
-        return block % self.groups * self.bands.size
+        return block % self.groups * self.pw_comm.size
 
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Apply `function` to independent blocks: side by side in threads, unless it may call MPI."""
-        if self.bands.size == 1 and len(items) >= threads.count():
+        if self.pw_comm.size == 1 and len(items) >= threads.count():
             return threads.spread(function, items)
         return [function(item) for item in items]

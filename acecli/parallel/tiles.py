@@ -6,7 +6,7 @@ that is only to be factorised can stop half way, and a Hermitian one needs only 
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from acecli.arrays import Array
 from acecli.parallel import threads
 from acecli.parallel.columns import overlaps
 from acecli.parallel.comm import Communicator
-from acecli.records import dataclass
 
 BLOCK = 32  # rows and columns in a tile: enough for BLAS to run at speed
 LEAST_ROWS = 128  # for each rank; by benchmarks/model.py, a larger square adds about as much latency as it spares

@@ -1,11 +1,10 @@
 """The final check of both methods: the residual of the whole Hamiltonian, in double precision."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from acecli.arrays import Array
 from acecli.exchange.exchange import Build
-from acecli.records import dataclass
 from acecli.scf import convergence, energy
 from acecli.scf.convergence import Assessment
 from acecli.scf.hamiltonian import Hamiltonian, Potential

@@ -4,17 +4,17 @@ The change of E_X between iterations is never used. It is first order in the err
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.planewaves import response
+from acecli.electrons.occupations import SIGNIFICANT
 from acecli.numerics.subspace import combine, dots, eigenvalues_of, gram, weighted_norms, with_precision
-from acecli.records import dataclass
 from acecli.scf import energy
-from acecli.scf.hamiltonian import Multiplier, Potential
+from acecli.scf.hamiltonian import LocalPotential, Potential
 from acecli.scf.mixing import density_error
-from acecli.scf.occupations import SIGNIFICANT
 from acecli.scf.state import State
 from acecli.scf.system import System
 from acecli.terms.term import Block
@@ -112,7 +112,10 @@ def level_drift(system: System, state: State, before: Potential, after: Potentia
 
     No force depends on an empty level. Its shift is scaled down so that it answers to the deck's own tolerance.
     """
-    change, bands = Multiplier(system.grid, system.spin, after.values - before.values), system.problem.electrons.bands
+    change, bands = (
+        LocalPotential(system.grid, system.spin, after.values - before.values),
+        system.problem.electrons.bands,
+    )
     settings = system.problem.scf
     empty = level_tolerance(settings.tolerance) / level_tolerance(settings.deck_tolerance)
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.occupations import Filling
 from acecli.numerics.lowrank import expectations
 from acecli.scf.hamiltonian import Potential
-from acecli.scf.occupations import Filling
 from acecli.scf.system import System
 
 

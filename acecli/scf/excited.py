@@ -5,14 +5,13 @@ the order of the rows does: an empty row may lie below a filled one. The filled 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics.eigensolvers import Eigenpairs
 from acecli.numerics.subspace import gram, is_single, with_precision
-from acecli.records import dataclass
 from acecli.scf.state import FILLED, Followed, Role, State
 from acecli.scf.system import System
 from acecli.terms.term import Block

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.model.functional import starting_functional
+from acecli.electrons.occupations import fill
 from acecli.model.problem import Problem
-from acecli.model.tabulated import Tabulated
 from acecli.numerics import subspace
 from acecli.numerics.subspace import combine, dots, scale, with_precision
 from acecli.parallel import threads
 from acecli.scf.hamiltonian import Hamiltonian, Potential
-from acecli.scf.occupations import fill
 from acecli.scf.sizes import guard_bands
 from acecli.scf.state import State
 from acecli.scf.system import System
 from acecli.terms.term import Block, Term
+from acecli.xc.functional import starting_functional
+from acecli.xc.tabulated import Tabulated
 
 _NOISE = 0.02  # mixed into atomic orbitals: an eigensolver never finds a symmetry that its start lacks
 _CACHED_NUMBERS = 1 << 17  # of that noise are made at a time

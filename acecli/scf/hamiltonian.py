@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.backend import fft
 from acecli.basis import few_rows, shared_fields
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.basis.planewaves import PlaneWaves
 from acecli.model.spin import Spin
-from acecli.numerics import fft
 from acecli.numerics.subspace import is_single, weighted_norms
 from acecli.parallel.comm import Communicator
 from acecli.scf.system import System
@@ -36,7 +36,7 @@ class Potential:
                 self.energies[term.name] = part.energy
                 if part.potential is not None:
                     self.values += part.potential
-        self.multiply = Multiplier(system.grid, system.spin, self.values)
+        self.multiply = LocalPotential(system.grid, system.spin, self.values)
 
     @property
     def stands_in(self) -> bool:
@@ -49,14 +49,14 @@ class Potential:
     def shifted(self, change: Array) -> "Potential":
         other = copy.copy(self)
         other.offset, other.values = self.offset + change, self.values + change
-        other.multiply = Multiplier(self.system.grid, self.system.spin, other.values)
+        other.multiply = LocalPotential(self.system.grid, self.system.spin, other.values)
         return other
 
 
-class Multiplier:
+class LocalPotential:
     """Multiplication of orbitals by a field (component, G)."""
 
-    def __init__(self, grid: Grid, spin: Spin, values: Array) -> None:
+    def __init__(self, grid: DensityBasis, spin: Spin, values: Array) -> None:
         self.grid, self.spin, self.values = grid, spin, values
         self._prepared: dict[tuple[int, bool, Communicator], Array] = {}
         self._shared: dict[tuple[int, PlaneWaves], few_rows.FewRows] = {}
@@ -73,7 +73,7 @@ class Multiplier:
             self._shared[key] = few_rows.FewRows(block.basis, self.grid, self.values[key[0]])
         return self._shared[key]
 
-    def since(self, before: "Multiplier", block: Block, x: Array) -> Array:
+    def since(self, before: "LocalPotential", block: Block, x: Array) -> Array:
         """This field less an earlier one, times x. As a rule both are on the grid already."""
         now = self._on_grid(block, is_single(x))
         change = np.subtract(now, before._on_grid(block, is_single(x)), out=fft.zeros_like(now))
@@ -95,7 +95,7 @@ class Multiplier:
 class Hamiltonian:
     """The potential, the terms' operators and V_X on one block. `exchange` is V_X in any form, or None."""
 
-    def __init__(self, block: Block, potential: Potential | Multiplier, exchange: Apply | None = None) -> None:
+    def __init__(self, block: Block, potential: Potential | LocalPotential, exchange: Apply | None = None) -> None:
         self.block, self.exchange = block, exchange
         self.multiply = potential.multiply if isinstance(potential, Potential) else potential
         self.comm = block.basis.comm

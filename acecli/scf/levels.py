@@ -6,6 +6,7 @@ for that. The whole operator is applied once, as a rule, to measure what the dra
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from acecli.exchange.fixed import AtPoint
 from acecli.numerics import subspace
 from acecli.numerics.eigensolvers import lobpcg
 from acecli.numerics.subspace import combine, dots, project_out, scale, with_precision
-from acecli.records import dataclass
 from acecli.scf.convergence import level_tolerance, residual_errors
 from acecli.scf.guess import extend
 from acecli.scf.hamiltonian import Hamiltonian, Potential

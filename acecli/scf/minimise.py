@@ -4,14 +4,13 @@ It is slower than mixing, but it follows the flat, curved valley of an open shel
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics.lbfgs import Lbfgs
 from acecli.numerics.subspace import as_real, combine, dots, gram, hermitian, orthonormalise, project_out, ritz
-from acecli.records import dataclass
 from acecli.scf import energy
 from acecli.scf.convergence import residual_errors
 from acecli.scf.hamiltonian import Hamiltonian, Potential
@@ -116,7 +115,7 @@ class Minimiser:
         none = [None] * len(x)
         with system.timers("eigensolver"):
             hx, residuals, sums = zip(*system.each(differentiate, x, built.w or none, built.draft or none), strict=True)
-        band, exchange, error = system.world.broadcast(system.layout.across.sum(np.sum(sums, axis=0)))
+        band, exchange, error = system.world.broadcast(system.layout.kpt_comm.sum(np.sum(sums, axis=0)))
         total = energy.from_bands(potential, band, state.filling, exchange)
         return Point(x, list(hx), potential, self._join(residuals), total, exchange, error / system.atoms)
 

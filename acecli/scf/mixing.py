@@ -5,11 +5,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
+from acecli.electrons.occupations import FULL
 from acecli.model.coulomb import bare
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.subspace import as_real
-from acecli.scf.occupations import FULL
 from acecli.scf.state import State
 from acecli.scf.system import System
 
@@ -25,7 +25,7 @@ def density_error(system: System, before: Array, after: Array) -> float:
     return system.world.total(float(np.sum(abs(_weighted(system.grid, after[:, own] - before[:, own])) ** 2)))
 
 
-def _weighted(grid: Grid, change: Array) -> Array:
+def _weighted(grid: DensityBasis, change: Array) -> Array:
     """A change (spin, this rank's own waves), scaled so that its squared norm is their part of its energy."""
     parts = [change.sum(axis=0) * np.sqrt(grid.volume * bare(grid.g2[grid.own]))]
     if len(change) == 2:

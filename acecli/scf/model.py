@@ -6,27 +6,26 @@ the model's solution lies far closer to the true one than those orbitals did.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.occupations import SIGNIFICANT, smallest_gap
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.ace import Correction
-from acecli.model.tabulated import Tabulated
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import combine, dots, gram, is_single, with_precision
-from acecli.records import dataclass
 from acecli.scf.check import Verdict
 from acecli.scf.convergence import assess, residual_errors, transition_errors
 from acecli.scf.hamiltonian import Potential
-from acecli.scf.occupations import SIGNIFICANT, smallest_gap
 from acecli.scf.smooth import LongWaves
 from acecli.scf.state import State
 from acecli.scf.step import descend, in_precision, occupied, symmetrised
 from acecli.scf.system import System
 from acecli.scf.teams import Teams
 from acecli.terms.term import Block, Term
+from acecli.xc.tabulated import Tabulated
 
 # Errors are in Ha per atom. Those of the model only decide when it is corrected: the final check does not use them.
 _CARRIED_SHARE = 0.02  # of a draft's error, which is left under the Δ of a nearby geometry

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from acecli.arrays import Array
-from acecli.scf.occupations import LIGHT, gap, leading
+from acecli.electrons.occupations import LIGHT, gap, leading
 from acecli.scf.state import Ending, Record, State
 from acecli.scf.system import System
 from acecli.terms.term import Block

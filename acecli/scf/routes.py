@@ -7,6 +7,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.planewaves import response
+from acecli.electrons.occupations import LIGHT, leading
 from acecli.exchange.ace import compress
 from acecli.numerics.eigensolvers import projected_cg
 from acecli.numerics.lowrank import LowRank
@@ -14,7 +15,6 @@ from acecli.numerics.subspace import combine, gram, is_single, with_precision
 from acecli.scf.mixing import Mixer
 from acecli.scf.model import Iterate, Model
 from acecli.scf.monitor import Monitor
-from acecli.scf.occupations import LIGHT, leading
 from acecli.scf.state import State
 from acecli.scf.step import CG_STEPS, compressed, compressed_energy, converge_density
 from acecli.scf.system import System

@@ -4,13 +4,12 @@ An excited state is a saddle point: the energy is at a maximum for turning a fil
 and at a minimum otherwise. With the gradient reversed along those few directions, the minimiser leads to it.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics.subspace import combine, orthonormalise, project_out, ritz
-from acecli.records import dataclass
 from acecli.scf.excited import overlaps, places
 from acecli.scf.guess import starting_terms
 from acecli.scf.hamiltonian import Hamiltonian, Potential

@@ -1,6 +1,7 @@
 """The sizes of a calculation, and the time of an iteration, from the deck alone."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from acecli.arrays import Array
 from acecli.exchange.cost import Workload
 from acecli.model.kmesh import KMesh
 from acecli.model.problem import Problem
-from acecli.records import dataclass
 from acecli.terms.nonlocal_ import projectors
 
 LARGEST_STAR = 48

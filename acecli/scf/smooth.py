@@ -6,10 +6,10 @@ taken in a smaller sphere, and only their result meets the whole H. That changes
 
 import numpy as np
 
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.basis.sphere import positions_in
 from acecli.model.symmetry import Symmetry
-from acecli.scf.hamiltonian import Multiplier, Potential
+from acecli.scf.hamiltonian import LocalPotential, Potential
 from acecli.scf.state import State
 from acecli.scf.system import System
 from acecli.scf.teams import Teams
@@ -29,7 +29,7 @@ class LongWaves(Teams):
 
     def __init__(self, system: System) -> None:
         super().__init__(system, _SHARE * system.problem.basis.ecut)
-        self.grid = Grid(system.problem.structure, _GRID_SHARE * self.ecut, system.grid.shape, Symmetry.none())
+        self.grid = DensityBasis(system.problem.structure, _GRID_SHARE * self.ecut, system.grid.shape, Symmetry.none())
         self._kept = positions_in(system.grid.miller, self.grid.miller)
 
     @staticmethod
@@ -51,5 +51,5 @@ class LongWaves(Teams):
         """If the SCF is slow, the long waves may be the cause."""
         return not slow
 
-    def _multiplier(self, potential: Potential) -> Multiplier:
-        return Multiplier(self.grid, self.system.spin, potential.values[:, self._kept])
+    def _multiplier(self, potential: Potential) -> LocalPotential:
+        return LocalPotential(self.grid, self.system.spin, potential.values[:, self._kept])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.occupations import SIGNIFICANT, fill, leading
 from acecli.numerics.subspace import orthonormalise, with_precision
 from acecli.scf.convergence import level_tolerance
 from acecli.scf.excited import remains
@@ -13,7 +14,6 @@ from acecli.scf.guess import warm_start
 from acecli.scf.hamiltonian import Potential
 from acecli.scf.levels import LevelSolver
 from acecli.scf.monitor import Halt, Monitor, Observer
-from acecli.scf.occupations import SIGNIFICANT, fill, leading
 from acecli.scf.paper import algorithm_2
 from acecli.scf.state import Ending, State
 from acecli.scf.system import System

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.occupations import gapless, smallest_gap
 from acecli.scf.convergence import assess
 from acecli.scf.guess import starting_terms
 from acecli.scf.hamiltonian import Potential
 from acecli.scf.mixing import Mixer
 from acecli.scf.monitor import Monitor
-from acecli.scf.occupations import gapless, smallest_gap
 from acecli.scf.state import State
 from acecli.scf.step import converge_density, descend
 from acecli.scf.system import System

@@ -1,15 +1,14 @@
 """What an SCF carries from one iteration to the next, what it reports of each, and how it can end."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from enum import Enum, IntEnum
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.occupations import Filling
 from acecli.exchange.ace import Correction
-from acecli.records import dataclass
-from acecli.scf.occupations import Filling
 
 
 class Ending(Enum):

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.occupations import LIGHT, fill, leading
 from acecli.exchange.ace import compress
 from acecli.numerics.eigensolvers import Eigenpairs, Operator, lobpcg, projected_cg
 from acecli.numerics.lowrank import LowRank
@@ -16,7 +17,6 @@ from acecli.scf.excited import follow
 from acecli.scf.hamiltonian import Hamiltonian, Potential
 from acecli.scf.mixing import Mixer, density_error
 from acecli.scf.monitor import Monitor
-from acecli.scf.occupations import LIGHT, fill, leading
 from acecli.scf.state import State
 from acecli.scf.system import System
 from acecli.scf.teams import Teams

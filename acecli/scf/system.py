@@ -7,11 +7,10 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis import shared_fields
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.basis.kspace import KSpace
 from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange.exchange import Exchange
-from acecli.model.functional import Functional
 from acecli.model.problem import Problem
 from acecli.numerics.subspace import is_single
 from acecli.numerics.timers import Timers
@@ -20,6 +19,7 @@ from acecli.scf.sizes import Sizes, carried_bands
 from acecli.terms import TERMS
 from acecli.terms.term import Apply, Block, Term
 from acecli.terms.xc import Semilocal
+from acecli.xc.functional import Functional
 
 R = TypeVar("R")
 T = TypeVar("T", bound=Term)
@@ -44,7 +44,7 @@ class System:
         self.layout, self.sizes = self.space.layout, Sizes.of(problem, self.mesh)
         self.carried = min(carried_bands(problem), *(basis.dimension for basis in self.bases))
 
-        self.grid = Grid(structure, ecut, problem.basis.fft_grid, self.mesh.symmetry, world)
+        self.grid = DensityBasis(structure, ecut, problem.basis.fft_grid, self.mesh.symmetry, world, problem.backend)
         self.terms = [kind(problem, self.grid, world) for kind in terms]
         keys = self.space.keys
         operators = {k: self.operators(self.bases[k]) for k in sorted({k for _, k in keys})}
@@ -82,7 +82,7 @@ class System:
         table = np.zeros((*self.weights.shape, *values[0].shape))
         for block, value in zip(self.blocks, values, strict=True):
             table[block.key] = value
-        return self.layout.across.sum(table)
+        return self.layout.kpt_comm.sum(table)
 
     def band_sum(self, occupations: Array, values: Array) -> float:
         """Σ w f x over spins, k-points and the bands that `values` has."""

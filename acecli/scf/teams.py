@@ -11,7 +11,7 @@ from dataclasses import replace
 from acecli.numerics.eigensolvers import Coarse
 from acecli.numerics.lowrank import LowRank
 from acecli.parallel.columns import Selection
-from acecli.scf.hamiltonian import Hamiltonian, Multiplier, Potential
+from acecli.scf.hamiltonian import Hamiltonian, LocalPotential, Potential
 from acecli.scf.sizes import Sizes
 from acecli.scf.system import System
 from acecli.terms.term import Block
@@ -34,14 +34,14 @@ class Teams:
 
     def __init__(self, system: System, ecut: float = math.inf) -> None:
         self.system, self.ecut = system, ecut
-        self.count = team_count(system.layout.bands.size, system.sizes, self.KEPT_WAVES)
+        self.count = team_count(system.layout.pw_comm.size, system.sizes, self.KEPT_WAVES)
         by_point = {k: self._cut(block) for k, block in {block.k: block for block in system.blocks}.items()}
         self.blocks = [replace(by_point[block.k][0], spin=block.spin) for block in system.blocks]
         self.columns = [by_point[block.k][1] for block in system.blocks]
 
     @staticmethod
     def if_worthwhile(system: System) -> "Teams | None":
-        count = team_count(system.layout.bands.size, system.sizes, Teams.KEPT_WAVES)
+        count = team_count(system.layout.pw_comm.size, system.sizes, Teams.KEPT_WAVES)
         return Teams(system) if count >= FEWEST else None
 
     def serve(self, single: bool, slow: bool) -> bool:
@@ -56,7 +56,7 @@ class Teams:
                 operators[term.name] = operator
         return replace(block, basis=basis, operators=operators), columns
 
-    def _multiplier(self, potential: Potential) -> Multiplier:
+    def _multiplier(self, potential: Potential) -> LocalPotential:
         for block, columns in zip(self.system.blocks, self.columns, strict=True):
             potential.multiply.hand_to(columns.team, block, single=True)
         return potential.multiply

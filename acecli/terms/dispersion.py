@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.model.dispersion import Correction, correction
+from acecli.terms.grimme import DispersionEnergy, correction
 from acecli.terms.term import Contribution, Electrons, Term
 
 
@@ -13,11 +13,11 @@ class Dispersion(Term):
     name = "dispersion"
 
     @cached_property
-    def _correction(self) -> Correction:
+    def _correction(self) -> DispersionEnergy:
         """Computed on the first rank alone, and not before it is needed: a crystal's three-body sum takes seconds."""
         problem, kind = self.problem, self.problem.dispersion
         if kind is None:
-            return Correction(0.0, np.zeros_like(problem.structure.positions), np.zeros((3, 3)))
+            return DispersionEnergy(0.0, np.zeros_like(problem.structure.positions), np.zeros((3, 3)))
         found = self.world.broadcast(
             self.world.together(
                 lambda: correction(kind, problem.functional, problem.structure) if self.world.rank == 0 else None

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import erfc
 
 from acecli.arrays import Array
 from acecli.basis import sphere
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.model import lattice
 from acecli.model.problem import Problem
 from acecli.model.structure import Structure
-from acecli.numerics.special import erfc
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
 
@@ -20,7 +20,7 @@ _DECAY = 5.7  # both sums stop where their terms have fallen by exp(−5.7²) �
 class Ewald(Term):
     name = "ewald"
 
-    def __init__(self, problem: Problem, grid: Grid, world: Communicator) -> None:
+    def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator) -> None:
         super().__init__(problem, grid, world)
         self._ions = PointCharges(problem.structure, np.array(problem.valences))
         self._energy = self._ions.energy()

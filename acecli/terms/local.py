@@ -3,7 +3,7 @@
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
@@ -12,7 +12,7 @@ from acecli.terms.term import Contribution, Electrons, Term
 class Local(Term):
     name = "local"
 
-    def __init__(self, problem: Problem, grid: Grid, world: Communicator) -> None:
+    def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator) -> None:
         super().__init__(problem, grid, world)
         self._points = dict.fromkeys(problem.pseudopotentials, _point_charge)
         self._short_range = {symbol: pseudo.local for symbol, pseudo in problem.pseudopotentials.items()}

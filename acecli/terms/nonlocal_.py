@@ -2,18 +2,18 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.pseudopotential import Channel
 from acecli.basis.planewaves import PlaneWaves
 from acecli.model.problem import Problem
-from acecli.model.pseudopotential import Channel
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import combine, gram, is_single, scale
 from acecli.parallel.comm import SERIAL
-from acecli.records import dataclass
 from acecli.terms.term import Block, Electrons, Term
 
 LARGE_PROJECTORS = 1_000_000  # coefficients in the projectors of one k-point

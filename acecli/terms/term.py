@@ -8,16 +8,16 @@ and it adds evaluate(ρ).potential + operator to the Hamiltonian. Exact exchange
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.basis.planewaves import PlaneWaves
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
-from acecli.records import dataclass
 
 Apply = Callable[[Array], Array]  # a Hermitian operator on rows of orbitals, which works in their precision
 
@@ -65,7 +65,7 @@ class Term:
 
     name: ClassVar[str]  # its key among the energies in results.json
 
-    def __init__(self, problem: Problem, grid: Grid, world: Communicator) -> None:
+    def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator) -> None:
         self.problem, self.grid, self.world = problem, grid, world
 
     def evaluate(self, density: Array) -> Contribution:

@@ -6,13 +6,13 @@ import math
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.basis.shared_fields import shared_fields
-from acecli.model.functional import Functional
 from acecli.model.problem import Problem
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
+from acecli.xc.functional import Functional
 
 _BATCH = 8192  # points handed to LibXC at once: few enough to stay in cache
 
@@ -20,7 +20,7 @@ _BATCH = 8192  # points handed to LibXC at once: few enough to stay in cache
 class Semilocal(Term):
     name = "xc"
 
-    def __init__(self, problem: Problem, grid: Grid, world: Communicator) -> None:
+    def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator) -> None:
         super().__init__(problem, grid, world)
         self.functional = problem.functional
         self.cores = {s: p.core_density for s, p in problem.pseudopotentials.items() if p.core_density is not None}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.grid import Grid
+from acecli.basis.density_basis import DensityBasis
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.terms.xc import Semilocal
@@ -19,7 +19,7 @@ class SemilocalResponse(Semilocal):
     That serves every functional and every build of LibXC, and leaves the response exactly linear.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, world: Communicator, density: Array) -> None:
+    def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator, density: Array) -> None:
         super().__init__(problem, grid, world)
         fields = self._fields(density)
         rho, slope = np.maximum(fields[:, 0], _THINNEST), np.linalg.norm(fields[:, 1:], axis=1)

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from acecli.deck.pwx import cards, fortran
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.reader import PwInput
 from acecli.deck.pwx.symmetry import lattice_rotations
-from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 CARD = "ADDITIONAL_K_POINTS"

@@ -2,24 +2,24 @@
 
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.elements import SYMBOLS
 from acecli.deck import limits
 from acecli.deck.pwx import fortran, spacegroup
 from acecli.deck.pwx.cell import read_alat, read_cell
 from acecli.deck.pwx.reader import PwInput
 from acecli.errors import InputError
 from acecli.io.pseudo import load_pseudopotential
-from acecli.model.elements import SYMBOLS
-from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 
 @dataclass(frozen=True)
-class Species:
+class SpeciesCard:
     label: str
     symbol: str
     file: Path
@@ -40,14 +40,14 @@ class Crystal:
         return typed if option.startswith("crystal") else typed @ self.cell.T / self.alat
 
 
-def read_species(pw: PwInput, home: Path, spin_orbit: bool) -> list[Species]:
+def read_species(pw: PwInput, home: Path, spin_orbit: bool) -> list[SpeciesCard]:
     name = "ATOMIC_SPECIES"
     card = pw.card(name, pw.require("ntyp", fortran.integer), "ntyp is")
     if len(card.rows) > 200:
         raise pw.refuse("ntyp", "is above the limit of 200")
     default = os.environ.get("ESPRESSO_PSEUDO") or "~/espresso/pseudo"
     directory = os.path.expanduser(pw.get("pseudo_dir", str.strip, default))
-    species: list[Species] = []
+    species: list[SpeciesCard] = []
     for line, words in card.rows:
         if len(pw.leading(name, line, words, 3)) != 3:
             raise pw.refuse(name, "each line holds a label, a mass and a pseudopotential file", line)
@@ -64,7 +64,7 @@ def read_species(pw: PwInput, home: Path, spin_orbit: bool) -> list[Species]:
     return species
 
 
-def _identify(pw: PwInput, line: int, label: str, file: Path, spin_orbit: bool) -> Species:
+def _identify(pw: PwInput, line: int, label: str, file: Path, spin_orbit: bool) -> SpeciesCard:
     """A label such as CO or Ca may be a second kind of carbon; the file knows."""
     starts = [word[:size].capitalize() for word in (label, file.name) for size in (2, 1)]
     symbols = [symbol for symbol in dict.fromkeys(starts) if symbol in SYMBOLS]
@@ -73,7 +73,7 @@ def _identify(pw: PwInput, line: int, label: str, file: Path, spin_orbit: bool) 
     if not os.path.isfile(file):
         named = re.split(r"[^A-Za-z]", file.name)[0].capitalize()
         pw.notes.append(f"{file} was not found, so it was not checked; correct its path under [pseudopotentials].")
-        return Species(label, named if named in symbols else symbols[0], file, None)
+        return SpeciesCard(label, named if named in symbols else symbols[0], file, None)
     faults = []
     for symbol in symbols:
         try:
@@ -83,9 +83,9 @@ def _identify(pw: PwInput, line: int, label: str, file: Path, spin_orbit: bool) 
             continue
         if pseudo.has_spin_orbit and file.suffix.lower() == ".gth":
             pw.notes.append(f"The deck uses the spin-orbit terms in {file.name}, which pw.x passes over.")
-        return Species(label, symbol, file, pseudo.valence)
+        return SpeciesCard(label, symbol, file, pseudo.valence)
     pw.refuse("ATOMIC_SPECIES", faults[0], line)
-    return Species(label, symbols[0], file, None)
+    return SpeciesCard(label, symbols[0], file, None)
 
 
 def read_crystal(pw: PwInput) -> Crystal:

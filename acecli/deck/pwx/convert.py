@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from acecli.deck import limits, plausibility, schema
 from acecli.deck.draft import Undecidable
 from acecli.deck.loader import load
 from acecli.deck.pwx import cards, electrons, fortran, keywords
-from acecli.deck.pwx.cards import Crystal, Species
+from acecli.deck.pwx.cards import Crystal, SpeciesCard
 from acecli.deck.pwx.exchange import exchange
 from acecli.deck.pwx.functionals import read_functional
 from acecli.deck.pwx.mesh import Mesh, read_mesh
@@ -25,7 +25,6 @@ from acecli.deck.values import one_line
 from acecli.deck.writer import dumps
 from acecli.errors import InputError
 from acecli.io.text import read_text
-from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 Table = dict[str, Any]
@@ -183,7 +182,7 @@ def _tidy(numbers: Array) -> Any:
     return (numbers.round(12) + 0.0).tolist()
 
 
-def _structure(pw: PwInput, crystal: Crystal, species: list[Species], boundary: str) -> Table:
+def _structure(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], boundary: str) -> Table:
     in_angstrom = crystal.unit == "angstrom" or "a" in pw.words
     if crystal.unit.startswith("crystal") and "CELL_PARAMETERS" in pw.cards:
         in_angstrom |= pw.cards["CELL_PARAMETERS"].option == "angstrom"

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from acecli.deck.pwx import fortran
-from acecli.deck.pwx.cards import Crystal, Species
+from acecli.deck.pwx.cards import Crystal, SpeciesCard
 from acecli.deck.pwx.reader import PwInput
 
 _SMEARINGS = {
@@ -30,7 +30,7 @@ def has_spin_orbit(pw: PwInput) -> bool:
     return coupled or spinors
 
 
-def occupations(pw: PwInput, crystal: Crystal, species: list[Species], spin_orbit: bool) -> dict[str, Any]:
+def occupations(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], spin_orbit: bool) -> dict[str, Any]:
     smearing = _smearing(pw)
     spin = _unmagnetised(pw, species) if spin_orbit else _spin(pw, crystal, species, bool(smearing))
     bands = pw.get("nbnd", fortran.integer)
@@ -51,7 +51,7 @@ def occupations(pw: PwInput, crystal: Crystal, species: list[Species], spin_orbi
     return {"bands": bands or None} | smearing | spin
 
 
-def _unmagnetised(pw: PwInput, species: list[Species]) -> dict[str, Any]:
+def _unmagnetised(pw: PwInput, species: list[SpeciesCard]) -> dict[str, Any]:
     """pw.x keeps time reversal, and so no magnetisation, exactly if every starting_magnetization is zero."""
     magnetic = [f"starting_magnetization({i + 1})" for i in range(len(species))]
     magnetic = [keyword for keyword in magnetic if pw.get(keyword, fortran.real, 0.0)]
@@ -81,7 +81,7 @@ def _smearing(pw: PwInput) -> dict[str, Any]:
     raise pw.refuse("smearing", f"{name[:20]!r} is not one of {', '.join(_SMEARINGS)}")
 
 
-def _spin(pw: PwInput, crystal: Crystal, species: list[Species], smeared: bool) -> dict[str, Any]:
+def _spin(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], smeared: bool) -> dict[str, Any]:
     nspin, total = pw.get("nspin", fortran.integer, 1), pw.get("tot_magnetization", fortran.real, -1e4)
     if nspin == 1:
         if total not in (0, -1, -1e4):

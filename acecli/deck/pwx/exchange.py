@@ -10,8 +10,8 @@ from acecli.deck.pwx import fortran, symmetry
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.mesh import Mesh
 from acecli.deck.pwx.reader import PwInput
-from acecli.model.functional import resolve_functional
 from acecli.model.kmesh import preserves
+from acecli.xc.functional import resolve_functional
 
 _DIVERGENCES = dict.fromkeys(("gygi-baldereschi", "gygi-bald", "g-b", "gb"), "gygi-baldereschi")
 _DIVERGENCES |= {"vcut_spherical": "spherical", "none": "none"}

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from acecli.deck.draft import Undecidable
-from acecli.deck.pwx.cards import Species
+from acecli.deck.pwx.cards import SpeciesCard
 from acecli.deck.pwx.reader import PwInput
 from acecli.io.text import read_text
 
@@ -32,7 +32,7 @@ FUNCTIONALS = {theirs: ours for ours, names in _NAMES.items() for theirs in name
 _GTH_CODES = {"1": "PZ", "7": "SLA PW", "11": "PBE", "18": "BLYP", "-101130": "PBE"}
 
 
-def read_functional(pw: PwInput, species: list[Species]) -> str:
+def read_functional(pw: PwInput, species: list[SpeciesCard]) -> str:
     given = pw.get("input_dft", str, "none")
     if given.strip().lower() not in ("none", ""):
         names, origin = {_normal(given)}, ""

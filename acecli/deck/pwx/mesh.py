@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from acecli.deck.pwx.bands import ExtraPoints, read_extra_points
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.reader import PwInput
 from acecli.model.kmesh import preserves
-from acecli.records import dataclass
 
 Grid = tuple[list[int], list[float]]  # sizes, and shifts in steps
 _LARGEST_LISTED = 16  # points along an axis, of a mesh that is recognised from a list

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
 from acecli.deck.draft import Undecidable
 from acecli.deck.values import BadValue, one_line, show
 from acecli.errors import InputError
-from acecli.records import dataclass
 
 _NAMELISTS = ("control", "system", "electrons", "ions", "cell", "fcp", "rism")
 _START = re.compile(r"(?m)^ *[&$](?![eE][nN][dD]\b)(\w+)")

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
+from acecli.atoms.pseudopotential import starting_cutoff
 from acecli.deck import advice
 from acecli.deck.loader import load
 from acecli.deck.starter import cell, electrons, mesh, spin_orbit
@@ -15,7 +16,6 @@ from acecli.errors import InputError
 from acecli.io.pseudo import dojo, hinted_cutoff
 from acecli.io.structure import StructureFile, read_structure
 from acecli.model.problem import Problem
-from acecli.model.pseudopotential import starting_cutoff
 
 DOJO_ADVICE = (
     f"The built-in GTH potentials often need twice the cutoff of PseudoDojo's. Run {dojo.INSTALL}, "

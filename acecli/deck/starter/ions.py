@@ -2,14 +2,14 @@
 
 import itertools
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.deck.radii import COVALENT_RADII
-from acecli.model.elements import ATOMIC_NUMBERS
 from acecli.model.structure import Structure
-from acecli.records import dataclass
 from acecli.units import ANGSTROM_PER_BOHR
 
 BOND = 1.2  # Atoms are bonded within this multiple of the sum of their covalent radii.

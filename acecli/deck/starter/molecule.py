@@ -1,7 +1,7 @@
 """The likely spin of an atom or a molecule."""
 
+from acecli.atoms.elements import ATOMIC_NUMBERS, valence_shells
 from acecli.deck.starter.ions import NONMETALS, Bonds, Ions, high_spin, open_shell
-from acecli.model.elements import ATOMIC_NUMBERS, valence_shells
 from acecli.model.structure import Structure
 
 _OUTER = NONMETALS | {"Al": 3, "Ga": 3, "In": 3, "Sn": 4, "Pb": 4, "Bi": 5}  # electrons in the outer s and p shells

@@ -1,8 +1,8 @@
 """A starter deck's advice on spin-orbit coupling. It costs several times more, so the user switches it on."""
 
+from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.deck.starter.choice import Choice, Choices
 from acecli.io.pseudo import dojo
-from acecli.model.elements import ATOMIC_NUMBERS
 from acecli.model.problem import Problem
 
 _FIRST_HEAVY = "Ge"  # From here on, valence levels split by about 0.2 eV or more.

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from acecli.atoms.elements import ATOMIC_NUMBERS
+from acecli.atoms.pseudopotential import CutoffHints, Pseudopotential
 from acecli.errors import InputError
 from acecli.io.pseudo import builtin, dojo
 from acecli.io.pseudo.advice import pseudopotential_warnings
 from acecli.io.pseudo.builtin import abinit_gth_text
-from acecli.model.elements import ATOMIC_NUMBERS
-from acecli.model.pseudopotential import CutoffHints, Pseudopotential
 
 __all__ = [
     "CUTOFF_LEVELS",

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.elements import SYMBOLS
+from acecli.atoms.gth import Gth, GthChannel
+from acecli.atoms.pseudopotential import spin_orbit_levels
 from acecli.errors import InputError
 from acecli.io.pseudo.advice import short_name
 from acecli.io.pseudo.gth_rows import read_channel, read_local
-from acecli.io.pseudo.numbers import Rows, integer, is_number, real
-from acecli.io.pseudo.record import Record, gth_record
+from acecli.io.pseudo.numbers import NumberLines, integer, is_number, real
+from acecli.io.pseudo.record import PseudoRecord, gth_record
 from acecli.io.pseudo.tabulated import MAX_POINTS, Tables
-from acecli.model.elements import SYMBOLS
-from acecli.model.gth import Gth, GthChannel
-from acecli.model.pseudopotential import spin_orbit_levels
-from acecli.numerics import libxc
+from acecli.xc import libxc
 
 _FUNCTIONALS = {1: "LDA", 2: "LDA", 7: "LDA", 11: "PBE", 14: "revPBE", 15: "RPBE", 18: "BLYP", 23: "WC", 41: "PBE0"}
 _MOST_HEADINGS = 5  # lines of text that people put above the title. More than that make it another kind of file.
@@ -39,7 +39,7 @@ class _Term(NamedTuple):
     j: float | None = None
 
 
-def _rows(text: str) -> Rows:
+def _rows(text: str) -> NumberLines:
     """What follows the title, which may be blank or run over several lines."""
     # Fortran lets a comma separate numbers. One between two digits may be a decimal comma, and is left to be refused.
     lines = list(enumerate(re.sub(r",(?=\s)", " ", text).split("\n"), start=1))
@@ -47,7 +47,7 @@ def _rows(text: str) -> Rows:
     untitled = first > 0 and [is_number(word) for word in lines[first][1].split()[:2]] == [True, True]
     first += not untitled
     headings = takewhile(lambda line: not re.match(r"\s*[\d.]", line[1]), lines[first : first + _MOST_HEADINGS])
-    return Rows(lines[first + len(list(headings)) :], open_ended=not text[-1:].isspace())
+    return NumberLines(lines[first + len(list(headings)) :], open_ended=not text[-1:].isspace())
 
 
 def recognises(text: str) -> bool:
@@ -68,7 +68,7 @@ def elements(text: str) -> set[str]:
     return {SYMBOLS[int(number) - 1]}
 
 
-def read(text: str, symbol: str, family: str) -> Record:
+def read(text: str, symbol: str, family: str) -> PseudoRecord:
     rows = _rows(text)
     valence = rows.reals(2, "zatom and zion")[1]
     header = rows.take(5, "pspcod, pspxc, lmax, lloc and mmax")
@@ -93,13 +93,13 @@ def _functional(pspxc: int) -> str | None:
     return short_name("+".join(libxc.name_of(number) for number in divmod(-pspxc, 1000) if number))
 
 
-def _padded(rows: Rows, count: int, what: str) -> list[float]:
+def _padded(rows: NumberLines, count: int, what: str) -> list[float]:
     """A line of format 2, which some files fill up with zeros."""
     surplus = any(real(word, what) for word in takewhile(is_number, rows.peek()[count:]))
     return rows.reals(count, what, exact=surplus)
 
 
-def _diagonal(rows: Rows, valence: float, code: int, lmax: int) -> Gth:
+def _diagonal(rows: NumberLines, valence: float, code: int, lmax: int) -> Gth:
     r_loc, *c = rows.reals(5, "rloc and c1 to c4", exact=True)
     channels = []
     if code == 2:
@@ -121,13 +121,13 @@ def _triangle(l: int, first: float, second: float, third: float) -> tuple[float,
     return first, a * second, b * third, second, d * third, third
 
 
-def _full(rows: Rows, valence: float) -> Gth:
+def _full(rows: NumberLines, valence: float) -> Gth:
     r_loc, c = read_local(rows)
     count = integer(rows.take(1, "nnonloc", exact=True)[0], "the number of channels", 0, 4)
     return Gth(valence, r_loc, c, tuple(read_channel(rows, l, spin_orbit=True) for l in range(count)))
 
 
-def _psp8(rows: Rows, lmax: int, lloc: int, points: int) -> Tables:
+def _psp8(rows: NumberLines, lmax: int, lloc: int, points: int) -> Tables:
     core_radius, core_flag = rows.reals(2, "rchrg and fchrg")
     counts = [integer(word, "nproj", 0, 9) for word in rows.take(lmax + 1, "nproj")]
     relativistic = integer(rows.take(1, "extension_switch")[0], "extension_switch", 0, 3) >= 2 and lmax > 0

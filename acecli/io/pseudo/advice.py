@@ -1,7 +1,7 @@
 """Warnings about a pseudopotential that is read correctly but may not suit the calculation."""
 
-from acecli.model.functional import Functional
-from acecli.model.pseudopotential import Pseudopotential
+from acecli.atoms.pseudopotential import Pseudopotential
+from acecli.xc.functional import Functional
 
 # What a potential may have been made with, beside the functional itself. Few are made with exact exchange.
 _PARENTS = {"PBE0": ("PBE",), "HSE06": ("PBE", "PBE0"), "HF": ("PBE",), "B3LYP": ("BLYP",)}

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+from acecli.atoms.elements import ATOMIC_NUMBERS
+from acecli.atoms.gth import Gth, GthChannel
+from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.errors import InputError
 from acecli.io.pseudo.record import gth_record
-from acecli.model.elements import ATOMIC_NUMBERS
-from acecli.model.gth import Gth, GthChannel
-from acecli.model.pseudopotential import Pseudopotential
 
 FAMILIES = {"gth-pbe": "PBE", "gth-lda": "LDA"}
 TABLE = Path(__file__).parents[2] / "data" / "gth.txt"

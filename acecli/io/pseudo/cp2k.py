@@ -2,15 +2,14 @@
 
 import math
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from acecli.atoms.elements import ATOMIC_NUMBERS
+from acecli.atoms.gth import Gth
 from acecli.errors import InputError
 from acecli.io.pseudo.gth_rows import read_channel, read_local
-from acecli.io.pseudo.numbers import Rows, integer
-from acecli.io.pseudo.record import Record, gth_record, label
-from acecli.model.elements import ATOMIC_NUMBERS
-from acecli.model.gth import Gth
-from acecli.records import dataclass
+from acecli.io.pseudo.numbers import NumberLines, integer
+from acecli.io.pseudo.record import PseudoRecord, gth_record, label
 
 _FUNCTIONALS = {"PADE": "LDA", "PBESOL": "PBEsol"}
 
@@ -23,7 +22,7 @@ class Entry:
     open_ended: bool
 
     def parameters(self) -> Gth:
-        rows = Rows(self.lines, self.open_ended)
+        rows = NumberLines(self.lines, self.open_ended)
         if _keyword(rows) == "NA":
             raise InputError(f"its entry {label(self.names[0])} for {self.symbol} is a placeholder with no parameters")
         electrons = rows.take(max(len(rows.peek()), 1), "the electron counts")
@@ -47,15 +46,15 @@ class Entry:
         made_for = re.match(r"GTH-(?:NLCC-)?(?!Q\d)([A-Z0-9]+)", self.names[0])
         return _FUNCTIONALS.get(made_for[1], label(made_for[1])) if made_for else None
 
-    def record(self) -> Record:
+    def record(self) -> PseudoRecord:
         return gth_record(self.symbol, self.parameters(), f"GTH (CP2K entry {label(self.names[0])})", self.functional)
 
 
-def _keyword(rows: Rows) -> str:
+def _keyword(rows: NumberLines) -> str:
     return "".join(rows.peek()[:1]).upper()
 
 
-def _core(rows: Rows) -> tuple[float, float]:
+def _core(rows: NumberLines) -> tuple[float, float]:
     terms = rows.take(2, "the core correction")[1]
     radius, powers, coefficient = rows.reals(3, "the core correction")
     if (terms, powers) != ("1", 1):
@@ -89,7 +88,7 @@ def elements(text: str) -> set[str]:
     return {entry.symbol for entry in entries(text)}
 
 
-def read(text: str, symbol: str, family: str) -> Record:
+def read(text: str, symbol: str, family: str) -> PseudoRecord:
     """The element's only entry. Among several, the library's default for the family's functional, or its only one."""
     own = [entry for entry in entries(text) if entry.symbol == symbol]
     if len(own) == 1:

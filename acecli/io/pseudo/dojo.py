@@ -5,13 +5,13 @@ Wherever `spin_orbit` is true the fully relativistic table is meant, and otherwi
 
 import hashlib
 import os
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from acecli.atoms.pseudopotential import CutoffHints
 from acecli.errors import InputError
 from acecli.io.text import read_bytes
-from acecli.model.pseudopotential import CutoffHints
-from acecli.records import dataclass
 
 FAMILY = "dojo-pbe"
 FOLDER = "dojo.nc.sr.pbe.v0_4_1.standard.upf"  # its name at the source, and in the data folder

@@ -7,11 +7,11 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Protocol
 
+from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.errors import InputError
 from acecli.io.pseudo import abinit, cp2k, dojo, upf
-from acecli.io.pseudo.record import Record
+from acecli.io.pseudo.record import PseudoRecord
 from acecli.io.text import read_text
-from acecli.model.pseudopotential import Pseudopotential
 
 _SUPPORTED = "norm-conserving UPF and psp8, and GTH in the formats of CP2K and ABINIT"
 _OTHER_FORMATS = {
@@ -31,7 +31,7 @@ class Format(Protocol):
 
     def elements(self, text: str) -> set[str]: ...
 
-    def read(self, text: str, symbol: str, family: str) -> Record: ...
+    def read(self, text: str, symbol: str, family: str) -> PseudoRecord: ...
 
 
 def format_of(text: str) -> Format:
@@ -45,7 +45,7 @@ def format_of(text: str) -> Format:
     raise InputError(f"it is {next(known, 'not in a known format')}; supported are {_SUPPORTED}")
 
 
-def read_record(text: str, symbol: str, family: str, spin_orbit: bool = False) -> Record:
+def read_record(text: str, symbol: str, family: str, spin_orbit: bool = False) -> PseudoRecord:
     text = text.replace("−", "-")  # the typographic minus of numbers that were copied from a paper
     reader = format_of(text)
     held = reader.elements(text)

@@ -1,10 +1,10 @@
 """The lines that CP2K's format and ABINIT's format 10 have in common."""
 
-from acecli.io.pseudo.numbers import Rows, integer
-from acecli.model.gth import GthChannel
+from acecli.atoms.gth import GthChannel
+from acecli.io.pseudo.numbers import NumberLines, integer
 
 
-def _counted(rows: Rows, most: int, what: str) -> tuple[float, list[float]]:
+def _counted(rows: NumberLines, most: int, what: str) -> tuple[float, list[float]]:
     """A line with a radius, a count, and that many numbers."""
     words = rows.peek()
     count = integer(words[1], f"the number of terms in {what}", 0, most) if len(words) > 1 else 0
@@ -12,12 +12,12 @@ def _counted(rows: Rows, most: int, what: str) -> tuple[float, list[float]]:
     return radius, values
 
 
-def read_local(rows: Rows) -> tuple[float, tuple[float, ...]]:
+def read_local(rows: NumberLines) -> tuple[float, tuple[float, ...]]:
     radius, c = _counted(rows, 4, "the local part")
     return radius, tuple(c)
 
 
-def read_channel(rows: Rows, l: int, spin_orbit: bool) -> GthChannel:
+def read_channel(rows: NumberLines, l: int, spin_orbit: bool) -> GthChannel:
     """The triangle of h. In a file with spin-orbit terms that of k follows, for every l but 0."""
     what = f"the channel l = {l}"
     radius, upper = _counted(rows, 4, what)

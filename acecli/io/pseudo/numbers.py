@@ -44,7 +44,7 @@ def reals(words: list[str], what: str) -> Array:
     return np.array([real(word, what) for word in words])
 
 
-class Rows:
+class NumberLines:
     """The lines of a file that are not blank, as words, to be taken in order."""
 
     def __init__(self, lines: Iterable[tuple[int, str]], open_ended: bool = False) -> None:

@@ -3,22 +3,21 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from acecli.atoms.elements import ATOMIC_NUMBERS, valence_shells
+from acecli.atoms.gth import Gth
+from acecli.atoms.pseudoatom import PseudoAtom, solve_pseudoatom
+from acecli.atoms.pseudopotential import AtomicOrbital, Channel, Pseudopotential, Radial, spin_averaged
 from acecli.errors import InputError
-from acecli.model.elements import ATOMIC_NUMBERS, valence_shells
-from acecli.model.functional import resolve_functional
-from acecli.model.gth import Gth
-from acecli.model.pseudoatom import PseudoAtom, solve_pseudoatom
-from acecli.model.pseudopotential import AtomicOrbital, Channel, Pseudopotential, Radial, spin_averaged
-from acecli.records import dataclass
+from acecli.xc.functional import resolve_functional
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class PseudoRecord:
     symbol: str
     valence: float
     form: str  # such as "UPF 2"
@@ -30,7 +29,7 @@ class Record:
     suggested_ecut: float | None = None
     family: str | None = None  # set where the family picked it among several
     stored_orbitals: Sequence[AtomicOrbital] = ()
-    with_spin_orbit: "Record | None" = (
+    with_spin_orbit: "PseudoRecord | None" = (
         None  # of a GTH file, whose spin-orbit terms are an addition to a whole potential
     )
 
@@ -89,7 +88,7 @@ def check_valence(symbol: str, valence: float) -> None:
         raise InputError(f"it gives {symbol} {valence:g} valence electrons, which is impossible")
 
 
-def gth_record(symbol: str, gth: Gth, form: str, functional: str | None) -> Record:
+def gth_record(symbol: str, gth: Gth, form: str, functional: str | None) -> PseudoRecord:
     check_valence(symbol, gth.valence)
     radii = [gth.r_loc, *(channel.radius for channel in gth.channels if any(channel.upper)), *(gth.core or ())[:1]]
     if not all(0.001 <= radius <= 10.0 for radius in radii):
@@ -99,7 +98,9 @@ def gth_record(symbol: str, gth: Gth, form: str, functional: str | None) -> Reco
     channels = gth.nonlocal_channels()
     numbers: list[Any] = [*radii, *np.trim_zeros(list(gth.c), "b"), *(gth.core or ())]
     numbers += [value for channel in channels for value in (channel.l, *channel.h.flat)]
-    record = Record(symbol, gth.valence, form, gth.local(), channels, gth.core_density(), _bytes(numbers), functional)
+    record = PseudoRecord(
+        symbol, gth.valence, form, gth.local(), channels, gth.core_density(), _bytes(numbers), functional
+    )
     if not (coupled := gth.spin_orbit_channels()):
         return record
     numbers += [

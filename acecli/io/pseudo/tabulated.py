@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.gaussians import ScreenedCoulomb
+from acecli.atoms.gth import SumOfTransforms
+from acecli.atoms.pseudopotential import AtomicOrbital, Channel, Radial, spin_orbit_levels
+from acecli.atoms.radial import STENCIL, TabulatedTransform, resample
 from acecli.errors import InputError
-from acecli.io.pseudo.record import Record, check_valence
-from acecli.model.gth import SumOfTransforms
-from acecli.model.pseudopotential import AtomicOrbital, Channel, Radial, spin_orbit_levels
-from acecli.numerics.gaussians import ScreenedCoulomb
-from acecli.numerics.radial import STENCIL, TabulatedTransform, resample
-from acecli.records import dataclass
+from acecli.io.pseudo.record import PseudoRecord, check_valence
 
 # Past this radius v_loc + Z/r holds only the generator's noise, which r² would magnify. pw.x stops here too.
 REACH = 10.0
@@ -34,14 +33,18 @@ class Tables:
     core: Array | None  # the core density, likewise
     orbitals: Sequence[tuple[int, float | None, Array]] = ()  # l, j and r·χ(r) of the free atom's shells
 
-    def record(self, symbol: str, valence: float, form: str, functional: str | None, ecut: float | None) -> Record:
+    def record(
+        self, symbol: str, valence: float, form: str, functional: str | None, ecut: float | None
+    ) -> PseudoRecord:
         check_valence(symbol, valence)
         self._check()
         core = None if self.core is None else TabulatedTransform(0, *self._uniform(self.core))
         arrays = [self.r, self.local, self.momenta, *self.projectors, self.h, [] if self.core is None else self.core]
         arrays.append(np.array([j for j in self.totals if j is not None]))
         numbers = b"".join((np.asarray(array, dtype="<f8") + 0.0).tobytes() for array in arrays)
-        record = Record(symbol, valence, form, self._local(valence), self._channels(), core, numbers, functional, ecut)
+        record = PseudoRecord(
+            symbol, valence, form, self._local(valence), self._channels(), core, numbers, functional, ecut
+        )
         return replace(record, stored_orbitals=[self._orbital(*shell) for shell in self.orbitals])
 
     def _check(self) -> None:

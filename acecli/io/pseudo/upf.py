@@ -5,16 +5,16 @@ Version 1 is not XML, and many files of version 2 are not well formed, so fields
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.atoms.pseudopotential import spin_orbit_levels
 from acecli.errors import InputError
-from acecli.io.pseudo.numbers import Rows, integer, real, reals
-from acecli.io.pseudo.record import Record, element, label
+from acecli.io.pseudo.numbers import NumberLines, integer, real, reals
+from acecli.io.pseudo.record import PseudoRecord, element, label
 from acecli.io.pseudo.tabulated import MAX_POINTS, MAX_PROJECTORS, Tables
-from acecli.model.pseudopotential import spin_orbit_levels
-from acecli.records import dataclass
 
 _TAG = re.compile(r"""<(PP_[\w.]+)(?=[\s/>])((?:[^<>"']|"[^"]{0,999}"|'[^']{0,999}'){0,9999})>""", re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"""\b(\w+)\s*=\s*("[^"]*"|'[^']*')""")
@@ -53,8 +53,8 @@ class _Field:
             raise InputError(f"its {self.name} holds {len(words)} numbers where {count} are expected")
         return reals(words, self.name)
 
-    def rows(self) -> Rows:
-        return Rows(enumerate(self.text.split("\n")))
+    def rows(self) -> NumberLines:
+        return NumberLines(enumerate(self.text.split("\n")))
 
 
 class _Document:
@@ -91,7 +91,7 @@ def elements(text: str) -> set[str]:
     return {element(_header(_Document(text))["element"])}
 
 
-def read(text: str, symbol: str, family: str) -> Record:
+def read(text: str, symbol: str, family: str) -> PseudoRecord:
     document = _Document(text)
     header = _header(document)
     old = not document.one("PP_HEADER").attributes

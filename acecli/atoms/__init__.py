@@ -1,0 +1,1 @@
+"""One atom at a time: pseudopotentials, radial functions, spherical harmonics and the free pseudo-atom."""

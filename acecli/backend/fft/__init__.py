@@ -1,0 +1,22 @@
+"""Transforms between plane waves and the real-space grid, and the exchange pair loop. See docs/kernel.md."""
+
+from acecli.backend.fft.arrays import element_type, zeros_like
+from acecli.backend.fft.backends import backend
+from acecli.backend.fft.pairs import PairSolver, PreparedKernel
+from acecli.backend.fft.sizes import best_shape, cost, fast_sizes, shapes_by_cost, smooth_size, unpadded
+from acecli.backend.fft.transform import Transform
+
+__all__ = [
+    "PairSolver",
+    "PreparedKernel",
+    "Transform",
+    "backend",
+    "best_shape",
+    "cost",
+    "element_type",
+    "fast_sizes",
+    "shapes_by_cost",
+    "smooth_size",
+    "unpadded",
+    "zeros_like",
+]

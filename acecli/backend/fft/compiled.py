@@ -1,0 +1,173 @@
+"""Calls into the compiled loops. The C code trusts these classes for the type and size of every array."""
+
+import enum
+import functools
+import math
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.backend.fft.arrays import aligned, element_type
+from acecli.backend.fft.backends import extension
+from acecli.backend.fft.layout import LoopTables, Support
+
+HUGE_PAGE = 2 << 20
+# Each transform of a tile needs a buffer. Two small buffers stay in the L2 cache, and four middling ones in L3.
+# Large ones never do, and then a large tile is best, as it reads each orbital least often.
+SMALL_BUFFER, MIDDLING_BUFFER = 160 << 10, 4 << 20
+WORKSPACE_BUDGET = 64 << 20
+_local = threading.local()
+
+
+def workspace(size: int) -> Array:
+    """The calling thread's scratch memory. NumPy asks for huge pages under an array this large."""
+    work: Array | None = getattr(_local, "work", None)
+    if work is None or len(work) < size:
+        raw = np.empty((size // HUGE_PAGE + 2) * HUGE_PAGE, np.uint8)
+        work = _local.work = raw[-raw.ctypes.data % HUGE_PAGE :]
+    return work
+
+
+class Task(enum.IntEnum):
+    """As wave_task in src/loops.h."""
+
+    TO_BOXES, TO_GRID, DENSITY, FROM_BOXES, FROM_GRID, APPLY = range(6)
+
+
+class CompiledWaves:
+    """`plus` and `minus` are the flat grid indices of G and, for real orbitals, of -G."""
+
+    def __init__(self, layout: LoopTables, real: bool, plus: Array, minus: Array) -> None:
+        self.layout, self.real = layout, real
+        self.dtype = element_type(real, layout.build.single)
+        self.box_shape: tuple[int, ...] = (layout.box_length(real),)
+        self.box_dtype = layout.dtype
+        self.potential_shape: tuple[int, ...] = (layout.padded_points,)
+        nx, ny, nz = layout.shape
+        line, kz = np.divmod(np.concatenate([plus, minus]), nz)
+        used = np.zeros(nx * ny, bool)
+        used[line] = True
+        support = Support(layout, used.reshape(nx, ny))
+        batch, lane = np.divmod(np.arange(support.spare, len(support.lines)), layout.lanes)
+        start = np.zeros(nx * ny, int)
+        start[support.lines[support.spare :]] = batch * layout.padded_z * 2 * layout.lanes + lane
+        places = (start[line] + layout.frequency_position[2][kz] * 2 * layout.lanes).astype(np.int32)
+        self.plus, self.minus = places[: len(plus)], places[len(plus) :]
+        self.tables = support.tables
+        self.work_bytes = support.line_bytes + support.buffer_bytes
+        self.work_bytes += support.batches * layout.padded_z * layout.vector_bytes
+
+    def _run(self, task: Task, source: Array, out: Array, factors: Array | None = None) -> Array:
+        work = workspace(self.work_bytes)
+        extension().waves(
+            self.tables, work, task, self.real, len(self.plus), self.plus, self.minus, source, out, factors
+        )
+        return out
+
+    def _coefficients(self, bands: int) -> Array:
+        return np.empty((bands, len(self.plus) + len(self.minus)), self.dtype)
+
+    def to_real(self, c: Array) -> Array:
+        return self._run(Task.TO_GRID, c, np.empty((len(c), *self.layout.shape), self.dtype))
+
+    def from_real(self, f: Array) -> Array:
+        return self._run(Task.FROM_GRID, f, self._coefficients(len(f)))
+
+    def to_boxes(self, c: Array, boxes: Array) -> Array:
+        boxes[:, self.layout.padded_points * (1 if self.real else 2) :] = 0
+        return self._run(Task.TO_BOXES, c, boxes)
+
+    def from_boxes(self, boxes: Array) -> Array:
+        return self._run(Task.FROM_BOXES, boxes, self._coefficients(len(boxes)))
+
+    def prepare_potential(self, v: Array) -> Array:
+        return self.layout.to_box(v)
+
+    def apply_potential(self, c: Array, v: Array) -> Array:
+        return self._run(Task.APPLY, c, self._coefficients(len(c)), v)
+
+    def density(self, c: Array, weights: Array) -> Array:
+        total = aligned((self.layout.padded_points,), np.dtype(np.float64), zero=True)
+        return self.layout.from_box(self._run(Task.DENSITY, c, total, weights))
+
+
+@dataclass(frozen=True)
+class KernelTable:
+    """v(G) / N as [batch][kz][lane], with what a call needs of its support."""
+
+    values: Array
+    tables: tuple[int, bytes, bytes, bytes]
+    tile: tuple[int, int]
+    work_bytes: int
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + len(self.tables[-1])
+
+
+class CompiledPairs:
+    def __init__(self, layout: LoopTables, real: bool, spinor: int) -> None:
+        self.layout, self.real = layout, real
+        # The loop's kind of orbital: whether it is real, and the bytes from a spinor's first box to its second.
+        self._kind = real, (spinor - 1) * layout.box_length(real) * layout.dtype.itemsize
+        self.points = math.prod(layout.shape)
+        self.box_shape: tuple[int, ...] = (layout.box_length(real),)
+        self.box_dtype = layout.dtype
+
+    def _tile(self, support: Support) -> tuple[tuple[int, int], int]:
+        """How many bands of a and of b go through the grid together, and the workspace that they need."""
+        tiles = [(4, 4), (2, 4), (2, 2), (1, 2)] if self.real else [(2, 4), (2, 2), (1, 2), (1, 1)]
+        size = support.buffer_bytes
+        most = 2 if size < SMALL_BUFFER else 4 if size < MIDDLING_BUFFER else max(1, WORKSPACE_BUDGET // size)
+        tile, transforms = next((tile, count) for tile, count in zip(tiles, (8, 4, 2, 1), strict=True) if count <= most)
+        return tile, support.line_bytes + transforms * size
+
+    @functools.cached_property
+    def _whole(self) -> Support:
+        return Support(self.layout, np.ones(self.layout.shape[:2], bool))
+
+    def prepare(self, v: Array) -> KernelTable:
+        layout, nz, used = self.layout, self.layout.shape[2], np.asarray(v.any(axis=2))
+        support = self._whole if used.all() else Support(layout, used)
+        lines = v.reshape(-1, nz).take(support.lines, axis=0).reshape(-1, layout.lanes, nz)
+        values = aligned((support.batches, nz, layout.lanes), layout.dtype)
+        values[...] = lines.transpose(0, 2, 1)[:, layout.z.frequency] * np.float64(1 / self.points)
+        return KernelTable(values, support.tables, *self._tile(support))
+
+    def solve(
+        self,
+        v: KernelTable,
+        a: Array,
+        wa: Array,
+        fa: Array | None,
+        b: Array,
+        wb: Array | None,
+        fb: Array,
+        within: bool,
+        wanted: Array | None,
+    ) -> int:
+        work = workspace(v.work_bytes)
+        return extension().pairs(
+            v.tables, work, self._kind, within, v.tile, a, wa, fa, b, wb, fb, v.values, None, wanted
+        )
+
+    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None) -> Array:
+        layout, (nx, ny, nz), support = self.layout, self.layout.shape, self._whole
+        tile, work_bytes = self._tile(support)
+        work = workspace(work_bytes)
+        sums = np.zeros((support.batches, nz, layout.lanes))
+        # Two real pairs in one transform need one weight, so each takes the root of its own, and signs go apart.
+        for sign_a, sign_b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+            root_a, root_b = np.sqrt(np.maximum(sign_a * fa, 0)), np.sqrt(np.maximum(sign_b * fb, 0))
+            if root_a.any() and root_b.any():
+                part = np.zeros_like(sums)
+                extension().pairs(
+                    support.tables, work, self._kind, False, tile, a, None, root_a, b, None, root_b, None, part, wanted
+                )
+                sums += sign_a * sign_b * part
+        lines = sums.transpose(0, 2, 1).reshape(-1, nz)
+        total = np.empty((nx * ny, nz))
+        total[support.lines] = lines[:, layout.frequency_position[2]]
+        return total.reshape(layout.shape) / self.points**2

@@ -1,0 +1,110 @@
+"""The exchange pair loop: one Poisson solve for each pair of orbitals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acecli.arrays import Array, Shape
+from acecli.backend.fft.compiled import CompiledPairs
+from acecli.backend.fft.layout import layout_for
+from acecli.backend.fft.twin import TwinPairs
+
+
+@dataclass(frozen=True)
+class PreparedKernel:
+    """v(G), laid out for every PairSolver with the same (shape, real, single)."""
+
+    table: Any
+    made_for: tuple[Any, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.table.nbytes)
+
+
+class PairSolver:
+    """Works on the boxes of a Transform with the same (shape, real, single).
+
+    With `spinor` = 2 each orbital has two boxes, on axis 1, and a pair's density is the sum over both.
+    Any number of threads may call at once, each with outputs of its own.
+    """
+
+    def __init__(self, shape: Shape, real: bool, single: bool, spinor: int = 1) -> None:
+        self.shape: Shape = (int(shape[0]), int(shape[1]), int(shape[2]))
+        self.real, self.single = bool(real), bool(single)
+        layout = layout_for(self.shape, self.single)
+        if spinor not in ((1,) if real else (1, 2)):
+            raise ValueError("an orbital has one component, or two complex ones")
+        self._loop = CompiledPairs(layout, real, spinor) if layout else TwinPairs(self.shape, real, single, spinor)
+        self._box_shape = self._loop.box_shape if spinor == 1 else (spinor, *self._loop.box_shape)
+        self._kind = (self.shape, self.real, self.single, layout and layout.build.number)
+
+    def prepare(self, v: Array) -> PreparedKernel:
+        """`v` is real and in FFT order. Lines of the grid on which it vanishes cost nothing later."""
+        if v.shape != self.shape or np.iscomplexobj(v):
+            raise ValueError(f"expected a real kernel of shape {self.shape}, not {v.dtype} {v.shape}")
+        return PreparedKernel(self._loop.prepare(self._even(v)), self._kind)
+
+    def solve(
+        self,
+        kernel: PreparedKernel,
+        a: Array,
+        wa: Array,
+        b: Array,
+        fb: Array,
+        wb: Array | None = None,
+        fa: Array | None = None,
+        wanted: Array | None = None,
+    ) -> int:
+        """With u = IFFT(v FFT(conj(b_j) a_i)): wa_i += fb_j b_j u and, given `wb`, wb_j += fa_i a_i conj(u).
+
+        `wanted` may pick some of the pairs (i, j). Returns how many were solved: none that has no weight.
+        """
+        if wb is not None and fa is None:
+            raise ValueError("wb needs the weights fa")
+        self._check(a, wa)
+        self._check(b, wb)
+        weights = None if wb is None or fa is None else _weights(fa, a)
+        return self._loop.solve(self._table(kernel), a, wa, weights, b, wb, _weights(fb, b), False, _mask(wanted, a, b))
+
+    def solve_within(self, kernel: PreparedKernel, a: Array, wa: Array, fa: Array, wanted: Array | None = None) -> int:
+        """As `solve` with b = a and an even kernel, but each unordered pair is solved once and serves both."""
+        self._check(a, wa)
+        fa = _weights(fa, a)
+        return self._loop.solve(self._table(kernel), a, wa, fa, a, wa, fa, True, _mask(wanted, a, a))
+
+    def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None = None) -> Array:
+        """Σ_ij fa_i fb_j |FFT(conj(b_j) a_i) / N|² in FFT order, in double precision."""
+        self._check(a)
+        self._check(b)
+        return self._even(self._loop.spectrum(a, _weights(fa, a), b, _weights(fb, b), _mask(wanted, a, b)))
+
+    def _table(self, kernel: PreparedKernel) -> Any:
+        if kernel.made_for != self._kind:
+            raise ValueError("the kernel was prepared for another grid or precision")
+        return kernel.table
+
+    def _check(self, orbitals: Array, results: Array | None = None) -> None:
+        for boxes in (orbitals,) if results is None else (orbitals, results):
+            if boxes.shape != (len(orbitals), *self._box_shape) or boxes.dtype != self._loop.box_dtype:
+                raise ValueError(f"{boxes.dtype} {boxes.shape} is not {len(orbitals)} boxes of this grid and precision")
+            if not boxes[:1].flags.c_contiguous:
+                raise ValueError("each box must be contiguous in memory")
+
+    def _even(self, field: Array) -> Array:
+        """Two real pairs share one complex transform, and would mix through any part that is odd in G."""
+        return 0.5 * (field + np.roll(field[::-1, ::-1, ::-1], 1, axis=(0, 1, 2))) if self.real else field
+
+
+def _mask(wanted: Array | None, a: Array, b: Array) -> Array | None:
+    if wanted is not None and wanted.shape != (len(a), len(b)):
+        raise ValueError(f"expected a mask of {len(a)} by {len(b)} pairs, not one of shape {wanted.shape}")
+    return None if wanted is None else np.ascontiguousarray(wanted, bool)
+
+
+def _weights(f: Array, boxes: Array) -> Array:
+    f = np.ascontiguousarray(f, np.float64)
+    if f.shape != (len(boxes),):
+        raise ValueError(f"expected {len(boxes)} weights, not an array of shape {f.shape}")
+    return f

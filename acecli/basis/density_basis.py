@@ -1,0 +1,154 @@
+"""The sphere ½G² ≤ 4·ecut, which holds densities and potentials as f(r) = Σ_G f_G exp(iG·r)."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from acecli.arrays import Array, Shape
+from acecli.atoms.pseudopotential import Radial
+from acecli.backend import Backend, default_backend, fft
+from acecli.basis import sphere
+from acecli.basis.fft_grid import FFTGrid, cheapest_grid
+from acecli.basis.planes import Planes
+from acecli.basis.stars import Stars
+from acecli.model import lattice
+from acecli.model.structure import Structure
+from acecli.model.symmetry import Symmetry
+from acecli.parallel import threads
+from acecli.parallel.comm import SERIAL, Communicator
+
+_TRANSFORMS = 200  # of orbitals in a run, at the least
+
+
+class DensityBasis:
+    """`shape` is the deck's grid, on which the functional is integrated. Products of orbitals are exact on any
+    grid that holds the sphere, so they use the cheapest: `for_orbitals`.
+
+    Every rank of `world` holds whole fields. They share the sums over atoms, so the `superpose` methods are collective.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        ecut: float,
+        shape: Shape,
+        symmetry: Symmetry,
+        world: Communicator = SERIAL,
+        backend: Backend | None = None,
+    ) -> None:
+        self.backend = backend or default_backend()
+        self.structure, self.ecut, self.shape, self.volume = structure, ecut, shape, structure.volume
+        self.miller = lattice.points_within(structure.reciprocal, np.sqrt(8 * ecut))
+        self.origin = len(self.miller) // 2  # where G = 0 is; −G is at the mirror image of G's place
+        self._world, self._shares = world, threads.split(self.origin + 1, world.size)
+        share = self._shares[world.rank]
+        self.own = slice(self.origin + share.start, self.origin + share.stop)  # this rank's waves, of the upper half
+        self.g = self.miller @ structure.reciprocal
+        self.g2 = np.einsum("ga,ga->g", self.g, self.g)
+        # v(G), for the Hartree term and the ions' long-range attraction.
+        self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
+        self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
+        self._transforms: dict[FFTGrid, fft.Transform] = {}
+        self._planes: dict[tuple[FFTGrid | None, Communicator], Planes] = {}
+        self._for_orbitals: dict[bool, FFTGrid] = {}
+
+    def for_orbitals(self, single: bool) -> FFTGrid:
+        if single not in self._for_orbitals:
+            diameter = 2 * np.sqrt(8 * self.ecut)
+            self._for_orbitals[single] = cheapest_grid(self.structure.reciprocal, diameter, single, _TRANSFORMS)
+        return self._for_orbitals[single]
+
+    def _transform(self, on: FFTGrid | None) -> fft.Transform:
+        on = on or FFTGrid(self.shape)
+        if on not in self._transforms:
+            self._transforms[on] = self.backend.transform(
+                on.shape, on.indices(self.miller[self.origin :]), True, single=False
+            )
+        return self._transforms[on]
+
+    def planes(self, on: FFTGrid | None, comm: Communicator) -> Planes:
+        """The transform that these ranks share. `on` a grid its lines run along the last axis, as its points do.
+
+        On the deck's own grid they run along the first, which keeps the waves in their order."""
+        if (on, comm) not in self._planes:
+            half = self.miller[self.origin :]
+            indices, (x, y, z) = (on.indices(half)[:, [2, 0, 1]], on.shape) if on else (half, self.shape)
+            self._planes[on, comm] = Planes(indices, (z, x, y) if on else (x, y, z), comm)
+        return self._planes[on, comm]
+
+    def whole(self, half: Array) -> Array:
+        """Real fields (n, G), from their coefficients from G = 0 on."""
+        fields = np.empty((len(half), len(self.g2)), complex)
+        np.conjugate(half[:, :0:-1], out=fields[:, : self.origin])
+        fields[:, self.origin :] = half
+        return fields
+
+    def joined(self, own: Array) -> Array:
+        """Collective. Real fields (n, G), from the coefficients of each rank's `own` waves."""
+        return self.whole(self._world.joined(own, self._shares))
+
+    def to_real(self, fields: Array, on: FFTGrid | None = None, gradient: bool = False) -> Array:
+        """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` another.
+
+        With `gradient`, each is followed by its ∇."""
+        half = np.empty((len(fields), 4 if gradient else 1, self.origin + 1), complex)
+        half[:, 0] = fields[:, self.origin :]
+        if gradient:
+            np.multiply(1j * half[:, :1], self.g[self.origin :].T, out=half[:, 1:])
+        return self.half_to_real(half.reshape(-1, self.origin + 1), on)
+
+    def from_real(self, fields: Array, on: FFTGrid | None = None, gradient: bool = False) -> Array:
+        """The inverse of `to_real`, cut to the sphere. With `gradient` it is the transpose: f − ∇·u of each (f, u)."""
+        half = self.half_from_real(fields, on)
+        if gradient:
+            half = half[::4] - 1j * sum(half[1 + axis :: 4] * self.g[self.origin :, axis] for axis in range(3))
+        return self.whole(half)
+
+    def half_to_real(self, half: Array, on: FFTGrid | None = None) -> Array:
+        """`to_real` from the coefficients from G = 0 on, which it uses up."""
+        half[:, 0] = half[:, 0].real
+        half[:, 1:] *= np.sqrt(2)
+        return self._transform(on).to_real(half.view(float))
+
+    def half_from_real(self, fields: Array, on: FFTGrid | None = None) -> Array:
+        half = self._transform(on).from_real(fields).view(complex)
+        half[:, 1:] *= np.sqrt(0.5)
+        return half
+
+    def integral(self, f: Array, g: Array) -> float:
+        """∫ f(r) g(r) dr over the cell, summed over any leading axes."""
+        return self.volume * float(np.vdot(f, g).real)
+
+    def superpose(self, radials: Mapping[str, Radial], weights: Array | None = None) -> Array:
+        """Σ_atoms weight · f(|r − τ|), for the elements that `radials` has."""
+        return self.joined(self._superposed(radials, weights)[None])[0]
+
+    def _superposed(self, radials: Mapping[str, Radial], weights: Array | None = None) -> Array:
+        """The same on this rank's `own` waves."""
+        miller, g2 = self.miller[self.own], self.g2[self.own]
+        total = np.zeros(len(g2), complex)
+        for symbol, atoms in self.structure.species.items():
+            if symbol in radials:
+                scales = None if weights is None else weights[atoms]
+                total += radials[symbol](g2) * sphere.structure_factor(miller, self.structure.fractional[atoms], scales)
+        return total / self.volume
+
+    def superposed_forces(self, radials: Mapping[str, Radial], field: Array, weights: Array | None = None) -> Array:
+        """−∂/∂τ of ∫ field · superpose(radials, weights), at a fixed field."""
+        forces, own = np.zeros_like(self.structure.positions), self.own
+        for symbol, atoms in self.structure.species.items():
+            if symbol in radials:
+                terms = field[own].conj() * radials[symbol](self.g2[own]) * self.g[own].T
+                forces[atoms] = -2 * sphere.at_atoms(self.miller[own], self.structure.fractional[atoms], terms).imag
+        return self._world.sum(forces if weights is None else forces * weights[:, None])
+
+    def superposed_stress(self, radials: Mapping[str, Radial], field: Array) -> Array:
+        """The stress of ∫ field · superpose(radials), at fixed coefficients of the field."""
+        slopes = self._superposed({symbol: partial(radial, derivative=True) for symbol, radial in radials.items()})
+        # −G gives what G does, and G = 0 gives nothing.
+        return 2 * self._world.sum(sphere.strain_derivative(self.g[self.own], (field[self.own].conj() * slopes).real))
+
+    def symmetrise(self, fields: Array) -> Array:
+        """The average of fields (n, G) over the operations that reduced the k-mesh."""
+        return fields if self._stars is None else np.array([self._stars.average(field) for field in fields])

@@ -1,0 +1,1 @@
+"""The types that describe the electrons: their density, its potential, and the occupations."""

@@ -1,0 +1,100 @@
+"""The inner product of orbitals, ⟨a|S|b⟩, and all the algebra that depends on it.
+
+There are two kinds of rows. An *orbital* is a ψ, or a step that may be added to one. An *image* is what an operator
+makes of an orbital, such as Hψ, Sψ, W or a residual. Two orbitals meet through S, so they meet here. An orbital and an
+image meet in a plain dot product, which is `gram` or `dots` of `subspace.py`.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.numerics import subspace
+from acecli.numerics.lowrank import LowRank
+from acecli.numerics.subspace import Hermitian, combine, dots, gram, hermitian_gram, is_single, whole
+from acecli.parallel.columns import Selection
+from acecli.parallel.comm import Communicator
+
+
+class Metric:
+    """S = 1 + `excess`, on rows whose columns `comm` splits. With no excess, no method does any work for S."""
+
+    def __init__(self, comm: Communicator, excess: LowRank | None = None) -> None:
+        self.comm = comm
+        self.excess = excess
+
+    def __call__(self, x: Array) -> Array:
+        """The images Sx. They may be x itself, so the caller must not change them."""
+        return x if self.excess is None else x + self.excess(x)
+
+    def on_columns(self, columns: Selection) -> "Metric":
+        """The metric of orbitals that have only these columns."""
+        return Metric(columns.team, self.excess and self.excess.on_columns(columns))
+
+    def overlaps(self, a: Array, b: Array) -> Array:
+        """The matrix ⟨a_i|S|b_j⟩."""
+        return gram(a, self(b), self.comm) if len(b) <= len(a) else gram(self(a), b, self.comm)
+
+    def overlap_matrix(self, x: Array) -> Hermitian:
+        """The matrix ⟨x_i|S|x_j⟩, in the form that the dense solvers take."""
+        return hermitian_gram(x, self(x), self.comm)
+
+    def squared_norms(self, x: Array) -> Array:
+        """⟨x_i|S|x_i⟩ for each row."""
+        norms = dots(x, x, self.comm)
+        return norms if self.excess is None else norms + self.excess.expectations(x)
+
+    def project_out(self, span: Array, x: Array) -> Array:
+        """The part of the orbitals x that is orthogonal to the orthonormal set `span`."""
+        if not len(span):
+            return x
+        inside = combine(self.overlaps(span, x), span)
+        return np.subtract(x, inside, out=inside)
+
+    def residual(self, span: Array, images: Array) -> Array:
+        """The part of the `images` that no orbital of the orthonormal set `span` overlaps.
+
+        For the images Hψ of that set itself, this is the residual Hψ − Sψε.
+        """
+        if not len(span):
+            return images
+        inside = self(combine(gram(span, images, self.comm), span))
+        return np.subtract(images, inside, out=inside)
+
+    def orthonormalise(self, x: Array) -> Array:
+        """Gram-Schmidt on a well-conditioned set. The span of the first n orbitals is kept, for every n."""
+        return combine(subspace.whitening(self.overlap_matrix(x), self.comm), x)
+
+    def lowdin(self, x: Array) -> Array:
+        """The orthonormal set that is nearest to x, which is x times the inverse root of its overlap matrix."""
+        return combine(subspace.inverse_root(self.overlap_matrix(x), self.comm), x)
+
+    def orthonormal_span(self, x: Array) -> Array:
+        """An orthonormal set with the span of x. It leaves out directions that rounding has made meaningless."""
+        overlap = self.overlap_matrix(x)
+        single = is_single(x)
+        # Cholesky takes a tenth of the time of eigenvectors, and serves if each orbital is clear of those before it.
+        with suppress(np.linalg.LinAlgError):
+            inverse = subspace.whitening(overlap, self.comm)
+            growth = (self.squared_norms(x) @ abs(inverse) ** 2).max(initial=0)
+            if self.comm.broadcast(growth < (1e3 if single else 1e8)):
+                return combine(inverse, x)
+        return combine(subspace.independent_combinations(whole(overlap), single, self.comm), x)
+
+    def new_directions(self, span: Array, x: Array, frozen: Array | None = None) -> Array:
+        """An orthonormal set for what x adds to `span` and `frozen`, which together are one. It may have fewer rows."""
+
+        def sweep(x: Array, floor: Array | float) -> Array:
+            x = self.project_out(span, x if frozen is None else self.project_out(frozen, x))
+            x = x[dots(x, x, self.comm) > floor]
+            return combine(subspace.independent_combinations(self.overlaps(x, x), is_single(x), self.comm), x)
+
+        # The floors only tell rounding from signal, so the plain norm serves for them.
+        rough = sweep(x, (30 * np.finfo(x.dtype).eps) ** 2 * dots(x, x, self.comm))
+        # The second sweep removes the rounding error that the first one's normalisation has magnified.
+        return sweep(rough, 0.25 * dots(rough, rough, self.comm))
+
+    def ritz(self, x: Array, hx: Array) -> tuple[Array, Array]:
+        """The Ritz values in the span of a well-conditioned set x, and the coefficients of the Ritz vectors."""
+        return subspace.eigenpairs(hermitian_gram(x, hx, self.comm), self.comm, overlap=self.overlap_matrix(x))

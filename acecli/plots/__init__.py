@@ -1,0 +1,1 @@
+"""Pictures of what runs and studies have stored."""

@@ -1,0 +1,295 @@
+"""The electronic dielectric tensor ε∞ by linear response, with local fields and the exchange-correlation kernel.
+
+A field along α adds r_α to the potential, and the density's change δρ_α adds δV_α = (v + f_xc) δρ_α, where v is the
+Coulomb interaction without its G = 0 term. With ψ¹ the orbitals' response to U = r + δV,
+
+    ε_αβ = δ_αβ + (4π/Ω) [−2 Σ_i f_i Re⟨U_α ψ_i|ψ¹_iβ⟩ + ∫ δρ_α δV_β].
+
+This form is stationary in δρ. So it converges twice as fast as δρ does, and one mesh's δρ serves to evaluate another
+mesh in a single pass, which is how the error of the mesh is found. The method is that of Baroni, de Gironcoli,
+Dal Corso and Giannozzi, Rev. Mod. Phys. 73, 515 (2001).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from acecli.arrays import Array, Shape
+from acecli.basis.planewaves import PlaneWaves
+from acecli.basis.vector_stars import VectorStars, cartesian_rotations
+from acecli.errors import AcecliError, NotConvergedError
+from acecli.model.kmesh import KMesh, build_kmesh
+from acecli.model.lattice import as_shape
+from acecli.model.problem import Problem, ScfSettings
+from acecli.model.structure import Structure
+from acecli.model.vacuum import vacuum_axes
+from acecli.numerics.anderson import Anderson
+from acecli.numerics.eigensolvers import lobpcg
+from acecli.numerics.subspace import orthonormalise, with_precision
+from acecli.parallel import threads
+from acecli.parallel.comm import SERIAL, Communicator
+from acecli.postscf.ground_state import GroundState
+from acecli.postscf.sternheimer import Sternheimer
+from acecli.scf.guess import cold_start, starting_orbitals, warm_start
+from acecli.scf.hamiltonian import Hamiltonian, LocalPotential, Potential
+from acecli.scf.sizes import guard_bands
+from acecli.scf.solve import solve
+from acecli.scf.state import Ending
+from acecli.scf.system import System
+from acecli.terms.term import Block
+from acecli.terms.xc_response import SemilocalResponse
+from acecli.units import EV_PER_HA
+from acecli.xc.functional import starting_functional
+
+# ε∞ grows without bound as a gap closes, and bands that have crossed can leave a gap of a few hundredths of an eV.
+SMALLEST_GAP = 0.1 / EV_PER_HA
+_SPACING = 0.25  # 1/bohr between the points of a first mesh, which is enough for most solids with a wide gap
+
+# ε∞ errs to first order in the ground state and in Q r ψ, and to second order in δρ and ψ¹.
+_SCF_TOLERANCE = 1e-10  # Ha per atom
+_LEVEL_TOLERANCE, _LEVEL_STEPS = 1e-10, 200  # Ha, and the eigensolver's steps to reach it
+_POSITION_ACCURACY = 5e-5
+_TOLERANCE = 1e-5  # the share of ε∞ by which the error of δρ may move it
+_ROUGHEST, _FINEST = 3e-2, 1e-4  # the accuracy of ψ¹ follows that of δρ, between these
+# The check of the mesh needs only three digits, which single precision gives throughout.
+_CHECK_LEVEL_TOLERANCE, _CHECK_ACCURACY = 1e-7, 2e-3
+_MIXING, _HISTORY, _MOST_ITERATIONS = 0.7, 10, 60
+
+
+class NoGap(AcecliError):
+    """The semilocal bands touch or cross, so ε∞ is infinite."""
+
+
+class Stopped(AcecliError):
+    """The caller's `stop` asked for the end."""
+
+
+@dataclass(frozen=True)
+class ResponseMesh:
+    kpoints: Shape
+    kshift: tuple[float, float, float]
+
+    @staticmethod
+    def shifted(kpoints: Shape | Array, structure: Structure) -> "ResponseMesh":
+        """Half a step off Γ, where the gap is often smallest. ε∞ converges several times sooner on such a mesh."""
+        a, b, c = (0.0 if empty else 0.5 for empty in vacuum_axes(structure.cell, structure.positions))
+        return ResponseMesh(as_shape(np.array(kpoints)), (a, b, c))
+
+    @staticmethod
+    def first(structure: Structure) -> "ResponseMesh":
+        counts = np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / _SPACING - 1e-6)
+        return ResponseMesh.shifted(counts, structure)
+
+    def better(self, structure: Structure) -> "ResponseMesh":
+        """The same mesh shifted, or if it is shifted already, one that is a third denser."""
+        shifted = ResponseMesh.shifted(self.kpoints, structure)
+        if shifted != self:
+            return shifted
+        counts = [n + math.ceil(n / 3) if shift else n for n, shift in zip(self.kpoints, self.kshift, strict=True)]
+        return ResponseMesh.shifted(np.array(counts), structure)
+
+    def of(self, problem: Problem) -> Problem:
+        return replace(problem, basis=replace(problem.basis, kpoints=self.kpoints, kshift=self.kshift))
+
+
+@dataclass(frozen=True, eq=False)
+class Dielectric:
+    functional: str  # whose response this is
+    gap: float  # its smallest gap, over all the k-points that were looked at
+    sampling: ResponseMesh
+    tensor: Array
+    check_sampling: ResponseMesh
+    check_tensor: Array
+    without_spin_orbit: bool  # whether the problem has a coupling that was left out
+
+
+def dielectric_tensor(
+    problem: Problem,
+    sampling: ResponseMesh,
+    world: Communicator,
+    stop: Callable[[], bool],
+    known: GroundState | None = None,
+) -> Dielectric:
+    """Collective. ε∞ of the problem's semilocal functional, which for a hybrid is PBE. Occupations must be fixed.
+
+    `known` is the problem's own ground state, if there is one. It saves the SCF where functional and mesh are the same.
+    The response of spinors is not computed: their problem gives way to its scalar-relativistic part.
+    """
+    if coupled := problem.electrons.spin_orbit:
+        pseudos = {symbol: pseudo.without_spin_orbit() for symbol, pseudo in problem.pseudopotentials.items()}
+        problem = replace(problem, pseudopotentials=pseudos, electrons=replace(problem.electrons, spin_orbit=False))
+    semilocal = replace(
+        problem,
+        functional=starting_functional(problem.functional),
+        dispersion=None,
+        electrons=replace(problem.electrons, bands=problem.occupied_bands + 1),
+        scf=ScfSettings(_SCF_TOLERANCE, mixing=problem.scf.mixing, max_inner=problem.scf.max_inner),
+    )
+    own = ResponseMesh(problem.basis.kpoints, problem.basis.kshift)
+    start = known if sampling == own and not problem.functional.hybrid and not coupled else None
+    response = _Response(_ground_state(sampling.of(semilocal), world, stop, start), stop)
+    # A shifted mesh steps over a gap that closes at a point, so Γ and the deck's own points are looked at too.
+    response.look_at(np.vstack([np.zeros(3), *([] if sampling == own else build_kmesh(semilocal).kpoints)]))
+    tensor = response.self_consistent()
+    check = sampling.better(problem.structure)
+    check_tensor = response.on_mesh(build_kmesh(check.of(semilocal)))
+    return Dielectric(semilocal.functional.name, response.gap, sampling, tensor, check, check_tensor, coupled)
+
+
+def _ground_state(
+    problem: Problem, world: Communicator, stop: Callable[[], bool], known: GroundState | None
+) -> GroundState:
+    """With complex orbitals even at Γ, since ∂H/∂k is imaginary there."""
+    system = System(problem, world, real=False)
+    if known is None:
+        state = cold_start(system)
+    else:
+        orbitals, basis = known.state.orbitals, known.system.bases[0]
+        orbitals = [basis.as_complex(x, system.bases[0]) for x in orbitals] if basis.real else orbitals
+        state = warm_start(system, orbitals, known.state.density, known.state.eigenvalues)
+    state = solve(system, state, lambda *_: stop())
+    if state.ending is Ending.STOPPED:
+        raise Stopped
+    if not state.converged:
+        raise NoGap(f"the SCF of {problem.functional.name} did not converge, as happens where it has no gap")
+    return GroundState(system, state)
+
+
+class _Response:
+    """The response of one ground state. All of its methods are collective."""
+
+    def __init__(self, ground: GroundState, stop: Callable[[], bool]) -> None:
+        self.system, self.state, self.stop = ground.system, ground.state, stop
+        self.potential = Potential(self.system, self.state.density)
+        self.occupied: list[int] = np.rint(self.state.filling.occupations[:, 0].sum(axis=-1)).astype(int).tolist()
+        self.gap = math.inf
+        self._seen: list[tuple[int, float, float]] = []  # spin, highest full and lowest empty level at each point
+        self._induced: list[LocalPotential] | None = None  # δV for each direction
+        self._self_energy = np.zeros((3, 3))  # ∫ δρ_α δV_β
+
+    def look_at(self, kpoints: Array) -> None:
+        """Make sure that the gap is open at these points too."""
+        self._at_each(kpoints, np.zeros(len(kpoints)), lambda *_: np.zeros((3, 3)))
+
+    def self_consistent(self) -> Array:
+        """ε∞ on the ground state's mesh. The δV that it ends with is kept for `on_mesh`."""
+        system, grid = self.system, self.system.grid
+        equations = self._equations()
+        kernel = SemilocalResponse(system.problem, grid, system.world, self.state.density)
+        stars = VectorStars(grid.miller, system.mesh.symmetry, system.problem.structure.cell)
+        metric = np.sqrt(grid.coulomb + 1)  # about the size of v + f_xc: the 1 stands for f_xc, which spin alone feels
+        mixer: Anderson[Array] = Anderson(_HISTORY, SERIAL)
+        change, accuracy = np.zeros((3, *self.state.density.shape), complex), _ROUGHEST
+        for _ in range(_MOST_ITERATIONS):
+            self._mind_stop()
+            shares = system.layout.each(
+                partial(Sternheimer.respond, induced=self._induced, accuracy=accuracy), equations
+            )
+            self._mind_failures(all(equation.solved for equation in equations))
+            tensor = self._tensor(system.layout.kpt_comm.sum(sum(shares, np.zeros((3, 3)))), system.mesh)
+            residual = stars.average(self._density(equations)) - change
+            error = system.world.broadcast(4 * np.pi * np.sum(abs(metric * residual) ** 2) / np.trace(tensor))
+            if error < _TOLERANCE and accuracy**2 < _TOLERANCE / 100:
+                return tensor
+            accuracy = float(np.clip(np.sqrt(error) / 30, _FINEST, accuracy))
+            weighted = ((metric * fields).view(float).ravel() for fields in (change, residual))
+            change = np.sum([w * item for w, item in mixer.mix(change + _MIXING * residual, *weighted)], axis=0)
+            induced = stars.average(np.array([grid.coulomb * rho.sum(axis=0) + kernel(rho) for rho in change]))
+            self._induced = [LocalPotential(system.grid, system.spin, field) for field in induced]
+            self._self_energy = np.array([[grid.integral(rho, field) for field in induced] for rho in change])
+        raise NotConvergedError(f"the response to the field did not converge in {_MOST_ITERATIONS} iterations")
+
+    def on_mesh(self, mesh: KMesh) -> Array:
+        """ε∞ on another mesh, in the potential and the δV that are known. No orbitals are kept."""
+        solved = []
+
+        def share(h: Hamiltonian, x: Array, levels: Array) -> Array:
+            equation = Sternheimer(self.system, h, x, levels, _CHECK_ACCURACY)
+            found = equation.respond(self._induced, np.sqrt(_CHECK_ACCURACY) / 4)  # it enters to second order
+            solved.append(equation.solved)
+            return found
+
+        total = self._at_each(mesh.kpoints, mesh.weights * self.system.spin.electrons_per_band, share)
+        self._mind_failures(all(solved))
+        return self._tensor(total, mesh)
+
+    def _equations(self) -> list[Sternheimer]:
+        """One for each of this rank's blocks that holds electrons."""
+        system = self.system
+        found = system.each(
+            lambda block, x: self._occupied(Hamiltonian(block, self.potential), x, _LEVEL_TOLERANCE),
+            self.state.orbitals,
+        )
+        self._mind_gap()
+        return system.layout.each(
+            lambda item: Sternheimer(system, *item, _POSITION_ACCURACY), [item for item in found if len(item[1])]
+        )
+
+    def _at_each(self, kpoints: Array, weights: Array, share: Callable[[Hamiltonian, Array, Array], Array]) -> Array:
+        """Σ share(H, occupied orbitals, their levels) over spins and these k-points, which are solved afresh."""
+        system, problem, layout = self.system, self.system.problem, self.system.layout
+
+        def at(key: tuple[int, int]) -> Array:
+            spin, k = key
+            basis = PlaneWaves(problem.structure, problem.basis.ecut, kpoints[k], False, layout.pw_comm)
+            h = Hamiltonian(Block(spin, k, float(weights[k]), basis, system.operators(basis)), self.potential)
+            count = self.occupied[spin] + 1
+            _, x = starting_orbitals(problem, h, min(count + guard_bands(count), basis.count))
+            return share(*self._occupied(h, x, _CHECK_LEVEL_TOLERANCE))
+
+        work = [(spin, k) for spin, count in enumerate(self.occupied) if count for k in range(len(kpoints))]
+        total, width = np.zeros((3, 3)), round(system.world.largest(threads.count())) * layout.groups
+        for first in range(0, len(work), width):
+            self._mind_stop()
+            total = sum(layout.each(at, work[first : first + width][layout.group :: layout.groups]), total)
+        self._mind_gap()
+        return layout.kpt_comm.sum(total)
+
+    def _occupied(self, h: Hamiltonian, x: Array, tolerance: float) -> tuple[Hamiltonian, Array, Array]:
+        """The occupied eigenpairs, refined from x. The lowest empty level is found roughly too, for the gap."""
+        count = self.occupied[h.block.spin]
+        tolerances = np.full(len(x), np.inf)
+        tolerances[: count + 1] = SMALLEST_GAP / 100
+        tolerances[:count] = tolerance
+        x = orthonormalise(with_precision(x, single=tolerance >= _CHECK_LEVEL_TOLERANCE), h.comm)
+        pairs = lobpcg(h, x, _LEVEL_STEPS, tolerances)
+        if 0 < count < len(x):
+            self._seen.append((h.block.spin, pairs.values[count - 1], pairs.values[count]))
+        return h, pairs.x[:count], pairs.values[:count]
+
+    def _density(self, equations: list[Sternheimer]) -> Array:
+        """δρ as (direction, component, G), from the irreducible k-points alone."""
+        system, on = self.system, self.system.grid.for_orbitals(single=True)
+        total = np.zeros((3, system.spin.components, *on.shape))
+        for first in range(0, len(equations), threads.count()):
+            some = equations[first : first + threads.count()]
+            for equation, part in zip(some, system.layout.each(lambda e: e.density(on), some), strict=True):
+                total[:, system.spin.component_of(equation.block.spin)] += part
+        return system.world.sum(system.grid.from_real(total.reshape(-1, *on.shape), on)).reshape(3, total.shape[1], -1)
+
+    def _tensor(self, band_sum: Array, mesh: KMesh) -> Array:
+        structure = self.system.problem.structure
+        rotations = cartesian_rotations(mesh.symmetry, structure.cell)
+        response = band_sum + (self._self_energy + self._self_energy.T) / 2
+        response = np.mean(rotations @ response @ rotations.transpose(0, 2, 1), axis=0)
+        return self.system.world.broadcast(np.eye(3) + 4 * np.pi / structure.volume * response)
+
+    def _mind_gap(self) -> None:
+        seen = [edges for part in self.system.world.allgather(self._seen) for edges in part]
+        for spin in {spin for spin, _, _ in seen}:
+            highest, lowest = zip(*((top, bottom) for s, top, bottom in seen if s == spin), strict=True)
+            self.gap = min(self.gap, min(lowest) - max(highest))
+        if self.gap < SMALLEST_GAP:
+            gap = "no gap" if self.gap * EV_PER_HA < 0.005 else f"a gap of only {self.gap * EV_PER_HA:.2f} eV"
+            raise NoGap(f"{self.system.problem.functional.name} gives this solid {gap}")
+
+    def _mind_failures(self, solved: bool) -> None:
+        if not all(self.system.world.allgather(solved)):
+            raise NotConvergedError("the response of the orbitals did not converge")
+
+    def _mind_stop(self) -> None:
+        if self.stop():
+            raise Stopped

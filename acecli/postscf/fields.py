@@ -1,0 +1,49 @@
+"""The density and single orbitals on the deck's real-space grid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.basis.fft_grid import FFTGrid
+from acecli.postscf.ground_state import GroundState
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    name: str
+    description: str
+    values: Array
+
+
+def densities(ground: GroundState) -> Iterator[Field]:
+    by_spin = ground.system.grid.to_real(ground.state.density)
+    yield Field("density", "Valence electron density, 1/bohr^3", by_spin.sum(axis=0))
+    if len(by_spin) == 2:
+        yield Field("spin_density", "Spin density, up minus down, 1/bohr^3", by_spin[0] - by_spin[1])
+
+
+def orbitals(ground: GroundState, bands: tuple[int, ...]) -> Iterator[Field]:
+    """Bands (counted from 1) at the mesh's first point: ψ where orbitals are real, and |ψ|² elsewhere. Collective."""
+    system = ground.system
+    real, kpoint = system.bases[0].real, ", ".join(f"{k:g}" for k in system.mesh.kpoints[0])
+    quantity = "psi, 1/bohr^(3/2)" if real else "|psi|^2, 1/bohr^3"
+    for band in bands:
+        for spin, word in enumerate([""] if system.spins == 1 else ["up", "down"]):
+            name = "_".join(filter(None, ["orbital" if real else "orbital_density", str(band), word]))
+            description = f"Band {band}{word and ', spin ' + word} at k = ({kpoint}): {quantity}"
+            yield Field(name, description, _orbital(ground, spin, band - 1))
+
+
+def _orbital(ground: GroundState, spin: int, band: int) -> Array:
+    system, values = ground.system, np.zeros(ground.system.grid.shape)
+    for block, x in zip(system.blocks, ground.state.orbitals, strict=True):
+        if block.key == (spin, 0) and len(rows := block.basis.to_bands(x[band : band + 1])):
+            transform = block.basis.transform(FFTGrid(system.grid.shape), False)
+            psi = transform.to_real(block.basis.components(rows)) / np.sqrt(system.grid.volume)
+            if block.basis.real:  # An eigenvector's sign is arbitrary: make the largest value positive.
+                values = psi[0] * np.sign(psi.flat[abs(psi).argmax()])
+            else:
+                values = np.sum(abs(psi) ** 2, axis=0)
+    return system.world.sum(values)

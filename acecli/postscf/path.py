@@ -1,0 +1,134 @@
+"""The path of a band structure through the Brillouin zone."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.errors import InputError
+from acecli.model.requests import BandSettings
+from acecli.model.structure import Structure
+from acecli.model.vacuum import upright_cell, vacuum_axes
+from acecli.units import ANGSTROM_PER_BOHR
+
+Corner = tuple[str, Array]
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A straight stretch between two labelled points of the path, evenly sampled."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True, eq=False)
+class BandPath:
+    kpoints: Array  # reciprocal-lattice coordinates
+    distances: Array  # along the path, in 1/bohr; a jump adds none
+    labels: dict[int, str]  # by index into `kpoints`
+    segments: list[Segment]
+
+    def at(self, position: float) -> Array:
+        """The k-point at a fractional index."""
+        return np.array([np.interp(position, np.arange(len(self.kpoints)), axis) for axis in self.kpoints.T])
+
+
+def build_path(structure: Structure, settings: BandSettings) -> BandPath:
+    """`settings.points` points, with every corner among them and the others spaced as evenly as that allows."""
+    pieces = _corners(structure, settings)
+    ends = [pair for piece in pieces for pair in itertools.pairwise(piece)]
+    lengths = np.array([np.linalg.norm((b[1] - a[1]) @ structure.reciprocal) for a, b in ends])
+    steps = np.ones(len(ends), int)
+    for _ in range(settings.points - len(pieces) - len(ends)):
+        steps[np.argmax((lengths / steps).round(9))] += 1  # rounded, so that the cell's orientation breaks no ties
+
+    kpoints: list[Array] = []
+    distances: list[float] = []
+    labels, segments = {}, []
+    sizes = zip(lengths.tolist(), steps.tolist(), strict=True)
+    for piece in pieces:
+        labels[len(kpoints)] = piece[0][0]
+        kpoints.append(piece[0][1])
+        distances.append(distances[-1] if distances else 0.0)
+        for label, corner in piece[1:]:
+            length, count = next(sizes)
+            segments.append(Segment(len(kpoints) - 1, len(kpoints) - 1 + count))
+            kpoints.extend(np.linspace(kpoints[-1], corner, count + 1)[1:])
+            distances.extend(distances[-1] + np.linspace(0, length, count + 1)[1:])
+            labels[len(kpoints) - 1] = label
+    return BandPath(np.array(kpoints) + 0.0, np.array(distances), labels, segments)
+
+
+def lattice_name(structure: Structure) -> str:
+    """The Bravais lattice, which gives the letters of a path their meaning."""
+    from ase.cell import Cell
+
+    return str(Cell(structure.cell * ANGSTROM_PER_BOHR).get_bravais_lattice().longname)
+
+
+def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]:
+    """The labelled points of each unbroken piece."""
+    if isinstance(settings.path, tuple):
+        return [[(point[0], np.array(point[1:], float)) for point in settings.path]]
+    from ase.dft.kpoints import parse_path_string
+
+    vacuum = vacuum_axes(structure.cell, structure.positions)
+    vacuum = vacuum[0], vacuum[1], vacuum[2] or not structure.boundary.periodic[2]  # a slab, however thin its vacuum
+    if settings.path is None and 0 < sum(vacuum) < 3:
+        return [_round_the_zone(structure, vacuum)]
+    known, standard = _special_points(structure.cell)
+    pieces = parse_path_string(settings.path or standard)
+    if unknown := sorted({label for piece in pieces for label in piece} - set(known)):
+        raise InputError(
+            f"bands.path: this lattice has no point {', '.join(unknown)}; it has {', '.join(sorted(known))}."
+        )
+    return [[(label, np.array(known[label], float)) for label in piece] for piece in pieces]
+
+
+def _special_points(cell: Array) -> tuple[dict[str, Array], str]:
+    """The lattice's labelled points, and the letters of its standard path."""
+    from ase.cell import Cell
+
+    lattice = Cell(cell * ANGSTROM_PER_BOHR)
+    try:
+        standard, variant = lattice.bandpath(npoints=0), lattice.get_bravais_lattice().variant
+    except (RuntimeError, ValueError, AssertionError):
+        raise InputError('bands.path: the lattice is not recognised; give [["G", k1, k2, k3], ...].') from None
+    known = standard.special_points
+    if variant.startswith("TRI"):
+        known = _with_x_the_farther(known, variant, np.linalg.inv(cell).T)
+    return known, standard.path
+
+
+def _round_the_zone(structure: Structure, vacuum: tuple[bool, bool, bool]) -> list[Corner]:
+    """The path of a layer or a wire, which leaves out the directions across the vacuum, where bands are flat.
+
+    A layer's goes from Γ along the edge of its two-dimensional zone and back: ΓMKΓ, ΓXMΓ or ΓXSYΓ for the common
+    lattices. A wire's goes from Γ to the end of its zone.
+    """
+    upright = upright_cell(structure.cell, vacuum)
+    known, standard = _special_points(upright)
+    reciprocal, periodic = np.linalg.inv(upright).T, np.logical_not(vacuum)
+    edge = {label: k @ reciprocal for label, k in known.items() if label != "G" and abs(k[~periodic]).max() < 1e-8}
+    labels = list(edge)
+    if len(labels) > 1:
+        plane = np.linalg.qr(upright[periodic].T)[0]
+        angle = {label: np.arctan2(*(k @ plane)) for label, k in edge.items()}
+        labels.sort(key=angle.__getitem__)
+        angles = np.array([angle[label] for label in labels])
+        first = np.argmax(np.diff(angles, prepend=angles[-1] - 2 * np.pi))  # the points begin after the widest gap
+        labels = labels[first:] + labels[:first]
+        labels = [*min(labels, labels[::-1], key=lambda order: (standard + order[0]).index(order[0])), "G"]
+    return [(label, structure.cell @ edge.get(label, np.zeros(3))) for label in ["G", *labels]]
+
+
+def _with_x_the_farther(points: dict[str, Array], variant: str, reciprocal: Array) -> dict[str, Array]:
+    """The standard triclinic cell leaves the order of a and b open, and ASE would let rounding choose it."""
+    x, y = (np.linalg.norm(points[label] @ reciprocal) for label in "XY")
+    if x >= y:
+        return points
+    if variant.endswith("a"):
+        return points | {new: points[old] for new, old in ("XY", "YX", "MN", "NM")}
+    return points | {"X": -points["Y"], "Y": -points["X"], "L": -points["L"], "R": points["Z"], "Z": points["R"]}

@@ -1,0 +1,129 @@
+"""The levels, projected on the atoms' orbitals after Löwdin's symmetric orthogonalisation.
+
+With the overlap S_ij = ⟨φ_i|φ_j⟩ of all atomic orbitals at one k, the weight of a level ψ on orbital i is
+|Σ_j (S^−½)_ij ⟨φ_j|ψ⟩|². A level's weights add up to 1 if the atomic orbitals span it, and otherwise to less.
+With spin-orbit coupling the atomic orbitals are spinors too, and a subshell holds both of its j.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.atoms.pseudopotential import AtomicOrbital, Pseudopotential
+from acecli.model.problem import Problem
+from acecli.model.structure import Structure
+from acecli.model.symmetry import Symmetry
+from acecli.numerics.subspace import gram, hermitian, with_precision
+from acecli.postscf.ground_state import GroundState
+from acecli.terms.term import Block
+from acecli.units import EV_PER_HA
+
+_DEPENDENT = 1e-10  # an eigenvalue of S below this is rounding: the other orbitals span that combination already
+_DEGENERATE = 1e-3 / EV_PER_HA  # levels this close are one multiplet, as far as an SCF converges them
+_ATOMIC = 0.1  # the least weight on all atoms at which its distribution says where a level is
+
+
+class Subshell(NamedTuple):
+    """All orbitals of one atom that have one angular momentum."""
+
+    atom: int
+    l: int
+
+
+def atomic_orbitals(pseudo: Pseudopotential) -> Sequence[AtomicOrbital]:
+    return pseudo.stored_orbitals or pseudo.orbitals
+
+
+class Lowdin:
+    """Weights have one entry for each of `subshells` along their last axis."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.structure = problem.structure
+        self._shells = [
+            (orbital, atoms)
+            for symbol, atoms in self.structure.species.items()
+            for orbital in atomic_orbitals(problem.pseudopotentials[symbol])
+        ]
+        spinor = problem.electrons.spin.spinor
+        owners = [
+            Subshell(atom, o.l)
+            for o, atoms in self._shells
+            for atom in atoms.tolist()
+            for _ in range(spinor * (2 * o.l + 1) if o.j is None else round(2 * o.j + 1))
+        ]
+        self.subshells = sorted(set(owners))
+        place = {subshell: index for index, subshell in enumerate(self.subshells)}
+        self._owners = np.array([place[owner] for owner in owners])
+
+    def weights(self, block: Block, x: Array) -> Array:
+        """(band, subshell) for the orbitals x. Collective over the ranks that share the block."""
+        basis = block.basis
+        phi = np.concatenate([basis.centred(o.l, o.radial(basis.q2), atoms, j=o.j) for o, atoms in self._shells])
+        values, vectors = np.linalg.eigh(hermitian(gram(phi, phi, basis.comm)))
+        values, vectors = values[values > _DEPENDENT], vectors[:, values > _DEPENDENT]
+        overlaps = gram(phi, with_precision(x, single=False), basis.comm)
+        amplitudes = vectors / np.sqrt(values) @ (vectors.conj().T @ overlaps)
+        return sum_by(abs(amplitudes.T) ** 2, self._owners)
+
+    def on_mesh(self, ground: GroundState) -> Array:
+        """(spin, irreducible k, band, subshell) for the reported levels. Collective."""
+        system, bands = ground.system, ground.system.problem.electrons.bands
+        return system.collect(system.each(lambda block, x: self.weights(block, x[:bands]), ground.state.orbitals))
+
+    def symmetrise(self, weights: Array, symmetry: Symmetry) -> Array:
+        """The mean over the star of each k, which a sum over irreducible points needs.
+
+        An operation takes a level's weight on an atom to the same l on that atom's image, so the mean over the
+        operations is the mean over equivalent atoms.
+        """
+        first = _first_equivalent(self.structure, symmetry)
+        _, kinds = np.unique([4 * first[atom] + l for atom, l in self.subshells], return_inverse=True)
+        return (sum_by(weights, kinds) / np.bincount(kinds))[..., kinds]
+
+    def by_atom(self, weights: Array) -> Array:
+        return sum_by(weights, np.array([atom for atom, _ in self.subshells]))
+
+    def by_element(self, weights: Array) -> dict[str, Array]:
+        """Summed over the atoms of each element, under names such as "O p"."""
+        names = [f"{self.structure.symbols[atom]} {letter(l)}" for atom, l in self.subshells]
+        return {name: weights[..., np.array(names) == name].sum(axis=-1) for name in dict.fromkeys(names)}
+
+
+def letter(l: int) -> str:
+    return "spdf"[l]
+
+
+def sum_by(values: Array, groups: Array) -> Array:
+    """Sums along the last axis, where `groups` numbers each entry's group from 0 on."""
+    order = np.argsort(groups, kind="stable")
+    return np.add.reduceat(values[..., order], np.searchsorted(groups[order], np.arange(groups.max() + 1)), axis=-1)
+
+
+def over_multiplets(weights: Array, levels: Array) -> Array:
+    """Each degenerate level gets the mean weights of its multiplet, whose members are an arbitrary mixture."""
+    joined = np.diff(levels, prepend=-np.inf) <= _DEGENERATE  # false for NaN, so a missing level stands alone
+    multiplets = (~joined).ravel().cumsum() - 1
+    means = sum_by(weights.reshape(levels.size, -1).T, multiplets) / np.bincount(multiplets)
+    return means.T[multiplets].reshape(weights.shape)
+
+
+def participation(by_atom: Array) -> Array:
+    """(Σ w)²/Σ w² over the atoms: n for a level that n atoms share equally. NaN for one that is not on the atoms."""
+    total = by_atom.sum(axis=-1)
+    return np.divide(total**2, np.sum(by_atom**2, axis=-1), out=np.full_like(total, np.nan), where=total > _ATOMIC)
+
+
+def _first_equivalent(structure: Structure, symmetry: Symmetry) -> Array:
+    """For each atom, the first of those that the operations map it onto."""
+    x = structure.fractional
+
+    def images(moved: Array) -> Array:
+        offsets = moved[:, None] - x
+        return np.argmin(abs(offsets - np.rint(offsets)).sum(axis=-1), axis=1)
+
+    # Every operation is one for its rotation followed by a pure translation.
+    first = np.min([images(x + translation) for translation in symmetry.pure_translations], axis=0)
+    turned = [x @ symmetry.rotations[n].T + symmetry.translations[n] for n in symmetry.one_per_rotation()]
+    return np.min([first[images(moved)] for moved in turned], axis=0)

@@ -1,0 +1,157 @@
+"""Grimme's dispersion corrections, D3 and D4, from their makers' libraries. They depend on the atoms alone."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.atoms.elements import ATOMIC_NUMBERS
+from acecli.errors import AcecliError, InputError
+from acecli.model.structure import Structure
+from acecli.parallel import threads
+from acecli.xc.functional import Functional, resolve_functional
+
+KINDS = ("d3bj", "d3zero", "d3bj-atm", "d3zero-atm", "d4")
+
+_HEAVIEST = "Lr"  # the last element that both models have reference data for
+# D3's sums in bohr: over pairs as far as pw.x takes them, and over triples and neighbours as far as the library does.
+_D3_RANGES = (9000**0.5, 40.0, 40.0)
+
+# The libraries' name for each functional that has parameters, and our names for it. LibXC's components are sorted.
+_METHODS = {
+    "pbe": ("PBE", "GGA_C_PBE+GGA_X_PBE"),
+    "pbesol": ("PBEsol", "GGA_C_PBE_SOL+GGA_X_PBE_SOL"),
+    "revpbe": ("GGA_C_PBE+GGA_X_PBE_R",),
+    "rpbe": ("GGA_C_PBE+GGA_X_RPBE",),
+    "pw91": ("GGA_C_PW91+GGA_X_PW91",),
+    "am05": ("GGA_C_AM05+GGA_X_AM05",),
+    "blyp": ("BLYP", "GGA_C_LYP+GGA_X_B88"),
+    "olyp": ("GGA_C_LYP+GGA_X_OPTX",),
+    "bp": ("GGA_C_P86+GGA_X_B88", "GGA_C_P86_FT+GGA_X_B88"),
+    "bpbe": ("GGA_C_PBE+GGA_X_B88",),
+    "b97d": ("GGA_XC_B97_D",),
+    "hf": ("HF",),
+    "pbe0": ("PBE0", "HYB_GGA_XC_PBEH"),
+    "hse03": ("HYB_GGA_XC_HSE03",),
+    "hse06": ("HSE06", "HYB_GGA_XC_HSE06"),
+    "hsesol": ("HYB_GGA_XC_HSE_SOL",),
+    "b3lyp": ("B3LYP", "HYB_GGA_XC_B3LYP", "HYB_GGA_XC_B3LYP5"),
+    "b3pw91": ("HYB_GGA_XC_B3PW91",),
+    "bhlyp": ("HYB_GGA_XC_BHANDHLYP",),
+    "o3lyp": ("HYB_GGA_XC_O3LYP",),
+    "x3lyp": ("HYB_GGA_XC_X3LYP",),
+    "camb3lyp": ("HYB_GGA_XC_CAM_B3LYP",),
+    "lcwpbe": ("HYB_GGA_XC_LC_WPBE",),
+}
+# Under this name the libraries hold the parameters of three functionals. Those of zero damping are ωB97X-D3's.
+_ZERO_DAMPING_ONLY = {"wb97x": ("HYB_GGA_XC_WB97X_D3",)}
+# LibXC has only the electronic part of these, which was fitted together with a dispersion term.
+_FITTED_WITH_DISPERSION = {
+    "GGA_XC_B97_D": 'add electrons.dispersion, such as "d3bj"',
+    "HYB_GGA_XC_WB97X_D3": 'add electrons.dispersion = "d3zero"',
+    "HYB_GGA_XC_WB97X_D": 'acecli does not have that term, but it has wB97X-D3 with electrons.dispersion = "d3zero"',
+}
+
+
+@dataclass(frozen=True, eq=False)
+class DispersionEnergy:
+    energy: float
+    gradient: Array  # ∂E/∂τ for each atom
+    virial: Array  # ∂E/∂ε
+
+
+def check_available(kind: str, functional: Functional, structure: Structure) -> None:
+    """Raises InputError unless the library has parameters for this very functional and these elements."""
+    _damping(kind, functional)
+    if heavy := [symbol for symbol in structure.species if ATOMIC_NUMBERS[symbol] > ATOMIC_NUMBERS[_HEAVIEST]]:
+        raise InputError(f"{kind} has no data for {heavy[0]}, or any element beyond {_HEAVIEST}. Remove the key.")
+
+
+def advice(kind: str | None, functional: Functional) -> list[str]:
+    """A warning if the functional is incomplete without a dispersion term, and has none."""
+    return [
+        f"{functional.name} was fitted together with a dispersion term, which this run lacks: {remedy}."
+        for component in functional.components
+        if kind is None and (remedy := _FITTED_WITH_DISPERSION.get(component.name))
+    ]
+
+
+def correction(kind: str, functional: Functional, structure: Structure) -> DispersionEnergy:
+    from threadpoolctl import threadpool_limits
+
+    damping = _damping(kind, functional)
+    # The libraries' OpenMP would otherwise take every core of the node.
+    with threadpool_limits(threads.count(), user_api="openmp"):
+        try:
+            found = _model(kind, structure).get_dispersion(damping, grad=True)
+        except RuntimeError as error:
+            raise AcecliError(f"The dispersion library could not compute {kind} for this structure: {error}.") from None
+    return DispersionEnergy(float(found["energy"]), found["gradient"], found["virial"])
+
+
+def _damping(kind: str, functional: Functional) -> Any:
+    """The library's parameters. They were fitted for one functional, and do not hold if any of its numbers change."""
+    components = "+".join(sorted(component.name for component in functional.components))
+    by_libxc = all(component.weight == 1 and not component.parameters for component in functional.components)
+    methods = _METHODS | (_ZERO_DAMPING_ONLY if kind.startswith("d3zero") else {})
+    named = next((method for method, names in methods.items() if functional.name in names), None)
+    if named and functional != resolve_functional(functional.name):
+        raise InputError(
+            f"{kind} has parameters for {functional.name} only with its own fractions and screening. "
+            "Remove those keys of [exchange], or this one."
+        )
+    method = named or next((method for method, names in methods.items() if by_libxc and components in names), None)
+    if method is not None:
+        try:
+            return _load(kind, method)
+        except RuntimeError:
+            pass
+    raise InputError(
+        f"{kind} has no parameters for {functional.name}. Remove the key, or use a functional that they were fitted "
+        "for, such as PBE, PBEsol, BLYP, PBE0, HSE06, B3LYP or CAM-B3LYP."
+    )
+
+
+def _load(kind: str, method: str) -> Any:
+    try:
+        if kind == "d4":
+            from dftd4.interface import DampingParam
+
+            return DampingParam(method=method, atm=True)
+        from dftd3.interface import RationalDampingParam, ZeroDampingParam
+    except ImportError as error:
+        package = "dftd4" if kind == "d4" else "dftd3"
+        raise InputError(f"{kind} needs the package {package} ({error}). Run `pip install {package}`.") from None
+    damping = RationalDampingParam if kind.startswith("d3bj") else ZeroDampingParam
+    return damping(method=method, atm=kind.endswith("-atm"))
+
+
+def _model(kind: str, structure: Structure) -> Any:
+    """D3 repeats a slab only in its plane. D4's library knows only molecules and crystals, so it repeats the cell."""
+    periodic = np.array(structure.boundary.periodic)
+    structure = _in_one_piece(structure)
+    numbers = np.array([ATOMIC_NUMBERS[symbol] for symbol in structure.symbols])
+    if kind == "d4":
+        from dftd4.interface import DispersionModel as D4
+
+        cell = {"lattice": structure.cell, "periodic": np.ones(3, bool)} if periodic.any() else {}
+        return D4(numbers, structure.positions, structure.charge, **cell)
+    from dftd3.interface import DispersionModel as D3
+
+    # Across the vacuum, images are moved out of range: not every release of the library heeds a mixed `periodic`.
+    heights = 2 * np.pi / np.linalg.norm(structure.reciprocal, axis=1)
+    lattice = structure.cell * np.where(periodic, 1.0, 2 + max(_D3_RANGES) / heights)[:, None]
+    model = D3(numbers, structure.positions, lattice=lattice, periodic=np.ones(3, bool))
+    model.set_realspace_cutoff(*_D3_RANGES)
+    return model
+
+
+def _in_one_piece(structure: Structure) -> Structure:
+    """A molecule or slab may be drawn across a face of its cell. Its atoms are moved to one side of the vacuum."""
+    fractional = structure.fractional % 1.0
+    for axis in np.flatnonzero(~np.array(structure.boundary.periodic)):
+        heights = np.sort(fractional[:, axis])
+        above_vacuum = heights[np.diff(heights, prepend=heights[-1] - 1).argmax()]
+        fractional[fractional[:, axis] < above_vacuum, axis] += 1
+    return replace(structure, positions=fractional @ structure.cell)

@@ -1,0 +1,112 @@
+"""A GGA interpolated from LibXC's values, to about 1e-5: several times cheaper, and good enough to iterate on."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.xc import libxc
+from acecli.xc.functional import DENSITY_THRESHOLD, Component, Functional
+from acecli.xc.pbe_correlation import BETA, pbe_correlation
+
+# The axes are u = ln ρ and v = L/(_KNEE + L), with L = ln(1 + s) and s the reduced gradient. The table must reach
+# very large s: at the edge of a spin's density s passes 10⁶, and Becke's exchange keeps growing as s/ln s.
+_LOWEST, _HIGHEST = math.log(DENSITY_THRESHOLD), 7.0
+_KNEE, _STEEPEST = 2.0, 0.94  # half of the axis lies below s = 6, and it ends at s = 4·10¹³
+_SAMPLES, _POINTS = (60, 80), (384, 400)  # asked of LibXC, and interpolated from those
+_S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))
+
+
+@cache
+def _cubic(samples: int, points: int) -> Array:
+    """The matrix that takes equally spaced samples to more points, by the cubic through the nearest four."""
+    x = np.linspace(0, samples - 1, points)
+    first = np.clip(x.astype(int) - 1, 0, samples - 4)
+    matrix = np.zeros((points, samples))
+    for i in range(4):
+        matrix[np.arange(points), first + i] = np.prod([(x - first - j) / (i - j) for j in range(4) if j != i], axis=0)
+    # Linear interpolation between the points then errs as much one way as the other, and leaves energies unbiased.
+    matrix[1:-1] -= np.diff(matrix, n=2, axis=0) / 12
+    return matrix
+
+
+@cache
+def _table(components: tuple[Component, ...]) -> Array:
+    """e, ∂e/∂ρ and ∂e/∂σ of an unpolarised density, with their powers of ρ and s divided out."""
+    u, v = np.meshgrid(
+        np.linspace(_LOWEST, _HIGHEST, _SAMPLES[0]), np.linspace(0, _STEEPEST, _SAMPLES[1]), indexing="ij"
+    )
+    rho, s = np.exp(u).ravel(), np.maximum(np.expm1(_KNEE * v / (1 - v)), 1e-4).ravel()
+    scale = rho ** (4 / 3)
+    e, v_rho, v_sigma = Functional("", components).evaluate(rho[None], (s * scale / _S_PER_GRADIENT)[None] ** 2)
+    assert v_sigma is not None
+    reduced = np.array([e / scale / (1 + s), v_rho[0] * rho / scale / (1 + s), v_sigma[0] * scale * (1 + s)])
+    rows, columns = map(_cubic, _SAMPLES, _POINTS)
+    table = np.empty((3, *_POINTS), np.float32)
+    for part, samples in zip(table, reduced.reshape(3, *_SAMPLES), strict=True):
+        part[:] = rows @ (samples @ columns.T)
+    return table.reshape(3, -1)
+
+
+def _interpolate(table: Array, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """In single precision, whose rounding is far below the table's own error."""
+    matter, rho, sigma = rho > DENSITY_THRESHOLD, rho.astype(np.float32), sigma.astype(np.float32)
+    log = np.log(np.maximum(rho, DENSITY_THRESHOLD))
+    third = np.exp(log / 3)
+    scale = third * third
+    scale *= scale
+    stretch = 1 + np.sqrt(sigma) * _S_PER_GRADIENT / scale  # 1 + s
+    u = np.clip((log - _LOWEST) * ((_POINTS[0] - 1) / (_HIGHEST - _LOWEST)), 0, _POINTS[0] - 1.001)
+    v = np.minimum((1 - _KNEE / (_KNEE + np.log(stretch))) * ((_POINTS[1] - 1) / _STEEPEST), _POINTS[1] - 1.001)
+    row, column = np.floor(u), np.floor(v)
+    index = (row * _POINTS[1] + column).astype(np.intp)
+    a, b, c, d = (table.take(index + step, axis=1, mode="clip") for step in (0, 1, _POINTS[1], _POINTS[1] + 1))
+    a += (b - a) * (v - column)
+    c += (d - c) * (v - column)
+    a += (c - a) * (u - row)
+    a *= matter
+    scale *= stretch
+    return (a[0] * scale).astype(float), (a[1] * third * stretch).astype(float), (a[2] / scale).astype(float)
+
+
+@dataclass(frozen=True)
+class Tabulated(Functional):
+    """With spin, exchange comes from the same table, through E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓].
+
+    The correlation of PBE and PBEsol is then computed from its formula, and any other is left to LibXC.
+    """
+
+    @staticmethod
+    def of(functional: Functional) -> Functional:
+        if functional.pending or not functional.needs_gradient:
+            return functional
+        return Tabulated(**{field.name: getattr(functional, field.name) for field in fields(functional)})
+
+    @cached_property
+    def _exchange(self) -> tuple[Component, ...]:
+        return tuple(
+            c for c in self.components if c.needs_gradient and (i := libxc.info(c.name)) and i.kind == libxc.EXCHANGE
+        )
+
+    def evaluate(self, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
+        assert sigma is not None
+        if len(rho) == 1:
+            e, v_rho, v_sigma = _interpolate(_table(self.components), rho[0], sigma[0])
+            return e, v_rho[None], v_sigma[None]
+        by_formula = tuple(c for c in self.components if c.name in BETA and not c.parameters)
+        rest = tuple(c for c in self.components if c not in self._exchange + by_formula)
+        e, v_rhos, v_sigmas = Functional.evaluate(replace(self, components=rest), rho, sigma)
+        assert v_sigmas is not None
+        for c in by_formula:
+            part, v_rho, v_sigma = pbe_correlation(rho, np.maximum(sigma[0] + 2 * sigma[1] + sigma[2], 0), BETA[c.name])
+            e += c.weight * part
+            v_rhos += c.weight * v_rho
+            v_sigmas += c.weight * np.outer([1, 2, 1], v_sigma)
+        for spin in range(2 if self._exchange else 0):
+            part, v_rho, v_sigma = _interpolate(_table(self._exchange), 2 * rho[spin], 4 * sigma[2 * spin])
+            e += part / 2
+            v_rhos[spin] += v_rho
+            v_sigmas[2 * spin] += 2 * v_sigma
+        return e, v_rhos, v_sigmas

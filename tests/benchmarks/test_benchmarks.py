@@ -1,0 +1,162 @@
+"""The measuring apparatus in benchmarks/. Its verdicts are tested on made-up times, never on real ones."""
+
+import csv
+import importlib
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from acecli.deck import load
+from acecli.deck.pwx import convert
+from tests.helpers import ROOT
+
+BENCHMARKS = ROOT / "benchmarks"
+sys.path.insert(0, str(BENCHMARKS))
+bench, machine, model, plan, prices, pwx, records, two_ranks, verdicts = map(
+    importlib.import_module, ("bench", "machine", "model", "plan", "prices", "pwx", "records", "two_ranks", "verdicts")
+)
+sys.path.remove(str(BENCHMARKS))
+
+
+def script(name, work, *arguments):
+    """The quick form, on a PATH that has no pw.x."""
+    command = [sys.executable, str(BENCHMARKS / name), "--quick", "--work", str(work), *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PATH": str(work)}, timeout=300)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    return done.stdout
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+
+
+def sample(seconds, **changes):
+    answer = {"energy": -250.0, "levels": [1.0, 2.5], "forces": None, "stress": None, "atoms": 64}
+    return {"seconds": seconds, "cpu_seconds": seconds, "memory_mb": 100.0} | answer | changes
+
+
+@pytest.mark.parametrize("name", ["si8", "si64_pbe", "water16"])
+@pytest.mark.parametrize("settings", [[], ["structure.charge=-2", "electrons.magnetization=2", "electrons.bands=140"]])
+def test_pwx_is_given_the_physics_of_the_deck(name, settings, tmp_path):
+    deck = load(records.DECKS / f"{plan.CASES[name].deck}.toml", settings)
+    text = pwx.input_text(deck, None, None, tight=False)
+    assert "conv_thr = 1e-06" in text and "diago_full_acc" not in text and "ecutfock" not in text
+    pwx.write_input(deck, text, tmp_path)
+    (tmp_path / "back.toml").write_text(convert(tmp_path / "pw.in").text(), encoding="utf-8")
+    ours, theirs = deck.problem, load(tmp_path / "back.toml").problem
+    assert (theirs.basis.ecut, theirs.basis.kpoints) == (ours.basis.ecut, ours.basis.kpoints)
+    assert (theirs.electrons, theirs.exchange) == (ours.electrons, ours.exchange)
+    assert theirs.functional.fraction == ours.functional.fraction
+    assert (theirs.valences, theirs.electron_count) == (ours.valences, ours.electron_count)
+    assert np.allclose(theirs.structure.cell, ours.structure.cell)
+    assert np.allclose(theirs.structure.positions, ours.structure.positions)
+
+
+def test_ecutfock_is_a_multiple_of_ecutwfc_in_rydberg():
+    assert "ecutfock = 20.0\n" in pwx.input_text(load(records.DECKS / "si64_hse_5ha.toml"), None, 2, tight=False)
+
+
+@pytest.mark.parametrize(
+    ("ours", "verdict"),
+    [
+        ([sample(100.0), sample(10.0), sample(9.0)], "pass"),
+        ([sample(10.01)], "MISS: speed"),
+        ([sample(5.0, memory_mb=151.0)], "MISS: memory"),
+        ([sample(5.0, energy=-250.0 + 64 * 2e-7, levels=[1.0, 2.5021])], "MISS: energy, levels"),
+        ([sample(5.0, energy=float("nan"))], "MISS: energy"),
+        ([], "not measured"),
+    ],
+)
+def test_a_row_passes_only_if_it_is_fast_small_and_right(ours, verdict):
+    assert verdicts.verdict(plan.CASES["si64"], {plan.OURS: ours, plan.BASELINE: [sample(20.0)]}) == verdict
+
+
+def test_a_near_miss_is_not_rounded_into_a_pass():
+    row = verdicts.baseline_row(
+        "si64", plan.CASES["si64"], {plan.OURS: [sample(10.001)], plan.BASELINE: [sample(20.0)]}
+    )
+    assert (row["Speed-up"], row["Target"]) == ("1.9998", "2")
+
+
+@pytest.mark.parametrize(("count", "ranks"), [(1, (1, 1)), (5, (1, 5)), (9, (2, 8)), (15, (4, 12)), (31, (10, 22))])
+def test_the_interval_of_a_median_is_that_of_the_sign_test(count, ranks):
+    assert two_ranks.median_interval(list(range(count, 0, -1))) == ranks
+
+
+def test_the_rows_of_spin_orbit_coupling_and_epsilon():
+    def cells(name, ours, other):
+        case = prices.CASES[name]
+        row = prices.row(name, case, {plan.OURS: [ours], case.codes[1]: other})
+        return row["Time, over the other's"], row["At most"], row["The answers differ by"], row["Verdict"]
+
+    assert cells("soc_si", sample(8.0), [sample(1.0)]) == ("8", "8", "–", "pass")
+    assert cells("soc_si", sample(8.1), [sample(1.0)])[-1] == "MISS"
+    assert cells("soc_alp", sample(2.0), [sample(19.0, energy=-250.064)])[1:] == ("0.1", "1e-03 Ha per atom", "MISS")
+    assert cells("epsilon", sample(1.0, epsilon=16.0), [sample(2.0, epsilon=16.01)])[2:] == ("1e-02 in ε∞", "pass")
+    assert cells("epsilon", sample(1.0), [])[-1] == "not measured"
+    text = pwx.input_text(
+        load(records.DECKS / "si8_hse_5ha.toml", prices.QUICK["soc_si"].settings), None, None, tight=False
+    )
+    assert "lspinorb = .true." in text and "K_POINTS automatic" in text
+
+
+def test_short_runs_take_turns_and_a_failure_loses_nothing(tmp_path):
+    made, path = [], tmp_path / "store.json"
+
+    def runner(name, case, code, ours):
+        made.append(code)
+        if code == plan.PWX:
+            raise machine.RunError("it crashed")
+        return sample(0.5)
+
+    codes = [plan.PWX, plan.OURS, plan.BASELINE]
+    assert bench.measure("si8", plan.CASES["si8"], codes, runner, records.Store(path)) == ["si8: pw.x: it crashed"]
+    assert made == [plan.PWX, *codes[1:] * bench.REPEATS]
+    assert [len(samples) for samples in records.Store(path).values.values()] == [bench.REPEATS] * 2
+
+
+def test_peak_memory_is_the_child_s_own(tmp_path):
+    ballast = np.ones(200 << 17)  # 200 MB in this process, which must not count
+    cost = machine.timed([sys.executable, "-S", "-c", "x = b'x' * (60 << 20)"], tmp_path, 1, machine.environment(False))
+    assert 60 < cost["memory_mb"] < 100 < ballast.nbytes / 2**20
+    with pytest.raises(machine.RunError, match="exit status 3"):
+        machine.timed([sys.executable, "-S", "-c", "raise SystemExit(3)"], tmp_path, 1, machine.environment(False))
+
+
+def test_bench_without_pwx_says_how_to_get_it_and_resumes(tmp_path):
+    page = records.PAGE.read_bytes()
+    assert "qe=7.5" in script("bench.py", tmp_path, "si8", "--only", plan.OURS)
+    rows = table(tmp_path / "bench.csv")
+    assert {row["code"] for row in rows} == {plan.OURS} and float(rows[0]["estimate_seconds"]) > 0
+    assert "| not measured |" in (tmp_path / "performance.md").read_text(encoding="utf-8")
+    stored = (tmp_path / "bench.json").read_bytes()
+    script("bench.py", tmp_path, "si8", "--only", plan.OURS, "--resume")
+    assert (tmp_path / "bench.json").read_bytes() == stored
+    assert records.PAGE.read_bytes() == page
+
+
+def test_figures_without_pwx_and_after_an_interruption(tmp_path):
+    script("figures.py", tmp_path)
+    for number in (1, 2, 3, 4):
+        assert (tmp_path / "images" / f"figure{number}.png").read_bytes().startswith(b"\x89PNG")
+    for number in (1, 2):
+        ace, full, *_ = table(tmp_path / f"figure{number}.csv")
+        assert (ace["code"], full["code"]) == ("ACE", "no ACE")
+        assert float(ace["total_ha"]) == pytest.approx(float(full["total_ha"]), abs=1e-5)
+    assert [row["full_is_scaled"] for row in table(tmp_path / "figure4.csv")] == ["False", "True"]
+
+    points = json.loads((tmp_path / "figure3.json").read_text())
+    lost, _ = points.popitem()
+    (tmp_path / "figure3.json").write_text(json.dumps(points))
+    assert [line for line in script("figures.py", tmp_path, "3").splitlines() if line.startswith("Figure")] == [lost]
+
+
+def test_exchange_costs_what_it_says_on_real_ranks(tmp_path):
+    settings = [*model.supercell(1, 1, 1), "basis.ecut=3"]
+    real = model.script(tmp_path, "census.py", settings, ranks=3)
+    pairs = sum(16 * 17 // 2 + 16 * (build["rows"] - 16) for build in real["builds"])
+    assert real["counted"]["pairs/solves"] == pairs
