@@ -44,14 +44,20 @@ _MARGINS = {"coarser grid": 2e-3, "coarser q-mesh": 2e-2}  # Ha, by which a draf
 @dataclass(frozen=True)
 class Build:
     w: list[Array]  # V_X[φ] φ for this rank's blocks, in the precision of φ
-    left_out: Accuracy
+    error: Accuracy
+
+    @property
+    def left_out(self) -> Accuracy:
+        return self.error
 
 
 class Exchange:
     """Every method is collective. `phi` has leading rows of this rank's blocks, with all occupied ones among them,
     and `f` (spin, k, band) has their occupations. On a mesh, φ must have the symmetry of its k-point."""
 
-    def __init__(self, problem: Problem, space: KSpace, workload: Workload, timers: Timers) -> None:
+    def __init__(
+        self, problem: Problem, space: KSpace, workload: Workload, timers: Timers, plans: Mapping[Accuracy, Plan] = {}
+    ) -> None:
         self.problem, self.space, self.timers, self.qmesh = problem, space, timers, problem.exchange.qpoints
         self.kernel, self.costs = Kernel(problem), Costs(problem, workload, space.real)
         self.final = final_accuracy(problem)
@@ -63,6 +69,7 @@ class Exchange:
         self._planner = Planner(
             self.costs, self._solver, self._pairs, lambda q: q == self.qmesh or self._kernel(q).at_origin >= 0
         )
+        self._planner.plans = dict(plans)
 
     @property
     def solves(self) -> int:
@@ -89,12 +96,12 @@ class Exchange:
     @property
     def draft_gain(self) -> float:
         """A first guess at the share of the orbitals' error that is left, once a draft is corrected on them."""
-        plan = self.plans[DRAFT]
-        if plan.by_pair:
+        if (plan := self.plans.get(DRAFT)) and plan.by_pair:
             return min(_GAINS["far pairs coarser"], _GAIN_PER_HA * plan.residual)
-        if plan.qmesh != self.qmesh:
+        cost = self.cost(DRAFT, self.costs.workload.bands)
+        if cost.qmesh != self.qmesh:
             return _GAINS["coarser q-mesh"]
-        return _GAINS["cut orbitals" if plan.rung.radius < 1 else "coarser grid"]
+        return _GAINS["cut orbitals" if cost.rung.radius < 1 else "coarser grid"]
 
     def cost(self, accuracy: Accuracy, rows: int) -> Cost:
         return self.costs.of(accuracy, rows, self.space.layout.pw_comm.size, threads.count(), self.plans.get(accuracy))
