@@ -17,8 +17,10 @@ FCC = [[0.0, 0.5, 0.5], [0.5, 0.0, 0.5], [0.5, 0.5, 0.0]]
 
 
 def crystal(cell, atoms, ecut, functional):
+    """A deck at Γ with no spin and no smearing, so that it leaves none of these to the starter."""
     structure = {"units": "bohr", "cell": np.array(cell).tolist(), "coordinates": "fractional", "atoms": atoms}
-    return {"structure": structure, "basis": {"ecut": ecut}, "electrons": {"functional": functional}}
+    electrons = {"functional": functional, "smearing": "none", "spin": False}
+    return {"structure": structure, "basis": {"ecut": ecut, "kpoints": [1, 1, 1]}, "electrons": electrons}
 
 
 def molecule(cell, atoms, ecut, functional):
@@ -26,8 +28,13 @@ def molecule(cell, atoms, ecut, functional):
 
 
 def changed(deck, **tables):
-    """A copy of the deck with these tables updated: changed(deck, scf={"tolerance": 1e-10})."""
+    """A copy of the deck with these tables updated: changed(deck, scf={"tolerance": 1e-10}).
+
+    A key that needs spin takes away the deck's `spin = false`.
+    """
     deck = copy.deepcopy(deck)
+    if {"magnetization", "initial_moments", "excite"} & set(tables.get("electrons", ())):
+        deck.get("electrons", {}).pop("spin", None)
     for name, keys in tables.items():
         deck.setdefault(name, {}).update(keys)
     return deck

@@ -63,6 +63,13 @@ def check_smearing(draft: Draft) -> None:
         )
 
 
+def check_spin(draft: Draft) -> None:
+    if draft["electrons.spin"] is False:
+        for name in ("electrons.magnetization", "electrons.initial_moments", "electrons.excite"):
+            if draft[name] not in (None, ()):
+                draft.refuse(name, "cannot go with electrons.spin = false; remove one of the two")
+
+
 def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
     valences = [species.pseudopotentials[symbol].valence for symbol in listing.symbols]
     valences *= geometry.copies(draft, listing)
@@ -74,6 +81,8 @@ def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
         _check_unmagnetised(draft, listing, None if smearing else count)
     moments = _moments(draft, listing, valences)
     total = draft["electrons.magnetization"]
+    if draft["electrons.spin"] and total is None and moments is None:
+        total, moments = (None, (0.5,) * len(valences)) if smearing else (count % 2, None)
     if total is not None and abs(total) > count + 1e-9:
         raise draft.refuse("electrons.magnetization", f"{total:g} is more than the {count:g} electrons can give")
     if not smearing:
@@ -127,7 +136,9 @@ def _check_unmagnetised(draft: Draft, listing: Listing, unsmeared_count: float |
     for name in ("electrons.magnetization", "electrons.initial_moments"):
         if draft[name] is not None:
             raise draft.refuse("electrons.spin_orbit", f"cannot go with {name}, as {cause}; remove one of the two")
-    if listing.file and listing.file.moments:
+    if draft["electrons.spin"]:
+        raise draft.refuse("electrons.spin_orbit", f"cannot go with electrons.spin, as {cause}; remove one of the two")
+    if listing.file and listing.file.moments and draft["electrons.spin"] is None:
         raise draft.refuse(
             "electrons.spin_orbit",
             f"cannot go with the magnetic moments in structure.file, as {cause}; remove the key, or the file's moments",
@@ -142,6 +153,8 @@ def _check_unmagnetised(draft: Draft, listing: Listing, unsmeared_count: float |
 
 def _moments(draft: Draft, listing: Listing, valences: list[float]) -> tuple[float, ...] | None:
     name = "electrons.initial_moments"
+    if draft["electrons.spin"] is False:
+        return None
     moments = draft[name]
     if listing.file and listing.file.moments:
         use = f"{name} replaces them" if name in draft else f"they serve as {name}"

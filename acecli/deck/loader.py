@@ -38,6 +38,7 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
     draft = _read(source, overrides)
     for check in (settings.check_boundary, settings.check_mesh, electrons.check_smearing, excitation.check_other_keys):
         draft.attempt(check)
+    draft.attempt(electrons.check_spin)
     listing = draft.attempt(geometry.list_atoms)
     structure = draft.attempt(geometry.build_structure, listing)
     species = draft.attempt(electrons.load_species, listing)

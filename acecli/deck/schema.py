@@ -136,6 +136,11 @@ TABLES: dict[str, dict[str, Key]] = {
             "kT for Fermi-Dirac smearing, and the width σ for the others.",
             otherwise="required with `smearing`",
         ),
+        "spin": Key(
+            v.BOOLEAN,
+            "`false` forbids any magnetisation, and `true` frees it.",
+            otherwise="see below",
+        ),
         "magnetization": Key(
             v.number(-1e6, 1e6), "Fixes N↑ − N↓ of the whole cell, after `repeat`.", otherwise="see below"
         ),
@@ -240,6 +245,11 @@ TABLES: dict[str, dict[str, Key]] = {
     "output": {
         "forces": Key(v.BOOLEAN, "Computes the forces on the atoms.", OutputSettings.forces),
         "stress": Key(v.BOOLEAN, "Computes the stress tensor.", OutputSettings.stress),
+        "edges": Key(
+            v.BOOLEAN,
+            "Finds the band edges of a crystal between the points of its mesh, so that the gap is the crystal's own.",
+            OutputSettings.edges,
+        ),
         "dielectric": Key(
             v.BOOLEAN,
             "Computes the electronic [dielectric tensor](dielectric.md) ε∞ of a periodic insulator.",
@@ -310,7 +320,8 @@ SYNONYMS = {
     "electrons.dispersion": ("vdw", "vdw_corr", "ivdw"),
     "electrons.bands": ("nbnd", "nbands"),
     "electrons.smearing_width": ("degauss", "sigma", "width"),
-    "electrons.magnetization": ("spin", "nspin", "tot_magnetization"),
+    "electrons.magnetization": ("tot_magnetization", "nupdown"),
+    "electrons.spin": ("nspin", "ispin", "spinpol"),
     "electrons.initial_moments": ("magmom", "magmoms", "starting_magnetization"),
     "electrons.excite": ("excitation", "occupations", "ferwe", "ferdo"),
     "relax.pressure": ("press", "pstress"),

@@ -9,6 +9,7 @@ PathPoint = tuple[str, float, float, float]  # a label and reciprocal-lattice co
 class OutputSettings:
     forces: bool = False
     stress: bool = False
+    edges: bool = True  # The band edges of a crystal are sought between the points of its mesh.
     dielectric: bool = False
     dos: bool = False
     projections: bool = False
