@@ -27,6 +27,23 @@ class Operation:
 
 
 @dataclass(frozen=True, eq=False)
+class AtomImages:
+    """The atom onto which an operation takes each atom.
+
+    Every operation is one of `Symmetry.one_per_rotation` followed by one of `Symmetry.pure_translations`, so these
+    two tables cover the whole group, which in a supercell has tens of thousands of operations.
+    """
+
+    rotated: Array  # [operation of one_per_rotation][atom]
+    translated: Array  # [pure translation][atom]
+
+    @property
+    def first_equivalent(self) -> Array:
+        """For each atom, the first of the atoms that the group takes it to."""
+        return np.asarray(self.translated.min(axis=0)[self.rotated].min(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
 class Symmetry:
     """Operations x → R x + t on fractional coordinates. The first is the identity."""
 
@@ -54,7 +71,8 @@ class Symmetry:
 
     def on_kpoints(self) -> list[Operation]:
         """With time reversal, one operation for each distinct way to move k-points. The first is the identity."""
-        rotations, distinct = self.reciprocal_rotations, dict[bytes, Operation]()
+        rotations = self.reciprocal_rotations
+        distinct: dict[bytes, Operation] = {}
         for time_reversed in (False, True):
             for index in self.one_per_rotation():
                 operation = Operation(rotations[index], self.translations[index], time_reversed)
@@ -64,6 +82,20 @@ class Symmetry:
     @property
     def pure_translations(self) -> Array:
         return self.translations[(self.rotations == np.eye(3)).all(axis=(1, 2))]
+
+    def atom_images(self, structure: Structure) -> AtomImages:
+        """Where the operations take the atoms of a structure that has this symmetry."""
+        x = structure.fractional
+        if len(self) == 1:
+            unmoved = np.arange(len(x))[None]
+            return AtomImages(unmoved, unmoved)
+        from scipy.spatial import KDTree
+
+        # The second remainder is for a tiny negative coordinate, which the first rounds to 1.
+        sites = KDTree(x % 1.0 % 1.0, boxsize=1.0)
+        rotated = [sites.query(x @ self.rotations[n].T + self.translations[n])[1] for n in self.one_per_rotation()]
+        translated = [sites.query(x + translation)[1] for translation in self.pure_translations]
+        return AtomImages(np.array(rotated), np.array(translated))
 
 
 def find_symmetry(structure: Structure, moments: Sequence[float] | None) -> Symmetry:
@@ -78,6 +110,7 @@ def find_symmetry(structure: Structure, moments: Sequence[float] | None) -> Symm
         found = spglib.get_symmetry(cell, symprec=PRECISION)
     if found is None:
         return Symmetry.none()
-    rotations, translations = np.array(found["rotations"], dtype=int), np.array(found["translations"])
+    rotations = np.array(found["rotations"], dtype=int)
+    translations = np.array(found["translations"])
     distance = abs(rotations - np.eye(3)).sum(axis=(1, 2)) + abs(translations - np.rint(translations)).sum(axis=1)
     return Symmetry(rotations, translations).subgroup(np.argsort(distance, kind="stable"))
