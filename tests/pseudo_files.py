@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from scipy.special import erf
 
 from acecli.atoms.elements import ATOMIC_NUMBERS, valence_shells
-from acecli.io.pseudo import builtin, dojo
+from acecli.io.pseudo import builtin, families
 from acecli.io.pseudo.files import read_record
 
 LINEAR = 0.01 * np.arange(801)
@@ -189,29 +189,33 @@ def hgh_text(symbol, choice=None):
     return "\n".join(lines) + "\n"
 
 
-def stand_in_family(folder, monkeypatch, install=True, hints=STAND_IN_HINTS):
-    """Puts small made-up tables in the place of dojo-pbe, in this process. Returns the source to install them from.
+def stand_in_family(folder, monkeypatch, install=True, hints=STAND_IN_HINTS, family=families.DOJO):
+    """Puts small made-up tables in the place of a family, in this process. Returns the source to install them from.
 
-    As in the real family, the relativistic table lacks an element: oxygen.
+    As in the real dojo-pbe, the relativistic table lacks an element: oxygen. Call it again for another family.
     """
     monkeypatch.setenv("ACECLI_DATA", str(folder / "data"))
-    for spin_orbit, table in ((False, "TABLE"), (True, "RELATIVISTIC_TABLE")):
-        source = folder / "source" / dojo.folder_name(spin_orbit)
+    if folder / "index" != families.INDEX_FOLDER:
+        shutil.copytree(families.INDEX_FOLDER, folder / "index")
+        monkeypatch.setattr(families, "INDEX_FOLDER", folder / "index")
+    for table in family.tables:
+        source = folder / "source" / table.folder_name
         source.mkdir(parents=True)
         rows = []
-        for symbol in [symbol for symbol in hints if symbol != "O" or not spin_orbit]:
-            text, fingerprint = _stand_in_file(symbol, spin_orbit)
-            (source / f"{symbol}.upf").write_text(text)
-            checksum, cutoffs = hashlib.sha256(text.encode()).hexdigest(), " ".join(map(str, hints[symbol]))
+        for symbol in [symbol for symbol in hints if symbol != "O" or not table.spin_orbit]:
+            text, fingerprint = _stand_in_file(symbol, table.spin_orbit)
+            (source / table.file_name(symbol)).write_text(text)
+            checksum = hashlib.sha256(text.encode()).hexdigest()
+            cutoffs = " ".join(map(str, hints[symbol]))
             rows.append(f"{symbol} q{parameters(symbol).valence:g} {cutoffs} {fingerprint} {checksum}\n")
-        (folder / f"{table}.txt").write_text("".join(rows))
-        monkeypatch.setattr(dojo, table, folder / f"{table}.txt")
+        table.index.write_text("".join(rows))
         if install:
-            shutil.copytree(source, dojo.folder(spin_orbit))
+            shutil.copytree(source, table.folder)
+    families._read_index.cache_clear()
     return source.parent
 
 
 @cache
 def _stand_in_file(symbol, spin_orbit):
     text = upf_text(symbol, r=LINEAR, coupling=0.1 * spin_orbit)
-    return text, read_record(text, symbol, dojo.FAMILY, spin_orbit).pseudopotential("").fingerprint
+    return text, read_record(text, symbol, "gth-pbe", spin_orbit).pseudopotential("").fingerprint

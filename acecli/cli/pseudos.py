@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING
 from acecli.errors import AcecliError, InputError
 
 if TYPE_CHECKING:
-    from acecli.io.pseudo.dojo import Member
-
-_CITATION = "M. J. van Setten and others, Comput. Phys. Commun. 226, 39 (2018)"
+    from acecli.io.pseudo.families import Family, Member, Table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="download a family, or copy it from a folder",
         description="Install a family in your data folder, or in ACECLI_DATA if that is set.",
     )
-    install.add_argument("family", metavar="FAMILY", help="dojo-pbe; the GTH families are built in")
+    install.add_argument("family", metavar="FAMILY", help="such as dojo-pbe; `acecli pseudos list` names them all")
     install.add_argument(
         "--from", dest="source", metavar="SOURCE", help="a folder or URL that holds copies of the tables' folders"
     )
@@ -35,82 +33,90 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _listing() -> str:
-    from acecli.io.pseudo import builtin, dojo
+    from acecli.io.pseudo import builtin, families
 
     rows = [("Family", "State", "Elements", "Potentials")]
-    for family, functional in builtin.FAMILIES.items():
-        rows.append((family, "built in", str(len(builtin.elements(family))), f"GTH/HGH for {functional}"))
-    tables = {
-        False: (dojo.FAMILY, "PseudoDojo 0.4.1 for PBE, with cutoff hints"),
-        True: ("", "PseudoDojo 0.4, fully relativistic: taken with spin_orbit"),
-    }
-    advice = []
-    for spin_orbit, (name, potentials) in tables.items():
-        members, folder, table = dojo.members(spin_orbit), dojo.folder(spin_orbit), dojo.table_name(spin_orbit)
-        if not dojo.is_installed(spin_orbit):
-            state, line = "not installed", f"{dojo.INSTALL} puts the {table} in {dojo.data_folder()}."
-        elif damaged := [member.file_name for member in members.values() if not dojo.is_sound(member)]:
-            state, line = "damaged", f"{dojo.INSTALL} replaces {', '.join(damaged)} in {folder}."
-        else:
-            state, line = "installed", f"The {table} of {dojo.FAMILY} is in {folder}."
-        rows.append((name, state, str(len(members)), potentials))
-        advice.append(line)
-    return "\n".join([*("{:<10}{:<15}{:<10}{}".format(*row) for row in rows), "", *advice])
+    for name, functional in builtin.FAMILIES.items():
+        rows.append((name, "built in", str(len(builtin.elements(name))), f"GTH/HGH for {functional}"))
+    advice = [f"The data folder is {families.data_folder()}."]
+    for family in families.INSTALLABLE.values():
+        for table in family.tables:
+            state = "installed"
+            if not table.is_installed():
+                state = "not installed"
+                advice.append(f"{family.install_command} puts the {table.kind} there.")
+            elif damaged := [member.file_name for member in table.unsound_members()]:
+                state = "damaged"
+                advice.append(f"{family.install_command} replaces {', '.join(damaged)} in {table.folder}.")
+            name = "  with spin_orbit" if table.spin_orbit else family.name
+            rows.append((name, state, str(len(table.members())), table.description))
+    return "\n".join([*("{:<20}{:<15}{:<10}{}".format(*row) for row in rows), "", *advice])
 
 
-def _install(family: str, source: str | None) -> str:
-    from acecli.io.pseudo import builtin, dojo
-    from acecli.io.pseudo.install import install
+def _install(name: str, source: str | None) -> str:
+    from acecli.io.pseudo import builtin, families
+    from acecli.io.pseudo.install import downloads_folder, install
+    from acecli.io.pseudo.sources import without_secrets
 
-    if family in builtin.FAMILIES:
-        return f"{family} is built in, so there is nothing to install."
-    if family != dojo.FAMILY:
-        raise InputError(f"There is no family {family!r} to install. The one that can be installed is {dojo.FAMILY}.")
-    in_hand = "the first file"
+    if name in builtin.FAMILIES:
+        return f"{name} is built in, so there is nothing to install."
+    if name not in families.INSTALLABLE:
+        raise InputError(
+            f"There is no family {without_secrets(name)!r} to install. Choose {' or '.join(families.INSTALLABLE)}."
+        )
+    family = families.INSTALLABLE[name]
+    current_file = "the first file"
 
     def progress(members: Sequence["Member"]) -> Iterator["Member"]:
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
-        nonlocal in_hand
-        print(
-            f"Fetching {len(members)} of the {len(dojo.members()) + len(dojo.members(True))} files of {family}.",
-            flush=True,
-        )
+        nonlocal current_file
+        table = members[0].table
+        print(f"Fetching {len(members)} of the {len(table.members())} files of the {table.kind} of {name}.", flush=True)
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         bar = Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
         task = cleanup.enter_context(bar).add_task("", total=len(members))
         for member in members:
-            in_hand = member.file_name
-            bar.update(task, description=f"{in_hand:<6}")
+            current_file = member.file_name
+            bar.update(task, description=f"{current_file:<6}")
             yield member
             bar.advance(task)
+        bar.stop()
+
+    def kept() -> str:
+        count = sum(len(list(downloads_folder(table).glob("*"))) for table in family.tables)
+        return f" What was downloaded is kept ({count} file{'s' * (count > 1)}), and need not be again." * bool(count)
 
     with ExitStack() as cleanup:
         # A batch system's SIGTERM then unwinds like Ctrl-C, and the staging folder is removed.
-        cleanup.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+        former_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        cleanup.callback(signal.signal, signal.SIGTERM, former_handler)
         try:
-            fetched = install(source, progress)
+            changed = install(family, source, progress, tell=lambda line: print(line, flush=True))
         except KeyboardInterrupt:
-            raise AcecliError(f"The install was interrupted at {in_hand}. Run it again to install {family}.") from None
-    return "\n".join(_outcome(family, fetched))
+            raise AcecliError(
+                f"The install was interrupted at {current_file}. Run it again to install {name}.{kept()}"
+            ) from None
+        except AcecliError as error:
+            raise type(error)(f"{error}{kept()}") from None
+    return "\n".join(_outcome(family, changed))
 
 
-def _outcome(family: str, fetched: Sequence["Member"]) -> Iterator[str]:
-    from acecli.io.pseudo import dojo
-
-    for spin_orbit in (False, True):
-        table, folder = f"{dojo.table_name(spin_orbit)} of {family}", dojo.folder(spin_orbit)
-        if any(member.spin_orbit == spin_orbit for member in fetched):
-            yield f"Installed the {table} in {folder}."
-        elif all(map(dojo.is_sound, dojo.members(spin_orbit).values())):
-            yield f"The {table} is already installed in {folder}, and all its checksums match."
+def _outcome(family: "Family", changed: Sequence["Table"]) -> Iterator[str]:
+    for table in family.tables:
+        title = f"{table.kind} of {family.name}"
+        if table in changed:
+            yield f"Installed the {title} in {table.folder}."
+        elif not table.unsound_members():
+            yield f"The {title} is already installed in {table.folder}, and all its checksums match."
         else:
             yield (
-                f"The {table} is {'damaged' if dojo.is_installed(spin_orbit) else 'not installed'}, and the source has "
-                f"no folder {folder.name}. Decks {'with' if spin_orbit else 'without'} electrons.spin_orbit need it."
+                f"The {title} is {'damaged' if table.is_installed() else 'not installed'}, and the source has no "
+                f"folder {table.folder_name}. Decks {'with' if table.spin_orbit else 'without'} electrons.spin_orbit "
+                "need it."
             )
-    if fetched and dojo.is_installed():
-        yield f'`acecli init` now takes the family. In other decks, set family = "{family}" under [pseudopotentials].'
-    if fetched:
-        yield f"Please cite {_CITATION}."
+    if changed and family.is_installed():
+        yield f'To use it in a deck, set family = "{family.name}" under [pseudopotentials].'
+    if changed:
+        yield f"Please cite {family.citation}."

@@ -1,19 +1,24 @@
 """`acecli pseudos`, against a server on loopback, and the family that it installs. The table is a made-up one."""
 
+import base64
 import os
 import signal
 import subprocess
 import sys
 import threading
+import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from acecli.cli.main import main
 from acecli.deck import load as load_deck
 from acecli.errors import InputError
-from acecli.io.pseudo import dojo, hinted_cutoff, install, load_pseudopotential, pseudopotential_warnings
+from acecli.io.pseudo import families, hinted_cutoff, install, load_pseudopotential, pseudopotential_warnings, sources
+from acecli.io.pseudo.families import DOJO, DOJO_STRINGENT, data_folder
 from acecli.xc.functional import resolve_functional
 from tests.helpers import si2
 from tests.pseudo_files import LINEAR, STAND_IN_HINTS, stand_in_family, upf_text
@@ -23,11 +28,20 @@ BOTH_TABLES = sorted([*FILES, "H.upf", "Si.upf"])
 
 
 class Handler(BaseHTTPRequestHandler):
-    """Serves `server.root`. For O.upf, `server.fault` first gets the chance to hold up or spoil the data."""
+    """Serves `server.root`. For O.upf, `server.fault` may hold up or spoil the data, and `server.refusals`
+    has the status and the Retry-After of the next answers.
+    """
 
     def do_GET(self):
-        path = self.server.root / self.path.lstrip("/")
+        path = self.server.root / self.path.lstrip("/").partition("?")[0]
         self.server.asked.append(path.name)
+        self.server.login = self.headers.get("Authorization")
+        if path.name == "O.upf" and self.server.refusals:
+            status, retry_after = self.server.refusals.pop(0)
+            self.send_response(status)
+            if retry_after:
+                self.send_header("Retry-After", retry_after)
+            return self.end_headers()
         if not path.is_file():
             return self.send_error(404)
         data = path.read_bytes()
@@ -43,7 +57,12 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.root, server.asked, server.fault = stand_in_family(tmp_path, monkeypatch, install=False), [], bytes
+        server.root = stand_in_family(tmp_path, monkeypatch, install=False)
+        server.asked = []
+        server.fault = bytes
+        server.refusals = []
+        server.pauses = []
+        monkeypatch.setattr(sources, "time", SimpleNamespace(sleep=server.pauses.append))
         server.url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(install, "PUBLIC_SOURCE", server.url)
@@ -63,21 +82,10 @@ def pseudos(capsys, monkeypatch):
 def start_install(url):
     """The command in a process of its own, with the made-up table."""
     code = (
-        "import pathlib, sys; from acecli.io.pseudo import dojo; from acecli.cli.main import main;"
-        "dojo.TABLE, dojo.RELATIVISTIC_TABLE = map(pathlib.Path, sys.argv[1:3]); sys.exit(main(sys.argv[3:]))"
+        "import pathlib, sys; from acecli.io.pseudo import families; from acecli.cli.main import main;"
+        "families.INDEX_FOLDER = pathlib.Path(sys.argv[1]); sys.exit(main(sys.argv[2:]))"
     )
-    call = [
-        sys.executable,
-        "-c",
-        code,
-        dojo.TABLE,
-        dojo.RELATIVISTIC_TABLE,
-        "pseudos",
-        "install",
-        "dojo-pbe",
-        "--from",
-        url,
-    ]
+    call = [sys.executable, "-c", code, families.INDEX_FOLDER, "pseudos", "install", "dojo-pbe", "--from", url]
     return subprocess.Popen(call, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
@@ -85,19 +93,19 @@ def load(symbol, choice=None, family="dojo-pbe", directory=None):
     return load_pseudopotential(symbol, choice, family, directory, Path.cwd())
 
 
-def whole(tables=(False, True)):
-    """Whether the data folder holds these tables, by `spin_orbit`, and nothing else."""
-    members = [member for table in tables for member in dojo.members(table).values()]
-    expected = {*map(dojo.folder, tables), *(dojo.folder(member.spin_orbit) / member.file_name for member in members)}
-    return set(dojo.data_folder().rglob("*")) == expected and all(map(dojo.is_sound, members))
+def whole(tables=DOJO.tables):
+    """Whether the data folder holds these tables, and nothing else."""
+    members = [member for table in tables for member in table.members().values()]
+    expected = {*(table.folder for table in tables), *(member.path for member in members)}
+    return set(data_folder().rglob("*")) == expected and all(member.is_sound() for member in members)
 
 
 def test_the_shipped_table():
-    members = dojo.members()
+    members = DOJO.members()
     assert len(members) == len({member.sha256 for member in members.values()}) == 72
     assert all(member.hints.low < member.hints.normal < member.hints.high for member in members.values())
     assert (members["Si"].hints, members["Mg"].choice) == ((14, 18, 24), "q10")
-    relativistic = dojo.members(spin_orbit=True)
+    relativistic = DOJO.members(spin_orbit=True)
     assert set(members) - set(relativistic) == {"La", "Lu"} and len(relativistic) == 70
     assert all(member.choice == members[symbol].choice for symbol, member in relativistic.items())
 
@@ -107,15 +115,17 @@ def test_a_whole_download_and_a_repair(server, pseudos):
     with pytest.raises(InputError, match=r"not installed.*acecli pseudos install dojo-pbe"):
         load("Si")
     assert pseudos("install", "dojo-pbe")[0] == 0 and whole() and sorted(server.asked) == BOTH_TABLES
-    assert "dojo-pbe  installed" in pseudos("list")[1]
-    assert (dojo.folder() / "O.upf").stat().st_mode == dojo.TABLE.stat().st_mode  # a group can share the folder
+    assert "dojo-pbe installed" in " ".join(pseudos("list")[1].split())
+    assert (
+        DOJO.scalar.folder / "O.upf"
+    ).stat().st_mode == DOJO.scalar.index.stat().st_mode  # a group can share the folder
     assert "already installed" in pseudos("install", "dojo-pbe")[1] and len(server.asked) == len(BOTH_TABLES)
 
-    (dojo.folder() / "Si.upf").write_text(upf_text("Si", r=LINEAR).replace("3E-01", "4E-01", 1))
+    (DOJO.scalar.folder / "Si.upf").write_text(upf_text("Si", r=LINEAR).replace("3E-01", "4E-01", 1))
     with pytest.raises(InputError, match=r"Si\.upf is missing, unreadable or damaged"):
         load("Si")
     assert "replaces Si.upf" in pseudos("list")[1]
-    assert pseudos("install", "dojo-pbe", "--from", f"{server.url}/{dojo.FOLDER}/")[0] == 0
+    assert pseudos("install", "dojo-pbe", "--from", f"{server.url}/{DOJO.scalar.folder_name}/")[0] == 0
     assert whole() and server.asked[len(BOTH_TABLES) :] == ["Si.upf"]
 
 
@@ -124,28 +134,82 @@ def test_a_whole_download_and_a_repair(server, pseudos):
     [(lambda data: data.replace(b"1", b"2", 1), ("checksum",)), (lambda data: data[:999], ("cut off", "checksum"))],
     ids=["damaged", "cut off"],  # before version 2, urllib3 lets a short body pass, and the checksum catches it
 )
-def test_a_bad_download_names_the_file_and_leaves_nothing(server, pseudos, fault, cause):
+def test_a_bad_download_names_the_file_and_keeps_the_good_ones(server, pseudos, fault, cause):
     server.fault = fault
     status, text = pseudos("install", "dojo-pbe", "--from", server.url)
     assert status == 1 and "O.upf could not be downloaded" in text and any(words in text for words in cause)
-    assert os.listdir(dojo.data_folder()) == []
+    assert not DOJO.is_installed() and "is kept (1 file)" in text
 
-    server.fault = lambda data: fault(data) if server.asked.count("O.upf") == install.ATTEMPTS + 1 else data
+    server.fault = lambda data: fault(data) if server.asked.count("O.upf") == sources.ATTEMPTS + 1 else data
     assert pseudos("install", "dojo-pbe", "--from", server.url)[0] == 0 and whole()  # a single mishap is tried again
+    assert server.asked.count("H.upf") == 2  # once for each table
+
+
+def test_the_stringent_family(tmp_path, monkeypatch, pseudos):
+    scalar, relativistic = (table.members() for table in DOJO_STRINGENT.tables)
+    assert len(scalar) == len(relativistic) == 72
+    assert (scalar["Ga"].valence, scalar["Ga"].hints, scalar["As"].valence) == (21, (53, 57, 61), 23)
+    assert all(member.choice == scalar[symbol].choice for symbol, member in relativistic.items())
+
+    stand_in_family(tmp_path, monkeypatch)
+    source = stand_in_family(tmp_path, monkeypatch, False, {"Si": (4, 6, 7)}, DOJO_STRINGENT)
+    deck = si2(ecut="normal", pseudopotentials={"family": "dojo-pbe-stringent"})
+    with pytest.raises(InputError, match=r"not installed.*install dojo-pbe-stringent"):
+        load_deck(deck)
+    assert "dojo-pbe-stringent not installed" in " ".join(pseudos("list")[1].split())
+    assert pseudos("install", "dojo-pbe-stringent", "--from", source)[0] == 0
+    assert whole(DOJO.tables + DOJO_STRINGENT.tables) and "not installed" not in pseudos("list")[1]
+    problem = load_deck(deck).problem
+    assert (problem.pseudopotentials["Si"].family, problem.basis.ecut) == ("dojo-pbe-stringent", 6)
+
+
+def test_a_busy_server_is_given_the_time_that_it_asks_for(server, pseudos):
+    server.refusals = [(429, "7"), (503, None), (429, formatdate(time.time() + 500, usegmt=True)), (429, "soon")]
+    status, text = pseudos("install", "dojo-pbe")
+    assert status == 0 and whole() and "status 429. Trying again in 7 s" in text
+    assert server.pauses == [7, 2, pytest.approx(400, abs=100), 8]
+
+
+@pytest.mark.parametrize(("refusal", "words"), [((429, "3600"), "in 60 minutes"), ((403, None), "status 403")])
+def test_a_refusal_that_will_last_is_not_waited_for(server, pseudos, refusal, words):
+    server.refusals = [refusal]
+    status, text = pseudos("install", "dojo-pbe")
+    assert status == 1 and words in text and server.pauses == []
+    assert pseudos("install", "dojo-pbe")[0] == 0 and whole() and server.asked[:3] == ["H.upf", "O.upf", "O.upf"]
+
+
+def test_a_password_is_sent_but_never_printed(server, pseudos):
+    host = server.url.removeprefix("http://")
+    server.refusals = [(503, None), (401, None)]
+    status, text = pseudos("install", "dojo-pbe", "--from", f"http://ada:s3cret@{host}?token=s3cret")
+    assert status == 1 and f"http://***@{host}/" in text and "s3cret" not in text
+    assert server.login == "Basic " + base64.b64encode(b"ada:s3cret").decode()
+    for address in (f"ftp://ada:s3cret@{host}", f"ada:s3cret@{host}/tables", f"htp://s3cret@{host}"):
+        for arguments in (("dojo-pbe", "--from", address), (address,)):
+            status, text = pseudos("install", *arguments)
+            assert status == 2 and "s3cret" not in text
+    assert sources.without_secrets(f"http://ada:s3/c@ret@{host}/a") == f"http://***@{host}/a"
+    assert sources.without_secrets(f"{server.url}/tables@v1/a") == f"{server.url}/tables@v1/a"
+
+
+def test_a_bad_path_to_the_certificates_is_named(server, pseudos, monkeypatch, tmp_path):
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "gone.pem"))
+    status, text = pseudos("install", "dojo-pbe", "--from", server.url.replace("http", "https"))
+    assert status == 2 and f"REQUESTS_CA_BUNDLE is {tmp_path / 'gone.pem'}" in text and "ACECLI_DATA" not in text
 
 
 def test_a_wrong_address_or_family(server, pseudos):
     status, text = pseudos("install", "dojo-pbe", "--from", f"{server.url}/elsewhere")
     assert status == 1 and "H.upf" in text and "status 404" in text
-    assert [pseudos("install", name)[0] for name in ("sg15", "gth-lda")] == [2, 0] and not dojo.is_installed()
+    assert [pseudos("install", name)[0] for name in ("sg15", "gth-lda")] == [2, 0] and not DOJO.is_installed()
 
 
 def test_the_relativistic_table_is_added_to_an_installed_scalar_one(server, pseudos):
-    relativistic = server.root / dojo.RELATIVISTIC_FOLDER
+    relativistic = server.root / DOJO.relativistic.folder_name
     hidden = relativistic.rename(server.root / "hidden")
     for source in (server.url, server.root):
         status, text = pseudos("install", "dojo-pbe", "--from", source)
-        assert status == 0 and "electrons.spin_orbit need it" in text and whole([False])
+        assert status == 0 and "electrons.spin_orbit need it" in text and whole([DOJO.scalar])
     assert pseudos("install", "dojo-pbe")[0] == 1  # the usual source must have both
     assert "puts the fully relativistic table" in pseudos("list")[1]
     deck = si2(ecut="low", pseudopotentials={"family": "dojo-pbe"}, electrons={"spin_orbit": True})
@@ -154,10 +218,10 @@ def test_the_relativistic_table_is_added_to_an_installed_scalar_one(server, pseu
 
     hidden.rename(relativistic)
     (relativistic / "Si.upf").rename(hidden)
-    assert pseudos("install", "dojo-pbe", "--from", server.url)[0] == 1 and whole([False])  # half a table is a fault
+    assert pseudos("install", "dojo-pbe", "--from", server.url)[0] == 1 and not DOJO.is_installed(spin_orbit=True)
     hidden.rename(relativistic / "Si.upf")
     server.asked.clear()
-    assert pseudos("install", "dojo-pbe")[0] == 0 and whole() and server.asked == ["H.upf", "Si.upf"]
+    assert pseudos("install", "dojo-pbe")[0] == 0 and whole() and server.asked == ["Si.upf"]
     first = load_deck(deck)
     silicon, again = first.problem.pseudopotentials["Si"], load_deck(first.resolved).problem.pseudopotentials["Si"]
     assert silicon.has_spin_orbit and silicon.fingerprint == again.fingerprint != load("Si").fingerprint
@@ -181,9 +245,10 @@ def test_an_interrupted_install(server, pseudos, monkeypatch, how):
     process = start_install(server.url)
     server.fault = lambda data: (process.send_signal(how), process.wait(60), b"")[2]
     text = process.communicate(timeout=120)[0]
-    assert not dojo.is_installed()
+    assert not DOJO.is_installed()
     if how == signal.SIGTERM:
-        assert "interrupted at O.upf" in text and os.listdir(dojo.data_folder()) == []
+        assert "interrupted at O.upf" in text and "is kept (1 file)" in text
+    (data_folder() / ".installing-killed").mkdir()
     server.fault = bytes
     monkeypatch.setattr(install, "_ABANDONED", -1.0)
     assert pseudos("install", "dojo-pbe")[0] == 0 and whole()
@@ -191,23 +256,23 @@ def test_an_interrupted_install(server, pseudos, monkeypatch, how):
 
 def test_from_a_folder(tmp_path, monkeypatch, pseudos):
     source = stand_in_family(tmp_path, monkeypatch, install=False)
-    oxygen = source / dojo.FOLDER / "O.upf"
+    oxygen = source / DOJO.scalar.folder_name / "O.upf"
     data = oxygen.read_bytes()
     for spoil, cause in ((oxygen.unlink, "is missing"), (lambda: oxygen.write_bytes(data[:-99]), "does not match")):
         spoil()
         status, text = pseudos("install", "dojo-pbe", "--from", source)
-        assert status == 2 and f"O.upf {cause}" in text and os.listdir(dojo.data_folder()) == []
+        assert status == 2 and f"O.upf {cause}" in text and os.listdir(data_folder()) == []
     assert pseudos("install", "dojo-pbe", "--from", tmp_path / "nowhere")[0] == 2
     oxygen.write_bytes(data.replace(b"\n", b"\r\n"))
-    assert pseudos("install", "DOJO-PBE", "--from", source / dojo.FOLDER)[0] == 0 and whole([False])
-    renamed = (source / dojo.RELATIVISTIC_FOLDER).rename(tmp_path / "copy")
+    assert pseudos("install", "DOJO-PBE", "--from", source / DOJO.scalar.folder_name)[0] == 0 and whole([DOJO.scalar])
+    renamed = (source / DOJO.relativistic.folder_name).rename(tmp_path / "copy")
     assert pseudos("install", "dojo-pbe", "--from", renamed)[0] == 0 and whole()
     monkeypatch.setenv("ACECLI_DATA", str(oxygen))
     assert "cannot be written" in pseudos("install", "dojo-pbe", "--from", source)[1]
 
 
 def test_the_family_and_its_hints(tmp_path, monkeypatch):
-    source = stand_in_family(tmp_path, monkeypatch) / dojo.FOLDER
+    source = stand_in_family(tmp_path, monkeypatch) / DOJO.scalar.folder_name
     silicon, oxygen = load("Si"), load("O", "q6")
     assert silicon.family == "dojo-pbe" and hinted_cutoff([silicon, oxygen], "high") == STAND_IN_HINTS["O"][2]
     pbe, low = resolve_functional("PBE"), STAND_IN_HINTS["Si"][0]

@@ -1,4 +1,4 @@
-"""Pseudopotentials: the built-in GTH tables, the installed PseudoDojo table, and UPF, psp8 and GTH files."""
+"""Pseudopotentials: the built-in GTH tables, the installed families, and UPF, psp8 and GTH files."""
 
 import re
 from collections.abc import Iterable
@@ -8,9 +8,10 @@ from pathlib import Path
 from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.atoms.pseudopotential import CutoffHints, Pseudopotential
 from acecli.errors import InputError
-from acecli.io.pseudo import builtin, dojo
+from acecli.io.pseudo import builtin
 from acecli.io.pseudo.advice import pseudopotential_warnings
 from acecli.io.pseudo.builtin import abinit_gth_text
+from acecli.io.pseudo.families import DOJO, INSTALLABLE
 
 __all__ = [
     "CUTOFF_LEVELS",
@@ -22,7 +23,7 @@ __all__ = [
     "resolved_choice",
 ]
 
-FAMILIES = (*builtin.FAMILIES, dojo.FAMILY)
+FAMILIES = (*builtin.FAMILIES, *INSTALLABLE)
 CUTOFF_LEVELS = CutoffHints._fields
 
 
@@ -36,14 +37,23 @@ def load_pseudopotential(
     With `spin_orbit` it has a channel for each l and j if its file allows, and without it never has.
     """
     source = _source(symbol, choice, family, directory, base, spin_orbit)
-    if isinstance(source, str) and family.lower() != dojo.FAMILY:
+    installed = INSTALLABLE.get(family.lower())
+    if isinstance(source, str) and installed is None:
         return builtin.load(symbol, family, source)
     from acecli.io.pseudo import files
 
     if isinstance(source, Path):
         return files.load(source, symbol, family, spin_orbit)
-    pseudo = files.load(dojo.installed_file(dojo.find(symbol, source, spin_orbit)), symbol, family, spin_orbit)
-    return replace(pseudo, description=f"{dojo.FAMILY} {pseudo.description}", family=dojo.FAMILY)
+    assert installed is not None
+    member = installed.find(symbol, source, spin_orbit)
+    pseudo = files.load(installed.installed_file(member), symbol, family, spin_orbit)
+    return replace(
+        pseudo,
+        description=f"{installed.name} {pseudo.description}",
+        family=installed.name,
+        cutoff_hints=member.hints,
+        suggested_ecut=member.hints.low,
+    )
 
 
 def resolved_choice(
@@ -59,7 +69,7 @@ def hinted_cutoff(pseudos: Iterable[Pseudopotential], level: str) -> float:
     if lacking := [symbol for symbol, hint in hints.items() if hint is None]:
         raise InputError(
             f'"{level}" needs the cutoff hints that come with PseudoDojo, and there are none for the potential of '
-            f'{", ".join(lacking)}. Give a cutoff such as "40 Ha", or set pseudopotentials.family = "{dojo.FAMILY}".'
+            f'{", ".join(lacking)}. Give a cutoff such as "40 Ha", or set pseudopotentials.family = "{DOJO.name}".'
         )
     return max(getattr(hint, level) for hint in hints.values())
 
@@ -70,9 +80,9 @@ def _source(
     if symbol not in ATOMIC_NUMBERS:
         raise InputError(f"{symbol!r} is not the symbol of an element, so it has no pseudopotential.")
     if (choice is None and directory is None) or re.fullmatch(r"[qQ]\d+", (choice or "").strip()):
-        if family.lower() == dojo.FAMILY:
-            return dojo.find(symbol, choice, spin_orbit).choice
+        if family.lower() in INSTALLABLE:
+            return INSTALLABLE[family.lower()].find(symbol, choice, spin_orbit).choice
         return builtin.find(symbol, family, choice)[0]
-    from acecli.io.pseudo import files  # a run with built-in potentials does not pay for importing the readers
+    from acecli.io.pseudo import files  # A run with built-in potentials does not pay for importing the readers.
 
     return files.locate(symbol, choice, None if directory is None else base / directory, base)

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.errors import InputError
-from acecli.io.pseudo import abinit, cp2k, dojo, upf
+from acecli.io.pseudo import abinit, cp2k, families, upf
 from acecli.io.pseudo.record import PseudoRecord
 from acecli.io.text import read_text
 
@@ -67,7 +67,7 @@ def load(path: Path, symbol: str, family: str, spin_orbit: bool = False) -> Pseu
         pseudo = read_record(text, symbol, family, spin_orbit).pseudopotential(name)
     except InputError as error:
         raise InputError(f"{path} cannot be used as the pseudopotential of {symbol}: {error}.") from None
-    hints = dojo.hints_for(symbol, pseudo.fingerprint)
+    hints = families.hints_for(symbol, pseudo.fingerprint)
     return replace(pseudo, cutoff_hints=hints, suggested_ecut=hints.low) if hints else pseudo
 
 
