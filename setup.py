@@ -1,4 +1,4 @@
-"""Builds the compiled loops. Without a suitable compiler the install still succeeds, and their NumPy twin runs."""
+"""Builds the compiled loops. Without a suitable compiler the install still succeeds, and array code runs instead."""
 
 from glob import glob
 

@@ -18,8 +18,6 @@ from acecli.model.symmetry import Symmetry
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL, Communicator
 
-_TRANSFORMS = 200  # of orbitals in a run, at the least
-
 
 class DensityBasis:
     """`shape` is the deck's grid, on which the functional is integrated. Products of orbitals are exact on any
@@ -56,7 +54,9 @@ class DensityBasis:
     def for_orbitals(self, single: bool) -> FFTGrid:
         if single not in self._for_orbitals:
             diameter = 2 * np.sqrt(8 * self.ecut)
-            self._for_orbitals[single] = cheapest_grid(self.structure.reciprocal, diameter, single, _TRANSFORMS)
+            tuning = self.backend.tuning.basis
+            grid = cheapest_grid(self.structure.reciprocal, diameter, single, tuning.orbital_transforms, tuning)
+            self._for_orbitals[single] = grid
         return self._for_orbitals[single]
 
     def _transform(self, on: FFTGrid | None) -> fft.Transform:

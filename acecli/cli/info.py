@@ -8,7 +8,7 @@ from collections.abc import Callable
 from acecli.errors import AcecliError
 from acecli.version import __version__
 
-_PACKAGES = ("numpy", "scipy", "pyfftw", "mpi4py", "h5py", "spglib", "ase", "matplotlib")
+_PACKAGES = ("numpy", "scipy", "mpi4py", "h5py", "spglib", "ase", "matplotlib")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,8 +62,9 @@ def _blas() -> str:
 
 
 def _kernel() -> str:
-    from acecli.backend.fft import backends
+    from acecli.backend import default_backend
+    from acecli.backend.fft import builds
 
-    name = backends.backend()
-    kind = "compiled" if name != "numpy" else "slower than the compiled loops"
-    return f"{name} ({kind}; available: {', '.join(backends.available())})"
+    name = default_backend().kernel
+    kind = "slower than the compiled loops" if name == builds.ARRAY_CODE else "compiled"
+    return f"{name} ({kind}; available: {', '.join(builds.available_kernels())})"

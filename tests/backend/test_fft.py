@@ -1,4 +1,4 @@
-"""Every backend, the NumPy twin included, against the definitions written with numpy.fft."""
+"""Every kernel, the array code included, against the definitions written with numpy.fft."""
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
@@ -6,20 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from acecli.backend.fft import PairSolver, Transform, backend, best_shape, smooth_size, zeros_like
-from acecli.backend.fft.backends import available
+from acecli.backend import Backend, default_backend
+from acecli.backend.fft import best_shape, smooth_size
+from acecli.backend.fft.builds import available_kernels
 from acecli.errors import InputError
+from acecli.tuning import Tuning
+from acecli.tuning.basis import BasisTuning
 
 AXES = (1, 2, 3)
 SHAPES = [(12, 12, 12), (9, 10, 7), (5, 21, 18), (4, 3, 1), (11, 6, 13)]
 KINDS = list(itertools.product([True, False], repeat=2))
 
 
-@pytest.fixture(params=available())
-def kernel(request, monkeypatch):
-    monkeypatch.setenv("ACECLI_KERNEL", request.param)
-    assert backend() == request.param
-    return request.param
+@pytest.fixture(params=available_kernels())
+def backend(request):
+    return Backend(Tuning(), request.param)
 
 
 def noise(rng, shape, real):
@@ -63,10 +64,10 @@ def assert_close(found, expected, single):
     assert np.abs(found - expected).max(initial=0) <= (3e-6 if single else 1e-14) * np.abs(expected).max(initial=0)
 
 
-def check_transform(shape, real, single, bands=3, radius=0.4):
+def check_transform(backend, shape, real, single, bands=3, radius=0.4):
     rng = np.random.default_rng(1)
     miller = sphere(rng, shape, real, radius)
-    transform = Transform(shape, miller, real, single)
+    transform = backend.transform(shape, miller, real, single)
     c = noise(rng, (len(miller) * (1 + real), bands), real).T
     f = on_grid(shape, miller, c, real)
     v, weights = rng.normal(size=shape), np.resize([0.7, -0.2, 0.0, 1.1], bands)
@@ -85,10 +86,10 @@ def check_transform(shape, real, single, bands=3, radius=0.4):
     assert_close(density, np.einsum("i,ixyz->xyz", weights, np.abs(f) ** 2), single)
 
 
-def check_pairs(shape, real, single, radius=0.42):
+def check_pairs(backend, shape, real, single, radius=0.42):
     rng = np.random.default_rng(2)
     miller = sphere(rng, shape, real, 0.5)
-    transform, solver = Transform(shape, miller, real, single), PairSolver(shape, real, single)
+    transform, solver = backend.transform(shape, miller, real, single), backend.pair_solver(shape, real, single)
     ca, cb = (noise(rng, (bands, len(miller) * (1 + real)), real) for bands in (5, 3))
     fa, fb = np.array([1.0, 0.0, 0.5, 0.0, -0.3]), np.array([0.0, 2.0, 0.25])
     a, b = on_grid(shape, miller, ca, real), on_grid(shape, miller, cb, real)
@@ -107,13 +108,13 @@ def check_pairs(shape, real, single, radius=0.42):
 
     v = coulomb([0, 0, 0] if real else [0.5, -1.2, 0.8])
     u = potentials(v, a, b)
-    wa, wb = zeros_like(boxes_a), np.zeros_like(boxes_b)
+    wa, wb = backend.zeros_like(boxes_a), np.zeros_like(boxes_b)
     assert solver.solve(solver.prepare(v), boxes_a, wa, boxes_b, fb) == 10
     assert solver.solve(solver.prepare(v), boxes_a, wa, boxes_b, fb, wb, fa) == 13
     check(wa, 2 * np.einsum("j,jxyz,ijxyz->ixyz", fb, b, u))
     check(wb, np.einsum("i,ixyz,ijxyz->jxyz", fa, a, u.conj()))
 
-    v, wa = coulomb([0, 0, 0]), zeros_like(boxes_a)
+    v, wa = coulomb([0, 0, 0]), backend.zeros_like(boxes_a)
     assert solver.solve_within(solver.prepare(v), boxes_a, wa, fa) == 12
     check(wa, np.einsum("j,jxyz,ijxyz->ixyz", fa, a, potentials(v, a, a)))
 
@@ -124,35 +125,35 @@ def check_pairs(shape, real, single, radius=0.42):
 @pytest.mark.parametrize("real, single", KINDS)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("bands", [0, 1, 4])
-def test_transform(kernel, shape, real, single, bands):
-    check_transform(shape, real, single, bands)
+def test_transform(backend, shape, real, single, bands):
+    check_transform(backend, shape, real, single, bands)
 
 
 @pytest.mark.parametrize("real, single", KINDS)
 @pytest.mark.parametrize("shape", SHAPES)
-def test_pairs(kernel, shape, real, single):
-    check_pairs(shape, real, single)
+def test_pairs(backend, shape, real, single):
+    check_pairs(backend, shape, real, single)
 
 
 @pytest.mark.parametrize("single", [True, False])
-def test_every_length_on_every_axis(kernel, single):
+def test_every_length_on_every_axis(backend, single):
     lengths = [n for n in range(1, 130) if 210**7 % n == 0] + [150, 243, 250, 343, 375, 486, 512]
     for turn, n in enumerate(lengths):
         for axis in range(3):
             shape = tuple(np.roll([n, 3, 4], axis).tolist())
-            check_transform(shape, (turn + axis) % 2 == 0, single, bands=2, radius=0.49)
-        check_pairs((3, 2, n), turn % 2 == 0, single)
+            check_transform(backend, shape, (turn + axis) % 2 == 0, single, bands=2, radius=0.49)
+        check_pairs(backend, (3, 2, n), turn % 2 == 0, single)
 
 
-def everything(shape, real, single):
+def everything(backend, shape, real, single):
     """The result of each operation, on enough bands to fill several tiles."""
     rng = np.random.default_rng(3)
     miller = sphere(rng, shape, real, 0.45)
-    transform, solver = Transform(shape, miller, real, single), PairSolver(shape, real, single)
+    transform, solver = backend.transform(shape, miller, real, single), backend.pair_solver(shape, real, single)
     c, f = noise(rng, (11, len(miller) * (1 + real)), real), rng.choice([0.0, 0.3, 1.0, 1.0], 11)
     v = rng.random(shape) * (np.linalg.norm(frequencies(shape) / shape, axis=-1) < 0.47)
     boxes, prepared = transform.to_boxes(c), solver.prepare(v)
-    w = [zeros_like(boxes) for _ in range(4)]
+    w = [backend.zeros_like(boxes) for _ in range(4)]
     wanted = rng.random((11, 11)) < 0.4
     counts = [
         solver.solve(prepared, boxes[:5], w[3][:5], boxes[5:], f[5:], w[3][5:], f[:5], wanted[:5, 5:]),
@@ -176,26 +177,33 @@ def everything(shape, real, single):
 
 @pytest.mark.parametrize("real, single", KINDS)
 @pytest.mark.parametrize("shape", [(15, 8, 20), (42, 45, 35)])
-def test_compiled_loops_match_the_twin(shape, real, single, monkeypatch):
-    if available() == ["numpy"]:
+def test_compiled_loops_match_the_array_code(shape, real, single):
+    *compiled, array_code = available_kernels()
+    if not compiled:
         pytest.skip("the compiled loops were not built")
-    monkeypatch.setenv("ACECLI_KERNEL", "numpy")
-    expected = everything(shape, real, single)
-    for name in available()[:-1]:
-        monkeypatch.setenv("ACECLI_KERNEL", name)
-        for found, twin in zip(everything(shape, real, single), expected, strict=True):
-            assert_close(found, twin, single)
+    expected = everything(Backend(Tuning(), array_code), shape, real, single)
+    for name in compiled:
+        for found, reference in zip(everything(Backend(Tuning(), name), shape, real, single), expected, strict=True):
+            assert_close(found, reference, single)
 
 
-def test_threads_share_objects(kernel):
+@pytest.mark.parametrize("real, single", KINDS)
+@pytest.mark.parametrize("batch", [1, 2, 3])
+def test_array_code_in_batches_of_any_size(real, single, batch):
+    backend = Backend(Tuning(basis=BasisTuning(batch_points=batch * 9 * 10 * 7)), "numpy")
+    check_transform(backend, (9, 10, 7), real, single, bands=5)
+    check_pairs(backend, (9, 10, 7), real, single)
+
+
+def test_threads_share_objects(backend):
     rng, shape = np.random.default_rng(4), (20, 18, 24)
     miller = sphere(rng, shape, True)
-    transform, solver = Transform(shape, miller, True, True), PairSolver(shape, True, True)
+    transform, solver = backend.transform(shape, miller, True, True), backend.pair_solver(shape, True, True)
     prepared = solver.prepare(rng.random(shape))
 
     def work(c):
         boxes = transform.to_boxes(c)
-        w = zeros_like(boxes)
+        w = backend.zeros_like(boxes)
         solver.solve_within(prepared, boxes, w, np.ones(len(c)))
         return transform.from_boxes(w)
 
@@ -204,8 +212,8 @@ def test_threads_share_objects(kernel):
         assert np.array_equal(list(pool.map(work, jobs)), list(map(work, jobs)))
 
 
-def test_subnormal_numbers_survive_outside_the_loops(kernel):
-    check_pairs((6, 6, 6), True, True)
+def test_subnormal_numbers_survive_outside_the_loops(backend):
+    check_pairs(backend, (6, 6, 6), True, True)
     assert (np.array([1e-37], np.float32) / np.float32(1024)).view(np.int32) > 0
 
 
@@ -219,34 +227,36 @@ def test_subnormal_numbers_survive_outside_the_loops(kernel):
         ([[0.5, 0, 0]], False),
     ],
 )
-def test_bad_plane_waves_are_refused(miller, real):
+def test_bad_plane_waves_are_refused(backend, miller, real):
     with pytest.raises(ValueError):
-        Transform((6, 6, 6), np.array(miller), real, False)
+        backend.transform((6, 6, 6), np.array(miller), real, False)
 
 
-def test_mismatched_arrays_are_refused(kernel):
+def test_mismatched_arrays_are_refused(backend):
     shape, miller, one = (6, 6, 6), np.array([[0, 0, 0], [1, 0, 0]]), np.ones(1)
-    transform, solver = Transform(shape, miller, True, False), PairSolver(shape, True, False)
+    transform, solver = backend.transform(shape, miller, True, False), backend.pair_solver(shape, True, False)
     c, v = np.ones((1, 4)), np.ones(shape)
     boxes, prepared = transform.to_boxes(c), solver.prepare(v)
-    frozen = zeros_like(boxes)
+    frozen = backend.zeros_like(boxes)
     frozen.flags.writeable = False
     for call in [
         lambda: transform.to_real(c[:, :2]),
         lambda: transform.to_real(c + 1j),
         lambda: transform.from_real(v),
         lambda: transform.density(c, np.ones(2)),
-        lambda: transform.apply_potential(c, Transform(shape, miller, True, True).prepare_potential(v)),
+        lambda: transform.apply_potential(c, backend.transform(shape, miller, True, True).prepare_potential(v)),
         lambda: solver.prepare(v[1:]),
-        lambda: solver.solve_within(PairSolver(shape, True, True).prepare(v), boxes, zeros_like(boxes), one),
+        lambda: solver.solve_within(
+            backend.pair_solver(shape, True, True).prepare(v), boxes, backend.zeros_like(boxes), one
+        ),
         lambda: solver.solve_within(prepared, boxes, boxes.astype(np.float32), one),
-        lambda: solver.solve_within(prepared, boxes, zeros_like(boxes)[:0], one),
+        lambda: solver.solve_within(prepared, boxes, backend.zeros_like(boxes)[:0], one),
         lambda: transform.to_boxes(c, boxes[:0]),
         lambda: transform.to_boxes(c, boxes.astype(np.float32)),
-        lambda: solver.solve_within(prepared, boxes, zeros_like(boxes)[..., ::-1], one),
-        lambda: solver.solve_within(prepared, boxes, zeros_like(boxes), np.ones(2)),
+        lambda: solver.solve_within(prepared, boxes, backend.zeros_like(boxes)[..., ::-1], one),
+        lambda: solver.solve_within(prepared, boxes, backend.zeros_like(boxes), np.ones(2)),
         lambda: solver.solve_within(prepared, boxes, frozen, one),
-        lambda: solver.solve(prepared, boxes, zeros_like(boxes), boxes, one, zeros_like(boxes)),
+        lambda: solver.solve(prepared, boxes, backend.zeros_like(boxes), boxes, one, backend.zeros_like(boxes)),
     ]:
         with pytest.raises(ValueError):
             call()
@@ -255,7 +265,18 @@ def test_mismatched_arrays_are_refused(kernel):
 def test_unknown_kernel_is_explained(monkeypatch):
     monkeypatch.setenv("ACECLI_KERNEL", "avx9")
     with pytest.raises(InputError, match=r"ACECLI_KERNEL is 'avx9'.*one of: .*numpy"):
-        backend()
+        default_backend()
+
+
+@pytest.mark.parametrize("name", available_kernels())
+def test_a_back_end_keeps_the_kernel_that_it_was_made_with(monkeypatch, name):
+    monkeypatch.setenv("ACECLI_KERNEL", name)
+    backend = default_backend()
+    monkeypatch.setenv("ACECLI_KERNEL", "avx9")
+    assert backend.kernel == name
+    # Only the array code lays a box out as the grid itself.
+    boxes = backend.transform((6, 6, 6), np.zeros((1, 3), int), True, True).boxes(1)
+    assert (boxes.shape == (1, 6, 6, 6)) == (name == "numpy")
 
 
 def test_smooth_size():
@@ -265,19 +286,22 @@ def test_smooth_size():
 @pytest.mark.parametrize("single", [True, False])
 def test_best_shape_is_tight_and_keeps_symmetry(single):
     for n in range(1, 520, 3):
-        x, y, z = best_shape((n, 37, n), single)
+        x, y, z = best_shape((n, 37, n), single, BasisTuning())
         assert n <= x == z <= 1.25 * n + 1 and 37 <= y <= 42
         assert 210**20 % (x * y) == 0
 
 
 @pytest.mark.parametrize("single", [True, False])
-def test_a_pair_of_spinors_sums_over_both_components(kernel, single):
+def test_a_pair_of_spinors_sums_over_both_components(backend, single):
     rng, shape = np.random.default_rng(4), (36, 30, 40)
     miller = sphere(rng, shape, False, 0.2)
-    transform, solver = Transform(shape, miller, False, single), PairSolver(shape, False, single, spinor=2)
+    transform, solver = (
+        backend.transform(shape, miller, False, single),
+        backend.pair_solver(shape, False, single, spinor=2),
+    )
     c, f, v = noise(rng, (6, len(miller)), False), np.array([1.0, 0.5, 0.25]), rng.random(shape)
     psi, boxes = on_grid(shape, miller, c, False).reshape(3, 2, *shape), transform.to_boxes(c)
-    spinors, w = (x.reshape(3, 2, *boxes.shape[1:]) for x in (boxes, zeros_like(boxes)))
+    spinors, w = (x.reshape(3, 2, *boxes.shape[1:]) for x in (boxes, backend.zeros_like(boxes)))
     assert solver.solve(solver.prepare(v), spinors[:2], w[:2], spinors[2:], f[2:], w[2:], f[:2]) == 2
     rho = np.fft.fftn(np.sum(psi[2].conj() * psi[:2], axis=1), axes=(1, 2, 3))
     u = np.fft.ifftn(v * rho, axes=(1, 2, 3))[:, None]

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.backend.fft.backends import LoopBuild
+from acecli.backend.fft.builds import LoopBuild
 
-MAX_PASSES = 5  # as in src/loops.h
+MAX_PASSES = 5  # It must equal the constant of that name in src/loops.h.
 
-# Relative cost per point of a pass, fitted on AVX-512. Every pass loads and stores all points, so fewer are better.
+# The relative cost for each point of a pass with each radix, as fitted on AVX-512. Every pass loads and stores all
+# points, so fewer passes are better.
 PASS_COST = {1: 2.0, 2: 4.2, 3: 5.2, 4: 5.7, 5: 6.7, 6: 7.0, 7: 7.8, 8: 7.7, 9: 8.8, 10: 8.8, 12: 8.7, 14: 11.4}
 PASS_COST |= {15: 11.0, 16: 11.1, 20: 11.7, 21: 12.8, 24: 11.8}
 TWIDDLE_COST = 0.7
@@ -24,9 +25,12 @@ def _shares_factor(radices: tuple[int, ...]) -> bool:
 
 
 def _splits(n: int, build: LoopBuild, passes: int) -> Iterator[tuple[int, ...]]:
+    """Every way in which this build can transform a length n in at most so many passes."""
     if n in build.radices:
         yield (n,)
-    for radix in build.radices if passes > 1 else ():
+    if passes == 1:
+        return
+    for radix in build.radices:
         if 1 < radix < n and n % radix == 0 and (radix in build.twiddled_radices or math.gcd(radix, n // radix) == 1):
             yield from ((radix, *rest) for rest in _splits(n // radix, build, passes - 1))
 
@@ -59,16 +63,22 @@ class Axis:
 @functools.cache
 def plan_axis(radices: tuple[int, ...]) -> Axis:
     """The first pass, of radix r, leaves r transforms of length m, one after another, to the later passes."""
-    r, m = radices[0], math.prod(radices[1:])
-    leg, none = np.arange(r)[:, None], np.empty(0, complex)
+    r = radices[0]
+    m = math.prod(radices[1:])
+    leg = np.arange(r)[:, None]
+    no_twiddles = np.empty(0, complex)
     if len(radices) == 1:
-        return Axis(radices, leg.ravel(), leg.ravel(), (none,))
+        return Axis(radices, leg.ravel(), leg.ravel(), (no_twiddles,))
     rest = plan_axis(radices[1:])
-    if _shares_factor(radices):  # Cooley-Tukey
-        point, frequency = leg * m + rest.point, leg + r * rest.frequency
+    if _shares_factor(radices):
+        # This is the Cooley-Tukey step.
+        point = leg * m + rest.point
+        frequency = leg + r * rest.frequency
         twiddles = np.exp(-2j * np.pi / (r * m) * (leg * rest.point)).T.ravel()
-    else:  # Good-Thomas: the Chinese remainder theorem leaves a plain two-dimensional transform
-        point, frequency = leg * m + r * rest.point, leg * m * pow(m, -1, r) + rest.frequency * r * pow(r, -1, m)
-        twiddles = none
+    else:
+        # This is the Good-Thomas step: the Chinese remainder theorem leaves a plain two-dimensional transform.
+        point = leg * m + r * rest.point
+        frequency = leg * m * pow(m, -1, r) + rest.frequency * r * pow(r, -1, m)
+        twiddles = no_twiddles
     later = (np.tile(factors, r) for factors in rest.twiddles)
     return Axis(radices, point.ravel() % (r * m), frequency.ravel() % (r * m), (twiddles, *later))

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.backend.fft.arrays import aligned, element_type
-from acecli.backend.fft.backends import extension
+from acecli.backend.fft.builds import extension
 from acecli.backend.fft.layout import LoopTables, Support
+from acecli.backend.memory import aligned, element_type
+from acecli.tuning.basis import BasisTuning
 
 HUGE_PAGE = 2 << 20
-# Each transform of a tile needs a buffer. Two small buffers stay in the L2 cache, and four middling ones in L3.
-# Large ones never do, and then a large tile is best, as it reads each orbital least often.
-SMALL_BUFFER, MIDDLING_BUFFER = 160 << 10, 4 << 20
-WORKSPACE_BUDGET = 64 << 20
+# For each number of transforms in a tile, the numbers of bands of a and of b. One transform holds two real pairs.
+_REAL_TILES = {8: (4, 4), 4: (2, 4), 2: (2, 2), 1: (1, 2)}
+_COMPLEX_TILES = {8: (2, 4), 4: (2, 2), 2: (1, 2), 1: (1, 1)}
 _local = threading.local()
 
 
@@ -26,21 +26,23 @@ def workspace(size: int) -> Array:
     work: Array | None = getattr(_local, "work", None)
     if work is None or len(work) < size:
         raw = np.empty((size // HUGE_PAGE + 2) * HUGE_PAGE, np.uint8)
-        work = _local.work = raw[-raw.ctypes.data % HUGE_PAGE :]
+        work = raw[-raw.ctypes.data % HUGE_PAGE :]
+        _local.work = work
     return work
 
 
 class Task(enum.IntEnum):
-    """As wave_task in src/loops.h."""
+    """The values must equal those of wave_task in src/loops.h."""
 
     TO_BOXES, TO_GRID, DENSITY, FROM_BOXES, FROM_GRID, APPLY = range(6)
 
 
 class CompiledWaves:
-    """`plus` and `minus` are the flat grid indices of G and, for real orbitals, of -G."""
+    """The work of a `Transform`. `plus` and `minus` are the flat grid indices of G and, for real orbitals, of −G."""
 
     def __init__(self, layout: LoopTables, real: bool, plus: Array, minus: Array) -> None:
-        self.layout, self.real = layout, real
+        self.layout = layout
+        self.real = real
         self.dtype = element_type(real, layout.build.single)
         self.box_shape: tuple[int, ...] = (layout.box_length(real),)
         self.box_dtype = layout.dtype
@@ -50,11 +52,13 @@ class CompiledWaves:
         used = np.zeros(nx * ny, bool)
         used[line] = True
         support = Support(layout, used.reshape(nx, ny))
+        # The loops find each coefficient in an array [batch of lines][kz][real or imaginary part][lane].
         batch, lane = np.divmod(np.arange(support.spare, len(support.lines)), layout.lanes)
         start = np.zeros(nx * ny, int)
         start[support.lines[support.spare :]] = batch * layout.padded_z * 2 * layout.lanes + lane
         places = (start[line] + layout.frequency_position[2][kz] * 2 * layout.lanes).astype(np.int32)
-        self.plus, self.minus = places[: len(plus)], places[len(plus) :]
+        self.plus = places[: len(plus)]
+        self.minus = places[len(plus) :]
         self.tables = support.tables
         self.work_bytes = support.line_bytes + support.buffer_bytes
         self.work_bytes += support.batches * layout.padded_z * layout.vector_bytes
@@ -76,6 +80,7 @@ class CompiledWaves:
         return self._run(Task.FROM_GRID, f, self._coefficients(len(f)))
 
     def to_boxes(self, c: Array, boxes: Array) -> Array:
+        # The loops never write the end of a box, which only pads it to whole cache lines.
         boxes[:, self.layout.padded_points * (1 if self.real else 2) :] = 0
         return self._run(Task.TO_BOXES, c, boxes)
 
@@ -108,9 +113,13 @@ class KernelTable:
 
 
 class CompiledPairs:
-    def __init__(self, layout: LoopTables, real: bool, spinor: int) -> None:
-        self.layout, self.real = layout, real
-        # The loop's kind of orbital: whether it is real, and the bytes from a spinor's first box to its second.
+    """The work of a `PairSolver`."""
+
+    def __init__(self, layout: LoopTables, real: bool, spinor: int, tuning: BasisTuning) -> None:
+        self._tuning = tuning
+        self.layout = layout
+        self.real = real
+        # The loop must know whether an orbital is real, and the bytes from a spinor's first box to its second.
         self._kind = real, (spinor - 1) * layout.box_length(real) * layout.dtype.itemsize
         self.points = math.prod(layout.shape)
         self.box_shape: tuple[int, ...] = (layout.box_length(real),)
@@ -118,18 +127,25 @@ class CompiledPairs:
 
     def _tile(self, support: Support) -> tuple[tuple[int, int], int]:
         """How many bands of a and of b go through the grid together, and the workspace that they need."""
-        tiles = [(4, 4), (2, 4), (2, 2), (1, 2)] if self.real else [(2, 4), (2, 2), (1, 2), (1, 1)]
         size = support.buffer_bytes
-        most = 2 if size < SMALL_BUFFER else 4 if size < MIDDLING_BUFFER else max(1, WORKSPACE_BUDGET // size)
-        tile, transforms = next((tile, count) for tile, count in zip(tiles, (8, 4, 2, 1), strict=True) if count <= most)
-        return tile, support.line_bytes + transforms * size
+        if size < self._tuning.small_buffer_bytes:
+            most = 2
+        elif size < self._tuning.middling_buffer_bytes:
+            most = 4
+        else:
+            most = max(1, self._tuning.workspace_bytes // size)
+        tiles = _REAL_TILES if self.real else _COMPLEX_TILES
+        transforms = max(count for count in tiles if count <= most)
+        return tiles[transforms], support.line_bytes + transforms * size
 
     @functools.cached_property
     def _whole(self) -> Support:
         return Support(self.layout, np.ones(self.layout.shape[:2], bool))
 
     def prepare(self, v: Array) -> KernelTable:
-        layout, nz, used = self.layout, self.layout.shape[2], np.asarray(v.any(axis=2))
+        layout = self.layout
+        nz = layout.shape[2]
+        used = np.asarray(v.any(axis=2))
         support = self._whole if used.all() else Support(layout, used)
         lines = v.reshape(-1, nz).take(support.lines, axis=0).reshape(-1, layout.lanes, nz)
         values = aligned((support.batches, nz, layout.lanes), layout.dtype)
@@ -154,13 +170,16 @@ class CompiledPairs:
         )
 
     def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None) -> Array:
-        layout, (nx, ny, nz), support = self.layout, self.layout.shape, self._whole
+        layout = self.layout
+        nx, ny, nz = layout.shape
+        support = self._whole
         tile, work_bytes = self._tile(support)
         work = workspace(work_bytes)
         sums = np.zeros((support.batches, nz, layout.lanes))
         # Two real pairs in one transform need one weight, so each takes the root of its own, and signs go apart.
         for sign_a, sign_b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-            root_a, root_b = np.sqrt(np.maximum(sign_a * fa, 0)), np.sqrt(np.maximum(sign_b * fb, 0))
+            root_a = np.sqrt(np.maximum(sign_a * fa, 0))
+            root_b = np.sqrt(np.maximum(sign_b * fb, 0))
             if root_a.any() and root_b.any():
                 part = np.zeros_like(sums)
                 extension().pairs(

@@ -6,58 +6,67 @@ import math
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.backend.fft.arrays import CACHE_LINE, aligned, element_type
 from acecli.backend.fft.axes import MAX_PASSES, Axis, best_split, plan_axis
-from acecli.backend.fft.backends import LoopBuild, current_build
+from acecli.backend.fft.builds import LoopBuild, build_of
+from acecli.backend.memory import CACHE_LINE, aligned, element_type
 
-MAX_POINTS = 1 << 29  # the tables hold 32-bit offsets
+MAX_POINTS = 1 << 29  # The tables hold 32-bit offsets.
 
 
 class LoopTables:
     """One grid in one build. A box is [z block][y][x][lane], with x and y in the order of their `Axis`."""
 
     def __init__(self, shape: Shape, build: LoopBuild, axes: list[Axis]) -> None:
-        self.shape, self.build, self.lanes = shape, build, build.lanes
+        self.shape = shape
+        self.build = build
+        self.lanes = build.lanes
         self.x, self.y, self.z = axes
         self.dtype = element_type(True, build.single)
-        self.z_blocks = -(-shape[2] // self.lanes)
+        self.z_blocks = math.ceil(shape[2] / self.lanes)
         self.padded_z = self.z_blocks * self.lanes
         self.padded_points = shape[0] * shape[1] * self.padded_z
-        self.vector_bytes = 2 * self.lanes * self.dtype.itemsize  # of a complex vector
+        self.vector_bytes = 2 * self.lanes * self.dtype.itemsize  # A complex vector is two real ones.
         # An odd length spreads the planes over the sets of a cache.
         self.plane_length = self.z_blocks * shape[1] | 1
         self.frequency_position = [np.argsort(axis.frequency) for axis in axes]
+        self.tables = self._packed(axes)
 
-        head: list[int] = []
+    def _packed(self, axes: list[Axis]) -> tuple[int, bytes, bytes]:
+        """What C reads: the number of the build, the grid's integer table, and the twiddle factors."""
+        integers: list[int] = []
         twiddles: list[Array] = []
-        for n, axis in zip(shape, axes, strict=True):
+        for n, axis in zip(self.shape, axes, strict=True):
             strides = [math.prod(axis.radices[t + 1 :]) for t in range(len(axis.radices))]
             starts = []
             for factors in axis.twiddles:
                 starts.append(2 * sum(map(len, twiddles)) if len(factors) else -1)
                 twiddles.append(factors)
             spare = [0] * (MAX_PASSES - len(axis.radices))
-            head += [n, len(axis.radices), *axis.radices, *spare, *strides, *spare, *starts, *spare]
-        z_position = [*np.argsort(self.z.point), *range(shape[2], self.padded_z)]
-        head += [self.z_blocks, self.plane_length, *self.x.point, *self.y.point, *z_position, *range(shape[2])]
+            integers += [n, len(axis.radices), *axis.radices, *spare, *strides, *spare, *starts, *spare]
+        nz = self.shape[2]
+        z_position = [*np.argsort(self.z.point), *range(nz, self.padded_z)]
+        integers += [self.z_blocks, self.plane_length, *self.x.point, *self.y.point, *z_position, *range(nz)]
         twiddle_table = np.concatenate(twiddles)
-        if build.single:
+        if self.build.single:
             twiddle_table = _round_on_circle(twiddle_table)
-        self.tables = (build.number, np.array(head, np.int32).tobytes(), twiddle_table.tobytes())
+        return self.build.number, np.array(integers, np.int32).tobytes(), twiddle_table.tobytes()
 
     def box_length(self, real: bool) -> int:
-        """An odd number of cache lines, so that the same point of successive bands falls in different sets."""
+        """A box fills an odd number of cache lines, so that one point of successive bands falls in different sets."""
         line = CACHE_LINE // self.dtype.itemsize
-        return (-(-self.padded_points * (1 if real else 2) // line) | 1) * line
+        numbers = self.padded_points * (1 if real else 2)
+        return (math.ceil(numbers / line) | 1) * line
 
     @functools.cached_property
     def _vector_order(self) -> Array:
         """For each vector [x][y][z block] of a plain array, its place in a box."""
         nx, ny, _ = self.shape
-        x, y = np.argsort(self.x.point), np.argsort(self.y.point)
+        x = np.argsort(self.x.point)
+        y = np.argsort(self.y.point)
         return (np.arange(self.z_blocks) * ny + y[:, None]) * nx + x[:, None, None]
 
     def to_box(self, field: Array) -> Array:
+        """A real field on the grid, in the order of a box."""
         padded = np.zeros((*self.shape[:2], self.padded_z), self.dtype)
         padded[..., : self.shape[2]] = field
         box = aligned((self.padded_points,), self.dtype)
@@ -66,6 +75,7 @@ class LoopTables:
         return box
 
     def from_box(self, box: Array) -> Array:
+        """The inverse of `to_box`."""
         padded = box.reshape(-1, self.lanes).take(self._vector_order, axis=0).reshape(*self.shape[:2], -1)
         return np.ascontiguousarray(padded[..., : self.shape[2]])
 
@@ -78,9 +88,9 @@ def _round_on_circle(factors: Array) -> Array:
     return near[np.arange(len(near)), np.argmin(gain + 1e-12 * (nudges != 0), axis=1)]
 
 
-def layout_for(shape: Shape, single: bool) -> LoopTables | None:
-    """None where the twin has to run."""
-    build = current_build(single)
+def layout_for(shape: Shape, kernel: str, single: bool) -> LoopTables | None:
+    """The tables for this grid, or None if the kernel has no compiled loops that can do it."""
+    build = build_of(kernel, single)
     return None if build is None else _layout(shape, build)
 
 
@@ -102,6 +112,7 @@ class Support:
     def __init__(self, layout: LoopTables, used: Array) -> None:
         used = used.take(layout.x.frequency, axis=0).take(layout.y.frequency, axis=1)
         x_used = used.any(axis=1)
+        # These give the start in the buffer of each plane kx, and each line's row in it, or −1 for what is unused.
         plane_at = np.where(x_used, (x_used.cumsum() - 1) * layout.plane_length, -1)
         row_at = np.where(used[x_used], np.arange(layout.shape[1]), -1)
         self.spare = -int(np.count_nonzero(used)) % layout.lanes

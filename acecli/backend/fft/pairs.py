@@ -1,19 +1,22 @@
 """The exchange pair loop: one Poisson solve for each pair of orbitals."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from acecli.arrays import Array, Shape
+from acecli.backend.fft.batched import BatchedFFT, BatchedPairs
 from acecli.backend.fft.compiled import CompiledPairs
 from acecli.backend.fft.layout import layout_for
-from acecli.backend.fft.twin import TwinPairs
+
+if TYPE_CHECKING:
+    from acecli.backend.backend import Backend
 
 
 @dataclass(frozen=True)
 class PreparedKernel:
-    """v(G), laid out for every PairSolver with the same (shape, real, single)."""
+    """v(G), laid out for every PairSolver with the same back end and (shape, real, single)."""
 
     table: Any
     made_for: tuple[Any, ...]
@@ -24,27 +27,40 @@ class PreparedKernel:
 
 
 class PairSolver:
-    """Works on the boxes of a Transform with the same (shape, real, single).
+    """Works on the boxes of a Transform with the same back end and (shape, real, single).
 
+    `Backend.pair_solver` makes it. Boxes are on the back end's device, and weights and masks are on the host.
     With `spinor` = 2 each orbital has two boxes, on axis 1, and a pair's density is the sum over both.
     Any number of threads may call at once, each with outputs of its own.
     """
 
-    def __init__(self, shape: Shape, real: bool, single: bool, spinor: int = 1) -> None:
-        self.shape: Shape = (int(shape[0]), int(shape[1]), int(shape[2]))
-        self.real, self.single = bool(real), bool(single)
-        layout = layout_for(self.shape, self.single)
+    def __init__(
+        self, shape: Shape, real: bool, single: bool, spinor: int = 1, backend: "Backend | None" = None
+    ) -> None:
+        if backend is None:
+            from acecli.backend.backend import default_backend
+
+            backend = default_backend()
         if spinor not in ((1,) if real else (1, 2)):
             raise ValueError("an orbital has one component, or two complex ones")
-        self._loop = CompiledPairs(layout, real, spinor) if layout else TwinPairs(self.shape, real, single, spinor)
+        self.shape: Shape = (int(shape[0]), int(shape[1]), int(shape[2]))
+        self.real = bool(real)
+        self.single = bool(single)
+        self._xp = backend.xp
+        self._loop: CompiledPairs | BatchedPairs
+        if layout := layout_for(self.shape, backend.kernel, self.single):
+            self._loop = CompiledPairs(layout, self.real, spinor, backend.tuning.basis)
+        else:
+            fft = BatchedFFT(self.shape, self.real, backend.device, backend.tuning.basis.batch_points)
+            self._loop = BatchedPairs(fft, self.single, spinor, backend.device)
         self._box_shape = self._loop.box_shape if spinor == 1 else (spinor, *self._loop.box_shape)
-        self._kind = (self.shape, self.real, self.single, layout and layout.build.number)
+        self._kind = (self.shape, self.real, self.single, backend.kernel, backend.device)
 
     def prepare(self, v: Array) -> PreparedKernel:
-        """`v` is real and in FFT order. Lines of the grid on which it vanishes cost nothing later."""
-        if v.shape != self.shape or np.iscomplexobj(v):
+        """`v` is real and in FFT order. The compiled loops skip the lines of the grid on which it vanishes."""
+        if v.shape != self.shape or v.dtype.kind == "c":
             raise ValueError(f"expected a real kernel of shape {self.shape}, not {v.dtype} {v.shape}")
-        return PreparedKernel(self._loop.prepare(self._even(v)), self._kind)
+        return PreparedKernel(self._loop.prepare(self._even(self._xp.asarray(v))), self._kind)
 
     def solve(
         self,
@@ -59,7 +75,8 @@ class PairSolver:
     ) -> int:
         """With u = IFFT(v FFT(conj(b_j) a_i)): wa_i += fb_j b_j u and, given `wb`, wb_j += fa_i a_i conj(u).
 
-        `wanted` may pick some of the pairs (i, j). Returns how many were solved: none that has no weight.
+        `wanted` may pick some of the pairs (i, j). A pair with no weight is skipped.
+        Returns the number of pairs that were solved.
         """
         if wb is not None and fa is None:
             raise ValueError("wb needs the weights fa")
@@ -82,7 +99,7 @@ class PairSolver:
 
     def _table(self, kernel: PreparedKernel) -> Any:
         if kernel.made_for != self._kind:
-            raise ValueError("the kernel was prepared for another grid or precision")
+            raise ValueError("the kernel was prepared for another back end, grid or precision")
         return kernel.table
 
     def _check(self, orbitals: Array, results: Array | None = None) -> None:
@@ -93,8 +110,11 @@ class PairSolver:
                 raise ValueError("each box must be contiguous in memory")
 
     def _even(self, field: Array) -> Array:
-        """Two real pairs share one complex transform, and would mix through any part that is odd in G."""
-        return 0.5 * (field + np.roll(field[::-1, ::-1, ::-1], 1, axis=(0, 1, 2))) if self.real else field
+        """For real orbitals, the part of a field that is even in G. Any odd part would make a potential complex."""
+        if not self.real:
+            return field
+        mirrored = self._xp.roll(field[::-1, ::-1, ::-1], (1, 1, 1), axis=(0, 1, 2))
+        return 0.5 * (field + mirrored)
 
 
 def _mask(wanted: Array | None, a: Array, b: Array) -> Array | None:

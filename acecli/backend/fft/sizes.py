@@ -1,4 +1,7 @@
-"""Grid sizes that transform fast."""
+"""Grid sizes that transform fast.
+
+One model of the cost serves whichever build runs, so that no grid, and so no result, depends on the processor.
+"""
 
 import functools
 import itertools
@@ -6,12 +9,12 @@ import math
 
 from acecli.arrays import Shape
 from acecli.backend.fft.axes import PASS_COST, best_split, split_cost
-from acecli.backend.fft.backends import LoopBuild
+from acecli.backend.fft.builds import LoopBuild
+from acecli.tuning.basis import BasisTuning
 
-# One model serves whichever build runs, so that no result depends on the processor. It has the passes of the AVX-512
-# build, and the padding of the AVX2 one.
-MODEL = LoopBuild(0, True, 16, tuple(PASS_COST), (3, 4, 5, 7, 8, 9))
-TRAFFIC_COST = 40.0  # products, sums, transposes and memory, per point and in the units of PASS_COST
+# The model splits an axis into the passes of the AVX-512 build.
+_MODEL = LoopBuild(0, True, 16, tuple(PASS_COST), (3, 4, 5, 7, 8, 9))
+_OLD = BasisTuning()
 
 
 @functools.cache
@@ -31,29 +34,39 @@ def smooth_size(n: int) -> int:
 
 
 def fast_sizes(low: float, high: float) -> list[int]:
+    """The sizes from `low` to `high` with no prime factor above 7."""
     return [n for n in range(max(1, math.ceil(low)), math.floor(high) + 1) if is_smooth(n, (2, 3, 5, 7))]
 
 
-def unpadded(sizes: list[int], single: bool) -> list[int]:
-    """Those that fill the vectors of every build along z."""
-    return [n for n in sizes if n % (MODEL.lanes if single else MODEL.lanes // 2) == 0]
+def _lanes(single: bool, tuning: BasisTuning, widest: bool) -> int:
+    """The real numbers in a vector, of the usual length or of the widest."""
+    length = tuning.widest_vector_length if widest else tuning.vector_length
+    return length if single else max(1, length // 2)
+
+
+def unpadded(sizes: list[int], single: bool, tuning: BasisTuning) -> list[int]:
+    """Those sizes that fill the vectors of every build along z."""
+    lanes = _lanes(single, tuning, widest=True)
+    return [n for n in sizes if n % lanes == 0]
 
 
 @functools.cache
 def _axis_cost(n: int) -> float:
-    radices = best_split(n, MODEL)
+    radices = best_split(n, _MODEL)
     return math.inf if radices is None else split_cost(radices)
 
 
-def cost(shape: Shape, single: bool, widest: bool = False) -> float:
-    """The relative time of a transform with its products and sums. Padding along z counts like points: that of the
-    model, or of the build with the `widest` vectors."""
-    lanes = (8 if single else 4) * (2 if widest else 1)
+def cost(shape: Shape, single: bool, tuning: BasisTuning = _OLD, widest: bool = False) -> float:
+    """The relative time of a transform with its products and sums.
+
+    Padding along z counts like points. It is that of the usual vectors, or that of the `widest`.
+    """
+    lanes = _lanes(single, tuning, widest)
     padded_points = shape[0] * shape[1] * math.ceil(shape[2] / lanes) * lanes
-    return padded_points * (TRAFFIC_COST + sum(map(_axis_cost, shape))) * (1 if single else 2)
+    return padded_points * (tuning.traffic_cost + sum(map(_axis_cost, shape))) * (1 if single else 2)
 
 
-def shapes_by_cost(least: Shape, enough: Shape, single: bool) -> list[Shape]:
+def shapes_by_cost(least: Shape, enough: Shape, single: bool, tuning: BasisTuning) -> list[Shape]:
     """Fast grids from `least` points along each axis to a little beyond `enough`, cheapest first.
 
     Axes with equal bounds get equal sizes, so a grid keeps the cell's symmetry. The list is the same on every machine.
@@ -63,9 +76,9 @@ def shapes_by_cost(least: Shape, enough: Shape, single: bool) -> list[Shape]:
     choices = [fast_sizes(low, smooth_size(high + high // 4)) for low, high in distinct]
     x, y, z = map(distinct.index, bounds)
     shapes = [(sizes[x], sizes[y], sizes[z]) for sizes in itertools.product(*choices)]
-    return sorted(shapes, key=lambda shape: (cost(shape, single), math.prod(shape)))
+    return sorted(shapes, key=lambda shape: (cost(shape, single, tuning), math.prod(shape)))
 
 
-def best_shape(minimum: Shape, single: bool) -> Shape:
+def best_shape(minimum: Shape, single: bool, tuning: BasisTuning = _OLD) -> Shape:
     """The cheapest grid that is at least `minimum` along each axis."""
-    return shapes_by_cost(minimum, minimum, single)[0]
+    return shapes_by_cost(minimum, minimum, single, tuning)[0]

@@ -1,4 +1,4 @@
-"""Element types, and arrays that start on a cache line so that no vector load straddles two."""
+"""Element types, and host arrays that start on a cache line so that no vector load straddles two."""
 
 import math
 from typing import Any
