@@ -20,10 +20,11 @@ def frame(
     stress: Array | None,
     free: Array | None = None,
     moments: Sequence[float] | None = None,
+    magnetization: float | None = None,
 ) -> str:
-    """One frame, from atomic units. With its constraints and moments it can serve as a deck's `structure.file`.
+    """One frame, from atomic units. It has all that a deck takes from its `structure.file`.
 
-    `free` says whether each atom may move along x, y and z.
+    `free` says whether each atom may move along x, y and z. `magnetization` is N↑ − N↓, if that was held fixed.
     """
     columns = {
         "species:S:1": [f"{symbol:<2}" for symbol in structure.symbols],
@@ -31,8 +32,9 @@ def frame(
         "forces:R:3": [_numbers(row, 18) for row in forces * EV_PER_HA / ANGSTROM_PER_BOHR],
     }
     if free is not None and not free.all():
-        mask = free[:, :1] if (free == free[:, :1]).all() else free  # one column holds whole atoms
+        mask = free[:, :1] if (free == free[:, :1]).all() else free  # One column holds whole atoms.
         columns[f"move_mask:L:{mask.shape[1]}"] = [" ".join(row) for row in np.where(mask, "T", "F")]
+    multiplicity, moments = _spin(len(forces), moments, magnetization)
     if moments is not None:
         columns["initial_magmoms:R:1"] = [repr(float(moment)) for moment in moments]
     keys = {
@@ -43,11 +45,28 @@ def frame(
         "energy": f"{energy * EV_PER_HA:.10f}",
         "free_energy": f"{energy * EV_PER_HA:.10f}",
     }
+    if structure.charge:
+        keys["charge"] = f"{structure.charge:.12g}"
+    if multiplicity is not None:
+        keys["multiplicity"] = str(multiplicity)
     if stress is not None:
         keys["stress"] = f'"{_numbers(stress * EV_PER_HA / ANGSTROM_PER_BOHR**3)}"'
     keys["title"] = _text(title)
     comment = " ".join(f"{key}={value}" for key, value in keys.items())
     return "\n".join([str(len(forces)), comment, *map(" ".join, zip(*columns.values(), strict=True)), ""])
+
+
+def _spin(
+    atom_count: int, moments: Sequence[float] | None, magnetization: float | None
+) -> tuple[int | None, Sequence[float] | None]:
+    """The multiplicity and the moments that stand for a run's spin. Only a whole magnetisation has a multiplicity."""
+    if magnetization is None:
+        return None, moments
+    if magnetization % 1:
+        return None, [magnetization / atom_count] * atom_count if moments is None else moments
+    if magnetization < 0 and moments is not None:  # A multiplicity has no sign, so all spins are turned over.
+        moments = [-moment for moment in moments]
+    return round(abs(magnetization)) + 1, moments
 
 
 def _numbers(values: Array, width: int = 0) -> str:

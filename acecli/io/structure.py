@@ -12,11 +12,13 @@ from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.io.structure_charge import charge_and_spin, stated_in
 from acecli.io.text import decode, read_bytes
+from acecli.model.boundary import BOUNDARIES
 
 if TYPE_CHECKING:
     from ase import Atoms
 
 MAX_ATOMS = 50_000
+_ROOM = 7.5  # A vector that is added across vacuum is twice as long as this and the atoms' extent, in ångström.
 _DECIMAL_COMMA = re.compile(r'(?<![^\s"])[+-]?\d+,\d+(?:[eE][+-]?\d+)?(?:\(\d+\))?(?![^\s"])')
 
 
@@ -26,15 +28,25 @@ class StructureFile:
 
     symbols: tuple[str, ...]
     positions: Array
-    cell: Array | None  # None unless the file gives all three vectors
-    periodic: bool
-    moments: tuple[float, ...]  # empty when the file has none
+    cell: Array | None  # It is None if the file has no vector, or lacks one along which it repeats.
+    pbc: tuple[bool, ...] | None  # The structure repeats along these vectors. It is None if the file does not say.
+    moments: tuple[float, ...]  # It is empty when the file has none.
     charge: float
-    unpaired: int | None  # the multiplicity less one, if the file gives it
+    unpaired: int | None  # This is the multiplicity less one, if the file gives that.
     fixed: tuple[int, ...]
-    fixed_axes: tuple[tuple[int, str], ...]  # atoms that are held along only some Cartesian axes, such as (3, "xy")
+    fixed_axes: tuple[tuple[int, str], ...]  # These atoms are held along some Cartesian axes only, as (3, "xy").
     other_constraints: tuple[str, ...]
+    added_vectors: tuple[int, ...] = ()  # The file has no vector across the vacuum here, so `cell` has one of ours.
     warnings: tuple[str, ...] = ()
+
+    @property
+    def periodic(self) -> bool:
+        return any(self.pbc or ())
+
+    @property
+    def boundary(self) -> str | None:
+        """The value of `structure.boundary` that has the file's periodicity, if there is one."""
+        return next((name for name, boundary in BOUNDARIES.items() if boundary.periodic == self.pbc), None)
 
 
 def read_structure(path: Path) -> StructureFile:
@@ -48,10 +60,17 @@ def read_structure(path: Path) -> StructureFile:
         try:
             atoms = formats.parse(path, text, MAX_ATOMS)
             atoms.info.update(stated_in(text, path.suffix.lower()))
-            file = _describe(atoms)
-        except Exception as error:  # ASE's readers fail on a bad file in every way there is
+            file = describe(atoms)
+            if not (atoms.cell.any() or formats.is_binary(path) or re.search(r'(?i)\bpbc *= *"', text)):
+                file = replace(file, pbc=None)
+        except Exception as error:  # ASE's readers fail on a bad file in every way there is.
             raise InputError(_explain(path, text, error)) from None
-    notes = dict.fromkeys(f"{path.name}: {_printable(str(warning.message))}" for warning in caught)
+    messages = [str(warning.message) for warning in caught]
+    for axis in file.added_vectors:
+        assert file.cell is not None
+        length = np.linalg.norm(file.cell[axis])
+        messages.append(f"it has no lattice vector {axis + 1}, so one of {length:.1f} angstrom crosses the vacuum.")
+    notes = dict.fromkeys(f"{path.name}: {_printable(message)}" for message in messages)
     return replace(file, warnings=tuple(notes)[:10])
 
 
@@ -72,7 +91,8 @@ def _explain(path: Path, text: str, error: Exception) -> str:
     return f"{path} cannot be read as a structure ({detail}). Check that it is complete, and named for its format."
 
 
-def _describe(atoms: "Atoms") -> StructureFile:
+def describe(atoms: "Atoms") -> StructureFile:
+    """All that ASE's atoms say of a structure, checked."""
     if not 0 < len(atoms) <= MAX_ATOMS:
         raise InputError(f"it holds {len(atoms)} atoms; there must be from 1 to {MAX_ATOMS}.")
     if not atoms.numbers.all():
@@ -93,28 +113,44 @@ def _describe(atoms: "Atoms") -> StructureFile:
         raise InputError("a magnetic moment is not a finite number.")
     charge, unpaired = charge_and_spin(atoms)
     held, others = _constraints(atoms)
+    cell, added_vectors = _whole_cell(atoms)
     return StructureFile(
         symbols=tuple(atoms.get_chemical_symbols()),
         positions=atoms.positions.copy(),
-        cell=atoms.cell.array.copy() if atoms.cell.array.any(axis=1).all() else None,
-        periodic=bool(atoms.pbc.any()),
+        cell=cell,
+        pbc=tuple(atoms.pbc.tolist()),
         moments=tuple(moments.tolist()) if moments.any() else (),
         charge=charge,
         unpaired=unpaired,
         fixed=tuple(atom for atom, axes in held.items() if axes == "xyz"),
         fixed_axes=tuple((atom, axes) for atom, axes in held.items() if axes != "xyz"),
         other_constraints=tuple(sorted(others)),
+        added_vectors=added_vectors,
     )
+
+
+def _whole_cell(atoms: "Atoms") -> tuple[Array | None, tuple[int, ...]]:
+    """A layer or a wire need not have vectors across its vacuum. Returns the cell, and the axes of those added."""
+    missing = ~atoms.cell.array.any(axis=1)
+    if not missing.any():
+        return atoms.cell.array.copy(), ()
+    if not atoms.pbc.any() or atoms.pbc[missing].any():
+        return None, ()
+    cell = atoms.cell.complete().array  # The new vectors have unit length, and are perpendicular to all others.
+    extents = np.ptp(atoms.positions @ cell[missing].T, axis=0)
+    cell[missing] *= 2 * (extents[:, None] + _ROOM)
+    return cell, tuple(np.flatnonzero(missing).tolist())
 
 
 def _constraints(atoms: "Atoms") -> tuple[dict[int, str], set[str]]:
     """The Cartesian axes along which each atom is held, and the names of the constraints that cannot be put so."""
     from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
-    held, others = np.zeros((len(atoms), 3), bool), set()
+    held = np.zeros((len(atoms), 3), bool)
+    others = set()
     for constraint in atoms.constraints:
         axes = mask = np.asarray(getattr(constraint, "mask", [True] * 3), bool)
-        if isinstance(constraint, FixScaled):  # the atom moves along the other lattice vectors
+        if isinstance(constraint, FixScaled):  # The atom moves along the other lattice vectors.
             axes = (abs(atoms.cell.array[~mask]) < 1e-6).all(axis=0)
         if isinstance(constraint, FixAtoms | FixCartesian | FixScaled) and axes.sum() == mask.sum():
             held[constraint.index] |= axes
@@ -126,7 +162,7 @@ def _constraints(atoms: "Atoms") -> tuple[dict[int, str], set[str]]:
 
 def _refuse_partial_occupancy(atoms: "Atoms") -> None:
     shares = [x for name in ("occupancy", "occupancies") for x in atoms.arrays.get(name, ())]
-    if not any(shares):  # PDB writers that know no occupancy put zeros
+    if not any(shares):  # PDB writers that know no occupancy put zeros.
         shares = []
     if isinstance(sites := atoms.info.get("occupancy"), dict):
         shares += [share for site in sites.values() for share in site.values()]

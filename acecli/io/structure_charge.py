@@ -24,7 +24,7 @@ def stated_in_comment(comment: str) -> dict[str, float]:
     if pair := re.fullmatch(r" *([+-]?\d)[ ,]+([1-9]) *", comment):
         warn(f"its comment line is read as the charge {pair[1]} and the multiplicity {pair[2]}.", stacklevel=1)
         return {"charge": float(pair[1]), "multiplicity": float(pair[2])}
-    value = r"""\b *[=: ] *["']?([+-]?\d+(?:\.\d*)?)([+-](?!\w))?"""  # the sign may follow, as in 2-
+    value = r"""\b *[=: ] *["']?([+-]?\d+(?:\.\d*)?(?:e[+-]?\d+)?)([+-](?!\w))?"""  # A sign may follow: 2-.
     found = {key: re.search(rf"(?i)\b(?:{names}){value}", comment) for key, names in _NAMES.items()}
     return {key: float(match[1]) * (-1 if match[2] == "-" else 1) for key, match in found.items() if match}
 
@@ -33,7 +33,7 @@ def stated_in(text: str, suffix: str) -> dict[str, float]:
     """From Gaussian's input files and MDL's molecule files, where ASE reads only the atoms."""
     if suffix in (".com", ".gjf") and (pair := re.search(r"(?m)^\s*([+-]?\d+)[ ,]+(\d+)\s*$", text)):
         return {"charge": float(pair[1]), "multiplicity": float(pair[2])}
-    if suffix in (".mol", ".sdf"):  # each line is a count, and then an atom and its charge by turns
+    if suffix in (".mol", ".sdf"):  # Each line has a count, and then an atom and its charge by turns.
         lines = re.findall(r"(?m)^M  CHG(.*)$", text.partition("$$$$")[0])
         return {"charge": float(sum(int(word) for line in lines for word in line.split()[2::2]))}
     return {}
@@ -45,12 +45,14 @@ def charge_and_spin(atoms: "Atoms") -> tuple[float, int | None]:
     charge = stated.get("charge", float(atoms.get_initial_charges().sum()))
     if not abs(charge) <= atoms.numbers.sum():
         raise InputError(f"its net charge of {charge:g} is impossible.")
-    charge = round(charge) if abs(charge - round(charge)) < ROUNDING else charge
+    if abs(charge - round(charge)) < (1e-9 if "charge" in stated else ROUNDING):
+        charge = round(charge)
     if "multiplicity" in stated:
         unpaired = stated["multiplicity"] - 1
     elif "unpaired" in stated:
         unpaired = stated["unpaired"]
-    elif "spin" in stated:  # S, 2S and 2S + 1 all go by this name. The parity of the electrons tells the last two apart
+    elif "spin" in stated:
+        # S, 2S and 2S + 1 all go by this name. The parity of the electrons tells the last two apart.
         spin = stated["spin"]
         unpaired = 2 * spin if spin % 1 else spin - (atoms.numbers.sum() - charge - spin) % 2
         warn(f"its spin of {spin:g} is read as a multiplicity of {unpaired + 1:g}.", stacklevel=1)

@@ -5,15 +5,17 @@ import itertools
 import re
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 from warnings import warn
 
 import ase.io
+import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 
 from acecli.errors import InputError
+from acecli.io.cif import read_cif
 from acecli.io.structure_charge import stated_in_comment
-from acecli.io.structure_cif import read_cif
 
 _XYZ_KEYS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 
@@ -27,9 +29,10 @@ def parse(path: Path, text: str, most_atoms: int) -> Atoms:
         return _read_with_ase(path.absolute())
     if not text.strip():
         raise InputError("the file is empty.")
-    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, in what was copied from a terminal
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # Text that was copied from a terminal may have its colours.
     text = re.sub(r"[^\S\n]", " ", text).replace("−", "-")
-    name, suffix = path.name.lower(), path.suffix.lower()
+    name = path.name.lower()
+    suffix = path.suffix.lower()
     if suffix in (".cif", ".mcif") or re.search(r"(?im)^ *_cell[_.]length_a\b", text):
         return read_cif(text, most_atoms)
     if suffix in (".xyz", ".extxyz"):
@@ -43,9 +46,9 @@ def parse(path: Path, text: str, most_atoms: int) -> Atoms:
         return _read_poscar(text, most_atoms)
     if suffix in ("", ".txt") and head[0].strip().isdigit():
         return _read_xyz(text, most_atoms)
-    if suffix == ".pdb":  # ASE passes over a record that is indented or in lower case, and its atom would be lost
+    if suffix == ".pdb":  # ASE passes over a record that is indented or in lower case, and its atom would be lost.
         text = re.sub(r"(?m)^ +", "", text).upper()
-    with tempfile.TemporaryDirectory() as folder:  # ASE tells a format by name and content, and expects UTF-8
+    with tempfile.TemporaryDirectory() as folder:  # ASE tells a format by name and content, and expects UTF-8.
         clean = Path(folder, path.name)
         clean.write_text(text, encoding="utf-8")
         return _read_with_ase(clean)
@@ -73,45 +76,83 @@ def _check_count(count: int, most: int) -> None:
         raise InputError(f"it announces {count} atoms; there must be from 1 to {most}.")
 
 
-def _read_xyz(text: str, most_atoms: int) -> Atoms:
+class _Frame(NamedTuple):
+    comment: str
+    rows: list[str]
+    vectors: list[str]  # These lines follow the atoms, as "VEC1 x y z".
+
+
+def _xyz_frames(text: str, most_atoms: int) -> list[_Frame]:
     lines = text.rstrip().split("\n")
     title = itertools.takewhile(lambda line: not (line.strip().isdigit() or _is_atom(line)), lines[:-1])
-    at, frames = len(list(title)), 0
+    at = len(list(title))
+    frames: list[_Frame] = []
     while at < len(lines):
-        if not lines[at].strip():
-            at += 1
+        line = lines[at].strip()
+        at += 1
+        if frames and re.match(r"(?i)vec\d", line):
+            frames[-1].vectors.append(line)
             continue
-        if not re.fullmatch(r" *[0-9]{1,12} *", lines[at]):
-            raise InputError(f"line {at + 1} should hold the number of atoms, or else the count above it is too small.")
-        count = int(lines[at])
+        if not line:
+            continue
+        if not re.fullmatch(r"[0-9]{1,12}", line):
+            raise InputError(f"line {at} should hold the number of atoms, or else the count above it is too small.")
+        count = int(line)
         _check_count(count, most_atoms)
-        comment, at = "".join(lines[at + 1 : at + 2]), at + 2
+        comment = "".join(lines[at : at + 1])
+        at += 1
         if not comment.strip() and at + count < len(lines) and lines[at].strip() and not _is_atom(lines[at]):
-            comment, at = lines[at], at + 1  # the file has a blank line after each of its own
+            comment = lines[at]  # The file has a blank line after each of its own.
+            at += 1
         rows: list[str] = []
         while len(rows) < count and at < len(lines):
             rows += [lines[at]] if lines[at].strip() else []
             at += 1
         if len(rows) < count:
             raise InputError(f"it announces {count} atoms but lists {len(rows)} after its comment line.")
-        frames += 1
-    if frames > 1:
-        warn(f"it holds {frames} structures; the last is used.", stacklevel=1)
-    stated = stated_in_comment(comment)
-    if re.search(r"(?i)\b(lattice|properties) *=", comment):
+        frames.append(_Frame(comment, rows, []))
+    return frames
+
+
+def _read_xyz(text: str, most_atoms: int) -> Atoms:
+    frames = _xyz_frames(text, most_atoms)
+    if len(frames) > 1:
+        warn(f"it holds {len(frames)} structures; the last is used.", stacklevel=1)
+    comment, rows, vectors = frames[-1]
+    if re.search(r'(?i)\b(lattice|properties) *=|\bpbc *= *"', comment):
+        stated = stated_in_comment(_without_quoted_text(comment))
         comment = re.sub(r"(?i)\b(lattice|properties|pbc) *= *", lambda m: _XYZ_KEYS[m[1].lower()] + "=", comment)
         comment = re.sub(r"(?<=Properties=)\S+", _column_names, comment)
         comment = re.sub(r"(?<=pbc=)\"[^\"]*\"", lambda m: re.sub(r"([TF])[A-Z]*", r"\1", m[0].upper()), comment)
     else:
-        comment = ""  # free text, which ASE would try to read as keys
+        stated = stated_in_comment(comment)
+        comment = ""  # ASE would try to read free text as keys.
     rows = [_plain_numbers(row) for row in rows]
     if "Properties=" not in comment:
         rows = [_plain_xyz_row(row) for row in rows]
     elif ":L:" in comment:
         rows = [re.sub(r"(?<= )[tf](?= |$)", lambda m: m[0].upper(), row) for row in rows]
-    atoms = _read_text([str(count), comment, *rows], "extxyz")
+    atoms = _read_text([str(len(rows)), comment, *rows], "extxyz")
     atoms.info = stated | atoms.info
+    if vectors:
+        _set_vectors(atoms, vectors)
     return atoms
+
+
+def _without_quoted_text(comment: str) -> str:
+    """A value such as title="charge 2" is the user's text, and states nothing."""
+    return re.sub(r'"(?:[^"\\]|\\.)*"', lambda m: '""' if re.search("[A-Za-z]{2}", m[0]) else m[0], comment)
+
+
+def _set_vectors(atoms: Atoms, lines: list[str]) -> None:
+    """The structure repeats along the vectors that are given, and along no other."""
+    if atoms.cell.any():
+        raise InputError("it gives its cell twice, by Lattice and by VEC lines; remove one of the two.")
+    rows = [_plain_numbers(line).upper().split() for line in lines]
+    if [row[0] for row in rows] != ["VEC1", "VEC2", "VEC3"][: len(rows)] or any(len(row) != 4 for row in rows):
+        raise InputError("its lattice vectors must be VEC1 and up to two more, in order, each with x, y and z.")
+    atoms.cell[: len(rows)] = np.array([row[1:] for row in rows], dtype=float)
+    atoms.pbc = np.arange(3) < len(rows)
 
 
 def _is_atom(line: str) -> bool:

@@ -2,13 +2,17 @@
 
 from collections import Counter
 
+import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk
 
 from acecli.deck import load
 from acecli.errors import InputError
+from acecli.io.extxyz import frame
 from acecli.io.structure import read_structure
+from acecli.model.boundary import BOUNDARIES
+from acecli.model.structure import Structure
 from acecli.units import ANGSTROM_PER_BOHR
 
 CIF = """\
@@ -136,6 +140,97 @@ def test_space_group_settings(tmp_path):
     np.testing.assert_allclose(positions.positions[1], positions.cell.sum(axis=0) / 2)
     listed = CIF.replace("loop_", "loop_\n_symmetry_equiv_pos_as_xyz\n'X, Y, Z'\n'1/2+x,1/2+y,z'\nloop_")
     assert count("?", listed) == 2
+
+
+def cif_with(folder, sites, formula=None, group="P 1", more=""):
+    """A cubic cell. Each site is a label, with its position unless it may be anywhere."""
+    rows = [site if " " in site else f"{site} {0.2 * i} 0.1 0.3" for i, site in enumerate(sites)]
+    text = CIF[: CIF.index("_atom_site_occupancy")].replace("F -4 3 m", group).replace("loop_", f"{more}\nloop_")
+    text = text.replace("_chemical_formula_sum 'C Si'", f"_chemical_formula_sum '{formula}'" if formula else "")
+    return read_structure(write(folder, "a.cif", text + "\n".join(rows)))
+
+
+@pytest.mark.parametrize(
+    ("labels", "formula", "symbols", "lacks_hydrogen"),
+    [
+        ("Wat1", "(H2 O)", "O", True),
+        ("WAT", None, "O", True),
+        ("H2O1", None, "O", True),
+        ("W1 Wat2 O1", "W O2 H2", "W O O", True),
+        ("Ca O-H1 OH2", "Ca (O H)2", "Ca O O", True),
+        ("Ow1 Hw1 Ho2", "H2 O", "O H H", False),
+        ("S1 Os1 Os2", "O2 S", "S O O", False),
+        ("Ca1 C1 O1 O2 O3", "Ca CO3", "Ca C O O O", False),
+        ("CO1 O1", "CO O", "Co O", False),
+        ("O1 D1 D2", "D2 O", "O H H", False),
+    ],
+)
+def test_the_labels_of_sites(tmp_path, labels, formula, symbols, lacks_hydrogen):
+    file = cif_with(tmp_path, labels.split(), formula)
+    assert file.symbols == tuple(symbols.split())
+    assert ["hydrogen is missing" in warning for warning in file.warnings] == [True] * lacks_hydrogen
+
+
+@pytest.mark.parametrize(
+    ("labels", "formula", "message"),
+    [("Na1 W1", "Na (H2 O)", "'W1' stands for W, which its formula"), ("Fe1 Vac1", None, "may not stand for V")],
+)
+def test_a_doubtful_label_is_refused(tmp_path, labels, formula, message):
+    with pytest.raises(InputError, match=message):
+        cif_with(tmp_path, labels.split(), formula)
+
+
+@pytest.mark.parametrize("operations", ["x,y,z", "x,y,z\n-x,-y,-z\ny,z,x\nz,x,y"])
+def test_a_list_of_operations_that_is_shorter_than_the_named_group(tmp_path, operations):
+    listed = f"loop_\n_symmetry_equiv_pos_as_xyz\n{operations}"
+    sites = ["K1 0 0 0", "Br1 0.5 0.5 0.5"]
+    file = cif_with(tmp_path, sites, "K Br", "F m -3 m", f"_cell_formula_units_Z 4\n{listed}")
+    assert Counter(file.symbols) == {"K": 4, "Br": 4}
+    with pytest.raises(InputError, match=r"F m -3 m, which has 192 operations, but lists \d, which make only 2 atoms"):
+        cif_with(tmp_path, sites, "K Br", "F m -3 m", listed)
+    whole_cell = ["Cu1 0 0 0", "Cu2 0 0.5 0.5", "Cu3 0.5 0 0.5", "Cu4 0.5 0.5 0"]
+    file = cif_with(tmp_path, whole_cell, "Cu", "F m -3 m", listed)
+    assert len(file.symbols) == 4 and not file.warnings
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_lattice_vectors_after_the_atoms(tmp_path, count):
+    vectors = ["VEC1 2.504 0 0", "VEC2 1.252 2.168528 0", "VEC3 0 0 9"][:count]
+    path = write(tmp_path, "a.xyz", "\n".join(["2", "A sheet", "B 0 0 0", "N 1.252 0.722843 0.5", *vectors, ""]))
+    file = read_structure(path)
+    atoms = ase.io.read(path)
+    assert file.pbc == tuple(atoms.pbc) and file.added_vectors == (0, 1, 2)[count:]
+    np.testing.assert_array_equal(file.cell[:count], atoms.cell[:count])
+    np.testing.assert_array_equal(file.positions, atoms.positions)
+    if count == 2:
+        np.testing.assert_allclose(file.cell[2], [0, 0, 16])
+        assert deck_for(path, "structure.boundary=slab").problem.structure.boundary.name == file.boundary == "slab"
+
+
+@pytest.mark.parametrize(
+    ("comment", "boundary"),
+    [("no cell", None), ('pbc="F F F"', "isolated"), ('Lattice="5 0 0 0 5 0 0 0 5"', "periodic")],
+)
+def test_only_a_file_that_states_its_periodicity_has_one(tmp_path, comment, boundary):
+    assert read_structure(write(tmp_path, "a.xyz", f"1\n{comment}\nHe 0 0 0\n")).boundary == boundary
+
+
+@pytest.mark.parametrize(
+    ("boundary", "charge", "moments", "magnetization", "read_moments", "unpaired"),
+    [
+        ("isolated", 1, None, 1, (), 1),
+        ("slab", 0, [1, -1], 0, (1, -1), 0),
+        ("periodic", -0.01, [2, 1], None, (2, 1), None),
+        ("periodic", 0, [-2, 0.5], -2, (2, -0.5), 2),
+        ("periodic", 1e-5, None, 0.5, (0.25, 0.25), None),
+    ],
+)
+def test_what_we_write_reads_back(tmp_path, boundary, charge, moments, magnetization, read_moments, unpaired):
+    structure = Structure(20 * np.eye(3), ("O", "O"), np.eye(3)[:2], charge, BOUNDARIES[boundary])
+    title = 'not "charge=3", nor mult 5'
+    text = frame(structure, title, 0, -1.0, np.zeros((2, 3)), None, moments=moments, magnetization=magnetization)
+    file = read_structure(write(tmp_path, "relaxed.xyz", text))
+    assert (file.boundary, file.charge, file.moments, file.unpaired) == (boundary, charge, read_moments, unpaired)
 
 
 @pytest.mark.parametrize(

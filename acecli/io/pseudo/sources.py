@@ -88,14 +88,15 @@ class Server:
             outcome = _request(url, member)
             if isinstance(outcome, bytes):
                 return outcome
-            pause = max(outcome.retry_after or 0.0, FIRST_PAUSE * 2 ** (attempt - 1))
-            if not outcome.temporary or attempt == ATTEMPTS or pause > LONGEST_PAUSE:
+            failure = outcome
+            pause = max(failure.retry_after or 0.0, FIRST_PAUSE * 2 ** (attempt - 1))
+            if not failure.temporary or attempt == ATTEMPTS or pause > LONGEST_PAUSE:
                 break
-            self.tell(f"{member.file_name}: {outcome.cause}. Trying again in {pause:.0f} s.")
+            self.tell(f"{member.file_name}: {failure.cause}. Trying again in {pause:.0f} s.")
             time.sleep(pause)
         when = f" in {pause / 60:.0f} minutes, as the server asks" if pause > LONGEST_PAUSE else ""
-        raise (NotOnServer if outcome.status == 404 else AcecliError)(
-            f"{without_secrets(url)} could not be downloaded: {outcome.cause}. Try again{when}, or copy the folder "
+        raise (NotOnServer if failure.status == 404 else AcecliError)(
+            f"{without_secrets(url)} could not be downloaded: {failure.cause}. Try again{when}, or copy the folder "
             f"{member.table.folder_name} from another machine and name it with --from."
         )
 
