@@ -20,8 +20,10 @@ from acecli.parallel.comm import SERIAL, Communicator
 
 
 class DensityBasis:
-    """`shape` is the deck's grid, on which the functional is integrated. Products of orbitals are exact on any
-    grid that holds the sphere, so they use the cheapest: `for_orbitals`.
+    """The plane waves of densities and potentials, with their transforms and their sums over atoms.
+
+    `shape` is the deck's grid, on which the functional is integrated. Products of orbitals are exact on any grid
+    that holds the sphere, so they use the cheapest: `for_orbitals`.
 
     Every rank of `world` holds whole fields. They share the sums over atoms, so the `superpose` methods are collective.
     """
@@ -36,15 +38,20 @@ class DensityBasis:
         backend: Backend | None = None,
     ) -> None:
         self.backend = backend or default_backend()
-        self.structure, self.ecut, self.shape, self.volume = structure, ecut, shape, structure.volume
+        self.structure = structure
+        self.ecut = ecut
+        self.shape = shape
+        self.volume = structure.volume
         self.miller = lattice.points_within(structure.reciprocal, np.sqrt(8 * ecut))
-        self.origin = len(self.miller) // 2  # where G = 0 is; −G is at the mirror image of G's place
-        self._world, self._shares = world, threads.split(self.origin + 1, world.size)
+        # G = 0 is in the middle, and −G is at the mirror image of G's place. The upper half fixes a real field.
+        self.origin = len(self.miller) // 2
+        self._world = world
+        self._shares = threads.split(self.origin + 1, world.size)
         share = self._shares[world.rank]
-        self.own = slice(self.origin + share.start, self.origin + share.stop)  # this rank's waves, of the upper half
+        self.own = slice(self.origin + share.start, self.origin + share.stop)  # This rank sums over these waves.
         self.g = self.miller @ structure.reciprocal
         self.g2 = np.einsum("ga,ga->g", self.g, self.g)
-        # v(G), for the Hartree term and the ions' long-range attraction.
+        # This v(G) serves the Hartree term and the ions' long-range attraction.
         self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
         self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
         self._transforms: dict[FFTGrid, fft.Transform] = {}
@@ -52,6 +59,7 @@ class DensityBasis:
         self._for_orbitals: dict[bool, FFTGrid] = {}
 
     def for_orbitals(self, single: bool) -> FFTGrid:
+        """The cheapest grid on which products of two orbitals are exact."""
         if single not in self._for_orbitals:
             diameter = 2 * np.sqrt(8 * self.ecut)
             tuning = self.backend.tuning.basis
@@ -62,9 +70,8 @@ class DensityBasis:
     def _transform(self, on: FFTGrid | None) -> fft.Transform:
         on = on or FFTGrid(self.shape)
         if on not in self._transforms:
-            self._transforms[on] = self.backend.transform(
-                on.shape, on.indices(self.miller[self.origin :]), True, single=False
-            )
+            indices = on.indices(self.miller[self.origin :])
+            self._transforms[on] = self.backend.transform(on.shape, indices, real=True, single=False)
         return self._transforms[on]
 
     def planes(self, on: FFTGrid | None, comm: Communicator) -> Planes:
@@ -91,7 +98,8 @@ class DensityBasis:
     def to_real(self, fields: Array, on: FFTGrid | None = None, gradient: bool = False) -> Array:
         """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` another.
 
-        With `gradient`, each is followed by its ∇."""
+        With `gradient`, each is followed by the three components of its gradient.
+        """
         half = np.empty((len(fields), 4 if gradient else 1, self.origin + 1), complex)
         half[:, 0] = fields[:, self.origin :]
         if gradient:
@@ -106,12 +114,13 @@ class DensityBasis:
         return self.whole(half)
 
     def half_to_real(self, half: Array, on: FFTGrid | None = None) -> Array:
-        """`to_real` from the coefficients from G = 0 on, which it uses up."""
+        """`to_real` from the coefficients from G = 0 on, which it overwrites."""
         half[:, 0] = half[:, 0].real
         half[:, 1:] *= np.sqrt(2)
         return self._transform(on).to_real(half.view(float))
 
     def half_from_real(self, fields: Array, on: FFTGrid | None = None) -> Array:
+        """`from_real`, but only the coefficients from G = 0 on."""
         half = self._transform(on).from_real(fields).view(complex)
         half[:, 1:] *= np.sqrt(0.5)
         return half
@@ -126,7 +135,8 @@ class DensityBasis:
 
     def _superposed(self, radials: Mapping[str, Radial], weights: Array | None = None) -> Array:
         """The same on this rank's `own` waves."""
-        miller, g2 = self.miller[self.own], self.g2[self.own]
+        miller = self.miller[self.own]
+        g2 = self.g2[self.own]
         total = np.zeros(len(g2), complex)
         for symbol, atoms in self.structure.species.items():
             if symbol in radials:
@@ -136,7 +146,8 @@ class DensityBasis:
 
     def superposed_forces(self, radials: Mapping[str, Radial], field: Array, weights: Array | None = None) -> Array:
         """−∂/∂τ of ∫ field · superpose(radials, weights), at a fixed field."""
-        forces, own = np.zeros_like(self.structure.positions), self.own
+        forces = np.zeros_like(self.structure.positions)
+        own = self.own
         for symbol, atoms in self.structure.species.items():
             if symbol in radials:
                 terms = field[own].conj() * radials[symbol](self.g2[own]) * self.g[own].T

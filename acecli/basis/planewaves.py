@@ -2,7 +2,7 @@
 
 An orbital is ψ(r) = Σ_G c_G exp(i(k+G)·r) / √Ω, and a set of orbitals is an array with one in each row. Between
 transforms a rank holds a slice of the columns of every row, which suits GEMM. For transforms and exchange it
-holds whole rows: bands rank, rank + size, ... That deals occupied and empty bands evenly.
+holds whole rows: bands rank, rank + size, and so on, which spreads occupied and empty bands evenly.
 
 At Γ a row is real: half the sphere, as (Re, Im) pairs, with G ≠ 0 scaled by √2. An inner product is then a plain
 dot product, and no factor of two appears outside this layer.
@@ -10,6 +10,7 @@ dot product, and no factor of two appears outside this layer.
 With spin-orbit coupling a row is a spinor: each plane wave has two complex columns, for spin up and spin down.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -20,7 +21,6 @@ from acecli.atoms.harmonics import solid_harmonics
 from acecli.backend import Backend, default_backend, fft
 from acecli.basis import sphere, spinors
 from acecli.basis.fft_grid import FFTGrid
-from acecli.basis.spinors import spin_angles, spin_rotation
 from acecli.basis.symmetry_transform import SymmetryTransform
 from acecli.model import lattice
 from acecli.model.structure import Structure
@@ -33,8 +33,6 @@ from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator, Part
 
 Overlap = Callable[["PlaneWaves"], LowRank | None]
-
-_CACHED_WAVES = 1 << 15  # coefficients that are made at a time, so that their temporaries stay in cache
 
 
 def response(kinetic: Array) -> Array:
@@ -64,12 +62,14 @@ class PlaneWaves:
         self.kpoint = kpoint
         self.real = real
         self.comm = comm
+        self.spinor = spinor
         self.backend = backend or default_backend()
         self._overlap = overlap
+        self._width = 2 if real else spinor  # A plane wave has this many columns.
         miller = lattice.points_within(structure.reciprocal, np.sqrt(2 * ecut), kpoint)
-        self.spinor, self._width = spinor, 2 if real else spinor
-        miller = miller[len(miller) // 2 :] if real else miller  # in lexicographic order, G = 0 is the middle
-        self._take(miller, threads.split(len(miller), comm.size))
+        if real:
+            miller = miller[len(miller) // 2 :]  # In lexicographic order, G = 0 is in the middle of the sphere.
+        self._distribute(miller)
 
     def at(
         self, kpoint: Array, real: bool = False, comm: Communicator | None = None, spinor: int | None = None
@@ -85,30 +85,40 @@ class PlaneWaves:
         """The inner product of orbitals on this basis."""
         return Metric(self.comm, self._overlap(self) if self._overlap else None)
 
-    def _take(self, miller: Array, parts: list[slice]) -> None:
-        """These plane waves, of which each rank holds one of the `parts`."""
-        self.miller, self.count, self._shares = miller, 2 * len(miller) - 1 if self.real else len(miller), parts
-        self._columns = [slice(part.start * self._width, part.stop * self._width) for part in parts]
-        self.local_miller = miller[parts[self.comm.rank]]
-        self.q = (self.local_miller + self.kpoint) @ self.structure.reciprocal  # this rank's k + G
+    def _distribute(self, miller: Array) -> None:
+        """Take these plane waves, and give each rank an even share of them."""
+        self.miller = miller
+        self.count = 2 * len(miller) - 1 if self.real else len(miller)
+        self._shares = threads.split(len(miller), self.comm.size)
+        self._columns = [self._columns_of(share) for share in self._shares]
+        self.local_miller = miller[self._shares[self.comm.rank]]
+        self.q = (self.local_miller + self.kpoint) @ self.structure.reciprocal  # These are this rank's k + G.
         self.q2 = np.sum(self.q**2, axis=1)
         self.kinetic = self.per_column(self.q2 / 2)
         self._single_kinetic = self.kinetic.astype(np.float32)
         self._transforms: dict[tuple[FFTGrid, bool], fft.Transform] = {}
+        # A transpose sends each rank its bands among our columns, and receives its columns among our whole rows.
+        self._by_band: list[Part] = [(self.own_bands(rank), slice(None)) for rank in range(self.comm.size)]
+        self._by_column: list[Part] = [(slice(None), columns) for columns in self._columns]
 
-    def within(self, ecut: float, teams: int = 1) -> tuple["PlaneWaves", Selection]:
-        """The waves below a lower cutoff, and the way to their columns. Each team of ranks shares them evenly."""
-        team = self.comm.split(self.comm.rank * teams // self.comm.size) if teams > 1 else self.comm
+    def _columns_of(self, waves: slice) -> slice:
+        return slice(waves.start * self._width, waves.stop * self._width)
+
+    def within(self, ecut: float, groups: int = 1) -> tuple["PlaneWaves", Selection]:
+        """The plane waves below a lower cutoff, and the way to their columns.
+
+        The ranks are split into so many band `groups`, and each group shares all of those plane waves evenly.
+        """
         kept = self.whole_kinetic[:: self._width] < 0.9999 * ecut
-        before, inner = np.cumsum([0, *kept]).tolist(), PlaneWaves.__new__(PlaneWaves)
-        inner.structure, inner.kpoint, inner.real = self.structure, self.kpoint, self.real
-        inner.backend = self.backend
+        inner = copy.copy(self)
         inner.ecut = min(ecut, self.ecut)
-        inner.comm, inner.spinor, inner._width = team, self.spinor, self._width
-        inner._take(self.miller[kept], threads.split(before[-1], team.size))
-        held = [slice(before[part.start] * self._width, before[part.stop] * self._width) for part in self._shares]
+        if groups > 1:
+            inner.comm = self.comm.split(self.comm.rank * groups // self.comm.size)
+        inner._distribute(self.miller[kept])
+        kept_before = np.cumsum([0, *kept]).tolist()
+        held = [self._columns_of(slice(kept_before[share.start], kept_before[share.stop])) for share in self._shares]
         places = np.flatnonzero(self.per_column(kept)[self.columns])
-        columns = Selection(places, held, inner._columns, self.comm, team)
+        columns = Selection(places, held, inner._columns, self.comm, inner.comm)
         inner.metric = self.metric.on_columns(columns)
         return inner, columns
 
@@ -119,6 +129,7 @@ class PlaneWaves:
 
     @property
     def row_length(self) -> int:
+        """The number of columns in a whole row."""
         return len(self.miller) * self._width
 
     @property
@@ -174,9 +185,10 @@ class PlaneWaves:
         return components if self.spinor == 1 else spinors.joined(components)
 
     def move(self, operation: Operation, destination: Array, miller: Array | None = None) -> SymmetryTransform:
-        """For whole rows, or for rows that have only the plane waves in `miller`."""
-        turn = spin_rotation(operation, self.structure.reciprocal) if self.spinor > 1 else None
-        return SymmetryTransform(self.miller if miller is None else miller, self.kpoint, operation, destination, turn)
+        """The symmetry transform of whole rows, or of rows that have only the plane waves in `miller`."""
+        spin_rotation = spinors.spin_rotation(operation, self.structure.reciprocal) if self.spinor > 1 else None
+        miller = self.miller if miller is None else miller
+        return SymmetryTransform(miller, self.kpoint, operation, destination, spin_rotation)
 
     def centred(self, l: int, radial: Array, atoms: Array, out: Array | None = None, j: float | None = None) -> Array:
         """Rows for f(r) Y_lm on each of `atoms`, ordered (atom, m), from the values of f's `Radial` on `q2`.
@@ -192,12 +204,13 @@ class PlaneWaves:
         shapes = self.encode((-1j) ** l / np.sqrt(self.structure.volume) * radial * solid_harmonics(l, self.q))
         if self.spinor == 1:
             return shapes
-        return self.joined(np.concatenate(spin_angles(l, j).transpose(0, 2, 1)) @ shapes)
+        return self.joined(np.concatenate(spinors.spin_angles(l, j).transpose(0, 2, 1)) @ shapes)
 
     def placed(self, shapes: Array, atoms: Array, out: Array, columns: slice = slice(None)) -> Array:
         """Rows moved from the origin to each of `atoms`, into `out`. It may have only some of the `column_blocks`."""
         start, stop, _ = columns.indices(len(self.kinetic))
-        miller, shapes = self.local_miller[start // self._width : stop // self._width], self._waves(shapes[:, columns])
+        miller = self.local_miller[start // self._width : stop // self._width]
+        shapes = self._waves(shapes[:, columns])
         waves = out.view(fft.element_type(False, is_single(out))).reshape(len(atoms), *shapes.shape)
 
         def place(part: slice) -> None:
@@ -206,13 +219,14 @@ class PlaneWaves:
             phases = phases if self.spinor == 1 else self.per_column(phases)
             np.multiply(phases[:, None], shapes, out=waves[part])
 
-        threads.spread(place, threads.split(len(atoms), 1 + len(atoms) * len(miller) // _CACHED_WAVES))
+        blocks = 1 + len(atoms) * len(miller) // self.backend.tuning.basis.phase_block
+        threads.spread(place, threads.split(len(atoms), blocks))
         return out
 
     def column_blocks(self, size: int) -> list[slice]:
         """This rank's columns, about so many at a time, with no plane wave divided."""
         parts = threads.split(len(self.q2), 1 + len(self.kinetic) // size)
-        return [slice(part.start * self._width, part.stop * self._width) for part in parts]
+        return [self._columns_of(part) for part in parts]
 
     def adopt(self, rows: Array, miller: Array, whole: bool = False) -> Array:
         """This rank's columns, or whole rows, from whole rows on other plane waves, matched by Miller index."""
@@ -227,7 +241,8 @@ class PlaneWaves:
 
     def shift_derivative(self, a: Array, b: Array) -> Array:
         """This rank's share of ∂/∂τ Re⟨a_i|b_i⟩ as a_i is moved by τ, for each row."""
-        a, b = self._waves(a), self._waves(b)
+        a = self._waves(a)
+        b = self._waves(b)
         return (a.imag * b.real - a.real * b.imag) @ np.repeat(self.q, self.spinor, axis=0)
 
     def strain_derivative(
@@ -238,55 +253,54 @@ class PlaneWaves:
         waves = self._waves(self.components(b))
         sums = np.einsum("ag,amg->mg", phases, waves.reshape(len(atoms), len(waves) // len(atoms), len(self.q2)))
         if self.spinor > 1:
-            sums = np.concatenate(spin_angles(l, j).transpose(0, 2, 1)).conj().T @ sums
+            sums = np.concatenate(spinors.spin_angles(l, j).transpose(0, 2, 1)).conj().T @ sums
         sums = (1j**l * sums).real / np.sqrt(self.structure.volume)
         if self.real:
             sums[:, self.local_miller.any(axis=1)] *= np.sqrt(2)
         # The harmonics are polynomials, so a tiny imaginary step gives their gradient exactly.
         stepped = np.array([np.sum(solid_harmonics(l, self.q + 1e-30j * axis) * sums, axis=0) for axis in np.eye(3)])
-        values, gradients = stepped[0].real, stepped.imag * 1e30
-        turning = -(gradients * radial) @ self.q
-        return sphere.strain_derivative(self.q, slope * values) + turning - radial @ values / 2 * np.eye(3)
+        values = stepped[0].real
+        gradients = stepped.imag * 1e30
+        # A strain changes the radial function, the harmonics, and the volume by which the rows are normalised.
+        of_radial = sphere.strain_derivative(self.q, slope * values)
+        of_harmonics = -(gradients * radial) @ self.q
+        of_volume = -(radial @ values) / 2 * np.eye(3)
+        return of_radial + of_harmonics + of_volume
 
     def noise(self, seeds: range) -> Array:
         """Random rows that depend on the seed and on G alone, never on the ranks."""
         key = (self.local_miller + 4096).astype(np.uint64) @ np.array([1, 1 << 13, 1 << 26], np.uint64)
-        if self.spinor > 1:  # spin down takes the numbers of plane waves far outside any sphere
+        if self.spinor > 1:  # Spin down takes the numbers of plane waves that are far outside any sphere.
             key = (key[:, None] + np.array([0, 2048], np.uint64)).ravel()
         bits = key + (np.array(seeds, np.uint64)[:, None] << np.uint64(39))
-        for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's mixer
+        # These multipliers are those of the generator SplitMix64.
+        for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             bits *= np.uint64(multiplier)
             bits ^= bits >> np.uint64(31)
         return self.encode((bits.view(np.int32) / 2.0**31).view(complex))
 
     def own_bands(self, rank: int | None = None) -> slice:
+        """The bands whose whole rows this rank holds, or another `rank`."""
         return slice(self.comm.rank if rank is None else rank % self.comm.size, None, self.comm.size)
-
-    @cached_property
-    def _parts(self) -> tuple[list[Part], list[Part]]:
-        """For each rank: its bands among this rank's columns, and its columns among this rank's whole rows."""
-        every = slice(None)
-        return [(self.own_bands(r), every) for r in range(self.comm.size)], [(every, part) for part in self._columns]
 
     def to_bands(self, x: Array) -> Array:
         """From a slice of every row to the whole of this rank's own bands."""
         if self.comm.size == 1:
             return x
-        bands, columns = self._parts
         rows = np.empty((len(x[self.own_bands()]), self.row_length), x.dtype)
-        self.comm.alltoall(x, bands, rows, columns)
+        self.comm.alltoall(x, self._by_band, rows, self._by_column)
         return rows
 
     def from_bands(self, rows: Array, count: int) -> Array:
         """The inverse of `to_bands`, for a set of `count` orbitals."""
         if self.comm.size == 1:
             return rows
-        bands, columns = self._parts
         x = self.empty(count, is_single(rows))
-        self.comm.alltoall(rows, columns, x, bands)
+        self.comm.alltoall(rows, self._by_column, x, self._by_band)
         return x
 
     def transform(self, on: FFTGrid, single: bool) -> fft.Transform:
+        """The transform of whole scalar rows to a grid. It is made once."""
         if (on, single) not in self._transforms:
             self._transforms[on, single] = self.backend.transform(on.shape, on.indices(self.miller), self.real, single)
         return self._transforms[on, single]

@@ -23,7 +23,8 @@ def axis_phases(miller: Array, fractional: Array) -> list[tuple[Array, Array]]:
     """For each axis, the table exp(−2πi m x) as (atom, m), and each plane wave's column in it."""
     tables = []
     for m, x in zip(miller.T, fractional.T, strict=True):
-        low, high = (m.min(), m.max()) if len(m) else (0, 0)
+        low = m.min() if len(m) else 0
+        high = m.max(initial=low)
         tables.append((np.exp(-2j * np.pi * np.outer(x, np.arange(low, high + 1))), m - low))
     return tables
 

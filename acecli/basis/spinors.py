@@ -20,7 +20,8 @@ def components(rows: Array) -> Array:
 def joined(components: Array) -> Array:
     """The inverse of `components`."""
     rows = np.empty((len(components) // 2, 2 * components.shape[1]), components.dtype)
-    rows[:, 0::2], rows[:, 1::2] = components[0::2], components[1::2]
+    rows[:, 0::2] = components[0::2]
+    rows[:, 1::2] = components[1::2]
     return rows
 
 
@@ -35,18 +36,22 @@ def spin_angles(l: int, j: float | None) -> Array:
         return np.eye(2 * size, dtype=complex).reshape(-1, size, 2)
     # L = −i r × ∇ keeps the polynomials of one l among themselves, so its matrices follow from a few points.
     r = np.sin(np.arange(1, 12 * size + 1) ** 2).reshape(-1, 3)
+    # The harmonics are polynomials, so a tiny imaginary step gives their gradient exactly.
     gradients = np.stack([solid_harmonics(l, r + 1e-30j * axis).imag * 1e30 for axis in np.eye(3)], axis=-1)
     momentum = np.einsum("pm,npa->amn", np.linalg.pinv(solid_harmonics(l, r)), -1j * np.cross(r, gradients))
     values, vectors = np.linalg.eigh(sum(map(np.kron, momentum, PAULI)))
-    return vectors[:, abs(values - (l if j > l else -l - 1)) < 0.5].T.reshape(round(2 * j + 1), size, 2)
+    eigenvalue = l if j > l else -l - 1
+    return vectors[:, abs(values - eigenvalue) < 0.5].T.reshape(round(2 * j + 1), size, 2)
 
 
 def spin_rotation(operation: Operation, reciprocal: Array) -> Array:
     """The matrix U for which the operation takes a spinor's components χ to Uχ, or with time reversal to (Uχ)*."""
     rotation = (np.linalg.inv(reciprocal) @ operation.rotation @ reciprocal).T
-    rotation *= np.sign(np.linalg.det(rotation))  # inversion leaves the spin alone
+    rotation *= np.sign(np.linalg.det(rotation))  # Inversion leaves the spin alone.
     # U σ_a Uᴴ = Σ_b R_ba σ_b, and Σ_μ U σ_μ Uᴴ X σ_μ = 2 tr(UᴴX) U. One of these four X has a trace that is large.
-    turned = np.einsum("ba,bst->ast", rotation, PAULI)
-    turn = max((x + np.sum(turned @ x @ PAULI, axis=0) for x in (np.eye(2), *PAULI)), key=np.linalg.norm)
-    left, _, right = np.linalg.svd(turn)  # the nearest unitary matrix, as a cell may be only nearly symmetric
-    return (-1j * PAULI[1] if operation.time_reversed else np.eye(2)) @ left @ right
+    rotated_pauli = np.einsum("ba,bst->ast", rotation, PAULI)
+    multiples = [x + np.sum(rotated_pauli @ x @ PAULI, axis=0) for x in (np.eye(2), *PAULI)]
+    # A cell may be only nearly symmetric, so we take the nearest unitary matrix.
+    left, _, right = np.linalg.svd(max(multiples, key=np.linalg.norm))
+    time_reversal = -1j * PAULI[1] if operation.time_reversed else np.eye(2)
+    return time_reversal @ left @ right

@@ -20,7 +20,8 @@ class VectorStars:
 
     def __init__(self, miller: Array, symmetry: Symmetry, cell: Array) -> None:
         distinct = symmetry.one_per_rotation()
-        rotations, translations = symmetry.rotations[distinct], symmetry.translations[distinct]
+        rotations = symmetry.rotations[distinct]
+        translations = symmetry.translations[distinct]
         self._cartesian = cartesian_rotations(symmetry, cell)
         # A star is named by its first member. In a cell that is only nearly symmetric, a star at the edge of the
         # sphere may lack members. It is then dropped, as is a G that a supercell's pure translations forbid.

@@ -54,6 +54,7 @@ def _version(package: str) -> str:
 
 def _blas() -> str:
     import numpy as np
+    import scipy.linalg  # noqa: F401 (It loads SciPy's own BLAS, which a run uses beside NumPy's.)
     from threadpoolctl import threadpool_info
 
     found = [library for library in threadpool_info() if library["user_api"] == "blas"]

@@ -10,15 +10,18 @@ from contextlib import contextmanager
 
 from acecli.job.resources import BLAS_VARIABLES
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's malloc.h
+# These two options have the numbers that glibc's malloc.h gives them.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def prepare() -> None:
     """Call before NumPy is imported."""
-    if "numpy" not in sys.modules:  # acecli spreads work over its own threads, so BLAS must start none
+    # acecli spreads work over its own threads, so no BLAS may start any. NumPy and SciPy each bring one.
+    if "numpy" not in sys.modules:
         os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     _keep_freed_memory()
-    atexit.register(gc.freeze)  # Python's last collections would take a tenth of a small job's time
+    atexit.register(gc.freeze)  # Python's last collections would take a tenth of a small job's time.
 
 
 @contextmanager
@@ -37,5 +40,5 @@ def _keep_freed_memory() -> None:
     libc = ctypes.CDLL(None)
     tuned = "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "") or "MALLOC_TRIM_THRESHOLD_" in os.environ
     if hasattr(libc, "gnu_get_libc_version") and not tuned:
-        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that it allows
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # This is the most that glibc allows.
         libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)

@@ -4,38 +4,31 @@ import itertools
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from acecli.arrays import Array, Shape
 
 _NEIGHBOURS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
-_HALF = _NEIGHBOURS[14:]  # one of each ± pair
+_HALF = _NEIGHBOURS[14:]  # These are one of each pair of opposite neighbours.
+_MOST_PARTNERS = 16  # Only this many of an atom's close neighbours are listed.
 
 
 def close_pairs(cell: Array, positions: Array, radius: float) -> list[tuple[int, int, float, bool]]:
-    """Pairs (i, j, distance, through an image) nearer than `radius`, found by binning.
+    """The pairs of atoms that are nearer than `radius`, as (i, j, distance, whether through an image), with i < j.
 
     `cell` is reduced and thicker than `radius`. Where atoms are heaped up, only some of the pairs are listed.
     """
-    inverse = np.linalg.inv(cell)
-    bins = np.clip(1 / np.linalg.norm(inverse, axis=0) // radius, 1, 2**20).astype(np.int64)
-    fractional = (positions @ inverse) % 1.0
-    home = np.minimum((fractional * bins).astype(np.int64), bins - 1)
-    strides = np.array([bins[1] * bins[2], bins[2], 1])
-    order = np.argsort(home @ strides, kind="stable")
-    keys = (home @ strides)[order]
-    image, target = np.divmod((home + _NEIGHBOURS[13:, None]).reshape(-1, 3), bins)
-    first, last = (np.searchsorted(keys, target @ strides, side) for side in ("left", "right"))
-    pairs: dict[tuple[int, int], tuple[float, bool]] = {}
-    for depth in range(int((last - first).max())):
-        live = np.flatnonzero(first + depth < last)
-        i, j = live % len(positions), order[first[live] + depth]
-        distances = np.linalg.norm((fractional[j] + image[live] - fractional[i]) @ cell, axis=1)
-        for n in np.flatnonzero((distances < radius) & (i != j)):
-            direct = np.linalg.norm(positions[i[n]] - positions[j[n]]) < radius
-            pairs[int(min(i[n], j[n])), int(max(i[n], j[n]))] = (float(distances[n]), not direct)
-        if len(pairs) > 100:
-            break
-    return [(*pair, *found) for pair, found in sorted(pairs.items())]
+    wrapped = (positions @ np.linalg.inv(cell)) % 1.0 @ cell
+    images = (wrapped + (_NEIGHBOURS @ cell)[:, None]).reshape(-1, 3)
+    distances, partners = KDTree(images).query(wrapped, _MOST_PARTNERS, distance_upper_bound=radius)
+    pairs: dict[tuple[int, int], float] = {}
+    for atom, place in np.argwhere(distances < radius).tolist():
+        i, j = sorted((atom, int(partners[atom, place]) % len(positions)))
+        if i != j:
+            pairs.setdefault((i, j), float(distances[atom, place]))  # An atom's nearest image comes first.
+    return [
+        (i, j, distance, math.dist(positions[i], positions[j]) >= radius) for (i, j), distance in sorted(pairs.items())
+    ]
 
 
 def bond_ratios(cell: Array, positions: Array, radii: Array, sample: int = 32) -> Array:
@@ -91,7 +84,7 @@ def fewest_plane_waves(cell: Array, ecut: float, kpoints: Shape, kshift: tuple[f
     bounds = index_bounds(cell, ecut) + 1
     first, second, third = np.argsort(bounds)
     h, k = (np.arange(-bounds[axis] - 1, bounds[axis] + 1) for axis in (first, second))
-    if h.size * k.size > 10**5:  # so many that the volume of the sphere is as good as a count
+    if h.size * k.size > 10**5:  # With so many lines, the volume of the sphere is as good as a count.
         return int(abs(np.linalg.det(cell)) * (2 * ecut) ** 1.5 / (6 * np.pi**2))
     origins = (h[:, None, None] * reciprocal[first] + k[:, None] * reciprocal[second]).reshape(-1, 3)
     total = math.prod(kpoints)
