@@ -7,7 +7,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import AcecliError, InputError
-from acecli.xc import libxc
+from acecli.xc import libxc, vacuum
 
 # A spin density below this counts as zero. At 1e-6, a molecule's empty levels would move by up to 0.1 eV.
 DENSITY_THRESHOLD = 1e-12
@@ -31,6 +31,17 @@ class Component:
     @property
     def needs_gradient(self) -> bool:
         return "GGA_" in self.name
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether it grows without bound with the reduced gradient, and so needs care in a vacuum."""
+        return self.needs_gradient and vacuum.is_unbounded(self.name, self.parameters)
+
+    def evaluate(self, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
+        """The energy per electron, ∂e/∂ρ and ∂e/∂σ, without the weight and in LibXC's layout, [point][spin]."""
+        if sigma is not None and self.unbounded:
+            return vacuum.evaluate_levelled(self.name, self.parameters, rho, sigma)
+        return libxc.evaluate(self.name, self.parameters, rho, sigma if self.needs_gradient else None)
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,10 @@ class Functional:
     @property
     def needs_gradient(self) -> bool:
         return any(component.needs_gradient for component in self.components)
+
+    @property
+    def unbounded(self) -> bool:
+        return any(component.unbounded for component in self.components)
 
     def describe_exchange(self) -> str:
         """The shares of exact exchange and their range, for the log."""
@@ -118,8 +133,7 @@ class Functional:
         total, rho = rho.sum(axis=0), np.ascontiguousarray(rho.T)
         epsilon, vrho, vsigma = np.zeros(len(rho)), np.zeros(rho.shape), np.zeros(present.shape[::-1])
         for part in self.components:
-            terms = libxc.evaluate(part.name, part.parameters, rho, sigma if part.needs_gradient else None)
-            for accumulated, term in zip((epsilon, vrho, vsigma), terms, strict=True):
+            for accumulated, term in zip((epsilon, vrho, vsigma), part.evaluate(rho, sigma), strict=True):
                 if term is not None:
                     accumulated += part.weight * term
         vsigma[~present.T] = 0.0

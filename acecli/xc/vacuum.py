@@ -1,0 +1,105 @@
+"""What keeps a GGA that grows without bound with the reduced gradient s from upsetting an SCF in the vacuum.
+
+Becke's exchange is the best known of these. Where the density ρ goes to zero at a finite slope, its potential goes as
+|∇ρ|/(ρ ln²ρ), and digs a well of any depth at a single point of the grid. An atom's own tail never does that, but two
+things in a plane-wave code do:
+
+- Rounding and mixing leave noise on a thin density. So s levels off, at values that no tail with any weight reaches.
+- A core density that is cut off in G has ripples throughout the cell. So it fades out where they would be all of ρ.
+
+Both belong to the energy, whose exact derivatives the potential, the forces and the stress remain. Neither changes a
+dense solid, or a functional that levels off by itself, as PBE does.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.atoms.pseudopotential import Radial
+from acecli.xc import libxc
+
+S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))  # s = S_PER_GRADIENT · |∇ρ|/ρ^(4/3)
+# Up to this value s is left as it is, and beyond it s grows by a factor of e at most. The tail of a molecule's density
+# reaches it at about 3e-11 electrons per bohr³.
+STEEPEST = 1000.0
+
+_VACUUM = 1e-9  # A functional's growth is probed at this density.
+_RIPPLE_RADIUS = 4.0  # The ripples of a core are estimated this many bohr from its atom, where the vacuum begins.
+_FADE = (2.0, 20.0)  # The core is absent below the first of these multiples of its ripples, and whole above the second.
+
+
+@cache
+def is_unbounded(name: str, parameters: libxc.Parameters) -> bool:
+    """Whether a GGA's energy per electron still grows between s = 10⁴ and 10⁶, by a tenth of the electron gas's."""
+    rho = np.full((2, 1), _VACUUM)
+    gradient = np.array([[1e4], [1e6]]) * rho ** (4 / 3) / S_PER_GRADIENT
+    steep, steeper = libxc.evaluate(name, parameters, rho, gradient**2)[0]
+    return not abs(steeper - steep) < 0.1 * np.cbrt(_VACUUM)
+
+
+def evaluate_levelled(name: str, parameters: libxc.Parameters, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """As `libxc.evaluate`, with each spin's gradient shortened so that ln(s/STEEPEST) becomes its own tanh."""
+    spins = rho.shape[1]
+    filled = rho > 0
+    own_rho = np.where(filled, rho, 1.0)
+    own_sigma = np.where(filled, sigma[:, ::2], 1.0)
+    s = S_PER_GRADIENT * np.sqrt(own_sigma) / (own_rho * np.cbrt(spins * own_rho))
+    excess = np.log(np.maximum(s / STEEPEST, 1.0))
+    levelled = np.tanh(excess)
+    shortening = np.exp(levelled - excess)
+    scale = shortening**2 if spins == 1 else shortening[:, [0, 0, 1]] * shortening[:, [0, 1, 1]]
+    epsilon, v_rho, v_sigma = libxc.evaluate(name, parameters, rho, scale * sigma)
+    assert v_sigma is not None
+
+    # The chain rule goes through the shortening too, whose logarithm has the derivative −levelled² by ln s.
+    v_sigma *= scale
+    by_log_sigma = sigma * v_sigma
+    by_log_shortening = 2 * by_log_sigma[:, ::2] + (by_log_sigma[:, 1:2] if spins == 2 else 0.0)
+    by_log_s = -(levelled**2) * by_log_shortening
+    v_rho -= 4 / 3 * by_log_s / own_rho
+    v_sigma[:, ::2] += by_log_s / (2 * own_sigma)
+    return epsilon, v_rho, v_sigma
+
+
+def core_ripples(cores: Iterable[Radial], ecut: float) -> float:
+    """The height of the ripples of core densities that are cut off with the density, at Q = √(8 ecut).
+
+    At the distance r from an atom they are F(Q) Q cos(Qr)/(2π²r²). F has nodes, so its envelope near Q is taken.
+    """
+    edge = np.sqrt(8 * ecut)
+    nearby = edge * np.linspace(0.95, 1.15, 21)
+    envelope = max(abs(core(nearby**2)).max() for core in cores)
+    return float(envelope * edge / (2 * np.pi**2 * _RIPPLE_RADIUS**2))
+
+
+@dataclass(frozen=True, eq=False)
+class CoreWindow:
+    """Weights the core density and its gradient by a smooth step in the logarithm of the whole density.
+
+    Fields are (channel, kind, point), where the kinds are the value and the three components of the gradient.
+    """
+
+    core: Array  # (kind, point)
+    ripples: float
+
+    def fade(self, fields: Array) -> tuple[Array, Array]:
+        """Takes the faded share of the core out of the fields. Returns that share, and its derivative by ρ."""
+        low, high = np.multiply(_FADE, max(self.ripples, np.finfo(np.float32).tiny))
+        rho = np.clip(fields[:, 0].sum(axis=0), low, high)
+        x = np.log(high / rho) / np.log(high / low)
+        faded = x * x * x * (10 + x * (6 * x - 15))
+        slope = -30 * (x * (1 - x)) ** 2 / (rho * np.log(high / low))
+        fields -= faded / len(fields) * self.core
+        return faded, slope
+
+    def chain(self, derivatives: Array, faded: Array, slope: Array) -> Array:
+        """Turns derivatives by the faded fields into those by the fields as they were before `fade`.
+
+        Returns the derivative by `core` where those fields, which hold the core too, stay fixed.
+        """
+        mean = derivatives.mean(axis=0)
+        derivatives[:, 0] -= slope * np.einsum("kp,kp->p", mean, self.core)
+        return -faded * mean
