@@ -17,7 +17,7 @@ from acecli.xc.functional import Functional, resolve_functional, starting_functi
 from acecli.xc.pbe_correlation import BETA, pbe_correlation
 from acecli.xc.tabulated import Tabulated
 from tests.engine import ground_state, levels_ev, total
-from tests.helpers import molecule
+from tests.helpers import changed, molecule
 
 SEMILOCAL_PARTS = ["LDA", "PBE", "PBEsol", "BLYP", "PBE0", "HSE06", "B3LYP", "CAM-B3LYP"]
 
@@ -224,14 +224,14 @@ def test_an_empty_spin_is_the_limit_of_a_nearly_empty_one(name):
 
 def test_the_hydrogen_atom_has_a_gap():
     deck = molecule(8.0, [["H", 0.0, 0.0, 0.0]], 10.0, "PBE")
-    deck["electrons"] |= {"magnetization": 1}
+    deck = changed(deck, electrons={"magnetization": 1})
     up, down = levels_ev(ground_state(deck))[:, 0, 0]
     assert down - up > 5
 
 
 def test_becke_exchange_converges_where_a_spin_has_steep_gradients():
     deck = molecule(10.0, [["N", 0.0, 0.0, 0.0]], 15.0, "BLYP")
-    deck["electrons"] |= {"magnetization": 3}
+    deck = changed(deck, electrons={"magnetization": 3})
     assert total(ground_state(deck)) == pytest.approx(-9.3764219, abs=2e-7)  # as with scf.method = "paper"
 
 
