@@ -84,6 +84,20 @@ def test_pw_defaults_are_carried_over(converted):
     assert (metal.electrons.initial_moments, metal.electrons.magnetization) == ((2, 2), None)
 
 
+def test_nothing_is_left_for_the_starter_to_guess(written):
+    deck = convert(written((MESH, "gamma"))).deck
+    assert (deck["structure"]["boundary"], deck["structure"]["charge"]) == ("periodic", 0)
+    assert (deck["basis"]["kpoints"], deck["electrons"]["smearing"]) == ([1, 1, 1], "none")
+    assert deck["electrons"]["spin"] is False
+    triplet = load(convert(written(system="nspin=2, tot_magnetization=2")).deck).problem.electrons
+    assert (triplet.magnetization, triplet.smearing, triplet.spins) == (2, None, 2)
+
+
+def test_the_doubt_about_pw_with_hse_is_noted(written):
+    assert notes_on("total may be off", convert(written(system="input_dft='hse'")))
+    assert not notes_on("total may be off", convert(written(system="input_dft='pbe0'")))
+
+
 def test_relaxation(converted):
     deck = converted(("'scf'", "'vc-relax'"), ("Si 0.0 0.0 0.0", "Si 0 0 0 0 0 0"))
     assert (deck.relax.fmax, deck.relax.max_steps, deck.relax.cell, deck.relax.fixed) == (5e-4, 50, True, (0,))
@@ -294,7 +308,7 @@ def test_another_density_cutoff_gives_a_deck_and_a_note(written, system, pairs):
 
 def test_makov_payne_isolates_a_molecule_but_not_a_crystal(written):
     crystal = convert(written(system="assume_isolated='m-p'"))
-    assert "boundary" not in crystal.deck["structure"] and notes_on("correction is left out", crystal)
+    assert crystal.deck["structure"]["boundary"] == "periodic" and notes_on("correction is left out", crystal)
     box = CUBIC, ("10.2", "20"), ("0.25", "0.12"), (MESH, "gamma"), ("prefix", "tstress=.true., prefix")
     molecule = convert(written(*box, system="assume_isolated='makov-payne'"))
     assert load(molecule.deck).problem.structure.isolated and notes_on("Makov", molecule)

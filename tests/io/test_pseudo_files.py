@@ -104,6 +104,34 @@ def test_tabulated_derivative_is_that_of_the_value():
         assert radial(q2, True) == pytest.approx((radial(q2 + step) - radial(q2 - step)) / (2 * step), abs=1e-8)
 
 
+@pytest.mark.parametrize("size", [100, 99, 80])
+@pytest.mark.parametrize("trailer", ["", "1.5 1.5\n3S\n"])
+def test_a_projector_of_upf_1_ends_where_it_says(size, trailer):
+    """As in pw.x, numbers beyond the announced count are passed over, on the last line or on lines of their own."""
+
+    def announcing(numbers_written):
+        def projector(match):
+            words = match[2].split()[:numbers_written]
+            lines = [" ".join(words[i : i + 4]) + "\n" for i in range(0, len(words), 4)]
+            return f"{match[1]}{size}\n{''.join(lines)}{trailer}"
+
+        return re.sub(r"(Beta L\n)101\n([^<]*)", projector, SMALL["upf1"])
+
+    exact = read(announcing(size)).numbers
+    assert exact != intact("upf1")
+    assert read(announcing(size + 1)).numbers == read(announcing(101)).numbers == exact
+    with pytest.raises(InputError, match=f"holds {size - 1} numbers, and announces {size}"):
+        read(announcing(size - 1))
+
+
+def test_upf_1_may_have_a_number_to_spare_but_not_a_line_twice():
+    text = SMALL["upf1"]
+    assert read(re.sub(r"\n(</PP_(R|LOCAL|NLCC)>)", r" 0.0\n\1", text)).numbers == intact("upf1")
+    for heading in ("<PP_LOCAL>\n", "Beta L\n101\n"):
+        with pytest.raises(InputError, match="holds 105 numbers"):
+            read(re.sub(f"({heading})(.*\n)", r"\1\2\2", text))
+
+
 def test_noise_beyond_ten_bohr_is_left_out():
     r = 0.02 * np.arange(1000)
     text = upf_text("Si", r=r)

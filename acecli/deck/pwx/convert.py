@@ -1,4 +1,7 @@
-"""From a pw.x input to the deck that gives the same answer, pw.x's defaults included."""
+"""From a pw.x input to the deck that gives the same answer, pw.x's defaults included.
+
+A deck that leaves out its boundary, charge, mesh, smearing or spin gets a guess, so a converted one states them all.
+"""
 
 import math
 import textwrap
@@ -28,9 +31,9 @@ from acecli.io.text import read_text
 from acecli.units import ANGSTROM_PER_BOHR
 
 Table = dict[str, Any]
-_TIGHTEST = 1e-10  # Ha per atom; pw.x's conv_thr is often set far below what it means to reach
+_TIGHTEST = 1e-10  # In Ha per atom. Users of pw.x often set conv_thr far below what they mean to reach.
 _BOUNDARIES = {"none": "periodic", "2d": "slab"} | dict.fromkeys(("martyna-tuckerman", "m-t", "mt"), "isolated")
-# Where each key comes from: a comment in the deck, and the keyword to name if the key is refused.
+# Each key comes from these keywords. A comment in the deck names them, and so does the message if the key is refused.
 _ORIGINS = {
     "structure.cell": "ibrav, CELL_PARAMETERS",
     "structure.atoms": "ATOMIC_POSITIONS",
@@ -46,7 +49,8 @@ _ORIGINS = {
     "electrons.bands": "nbnd",
     "electrons.smearing": "occupations, smearing",
     "electrons.smearing_width": "degauss",
-    "electrons.magnetization": "nspin, tot_magnetization",
+    "electrons.spin": "nspin",
+    "electrons.magnetization": "tot_magnetization",
     "electrons.initial_moments": "starting_magnetization",
     "electrons.spin_orbit": "noncolin, lspinorb",
     "exchange.fraction": "exx_fraction",
@@ -194,8 +198,8 @@ def _structure(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], bounda
         "cell": _tidy(crystal.cell * scale),
         "coordinates": "fractional" if fractional else None,
         "atoms": [[species[kind].symbol, *row] for kind, row in zip(crystal.kinds, rows, strict=True)],
-        "charge": pw.get("tot_charge", fortran.real) or None,
-        "boundary": boundary if boundary != "periodic" else None,
+        "charge": pw.get("tot_charge", fortran.real, 0.0),
+        "boundary": boundary,
     }
 
 
@@ -215,7 +219,7 @@ def _basis(pw: PwInput, mesh: Mesh) -> Table:
     return {
         "ecut": f"{ecut:.12g} Ry",
         "fft_grid": grid if all(grid) else None,
-        "kpoints": mesh.sizes if mesh.sizes != [1, 1, 1] else None,
+        "kpoints": mesh.sizes,
         "kshift": mesh.shifts if any(mesh.shifts) else None,
         "symmetry": None if symmetric else False,
     }

@@ -13,6 +13,7 @@ _SMEARINGS = {
     "cold": ("marzari-vanderbilt", "cold", "m-v", "mv"),
     "fermi-dirac": ("fermi-dirac", "f-d", "fd"),
 }
+_UNSET = -1e4  # This is pw.x's default for tot_magnetization, which leaves it free.
 _D3_VERSIONS = {3: "d3zero", 4: "d3bj"}
 
 
@@ -32,7 +33,8 @@ def has_spin_orbit(pw: PwInput) -> bool:
 
 def occupations(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], spin_orbit: bool) -> dict[str, Any]:
     smearing = _smearing(pw)
-    spin = _unmagnetised(pw, species) if spin_orbit else _spin(pw, crystal, species, bool(smearing))
+    smeared = smearing["smearing"] != "none"
+    spin = _unmagnetised(pw, species) if spin_orbit else _spin(pw, crystal, species, smeared)
     bands = pw.get("nbnd", fortran.integer)
     valences = [species[kind].valence or 0.0 for kind in crystal.kinds]
     if not bands and all(valences):
@@ -40,7 +42,7 @@ def occupations(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], spin_
         moment = spin.get("magnetization")
         fuller = count if spin_orbit else (count + (count % 2 == 1 if moment is None else abs(moment))) / 2
         bands = math.floor(fuller + 0.5)
-        if smearing:
+        if smeared:
             bands = max(math.floor(1.2 * fuller + 0.5), bands + 4)
         else:
             pw.notes.append("As in pw.x, only the occupied bands are computed. Remove electrons.bands to get a gap.")
@@ -55,7 +57,7 @@ def _unmagnetised(pw: PwInput, species: list[SpeciesCard]) -> dict[str, Any]:
     """pw.x keeps time reversal, and so no magnetisation, exactly if every starting_magnetization is zero."""
     magnetic = [f"starting_magnetization({i + 1})" for i in range(len(species))]
     magnetic = [keyword for keyword in magnetic if pw.get(keyword, fortran.real, 0.0)]
-    magnetic += ["tot_magnetization"] * (pw.get("tot_magnetization", fortran.real, 0.0) not in (0, -1, -1e4))
+    magnetic += ["tot_magnetization"] * (pw.get("tot_magnetization", fortran.real, 0.0) not in (0, -1, _UNSET))
     magnetic += ["nspin"] * (pw.get("nspin", fortran.integer, 1) not in (1, 4))
     for keyword in magnetic:
         pw.refuse(
@@ -63,16 +65,17 @@ def _unmagnetised(pw: PwInput, species: list[SpeciesCard]) -> dict[str, Any]:
             "cannot be carried over with noncolin and lspinorb, as acecli has spin-orbit coupling only without "
             "magnetisation",
         )
-    return {"spin_orbit": True}
+    return {"spin": False, "spin_orbit": True}
 
 
 def _smearing(pw: PwInput) -> dict[str, Any]:
     kind = pw.get("occupations", fortran.name, "fixed")
     if kind == "fixed":
-        return {}
+        return {"smearing": "none"}
     if kind != "smearing":
         raise pw.refuse("occupations", f"{kind[:20]!r} cannot be carried over; 'fixed' and 'smearing' can")
-    name, width = pw.get("smearing", fortran.name, "gaussian"), pw.get("degauss", fortran.real, 0.0)
+    name = pw.get("smearing", fortran.name, "gaussian")
+    width = pw.get("degauss", fortran.real, 0.0)
     if width <= 0:
         pw.refuse("degauss", "must be above zero with occupations = 'smearing'")
     for ours, theirs in _SMEARINGS.items():
@@ -82,27 +85,28 @@ def _smearing(pw: PwInput) -> dict[str, Any]:
 
 
 def _spin(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], smeared: bool) -> dict[str, Any]:
-    nspin, total = pw.get("nspin", fortran.integer, 1), pw.get("tot_magnetization", fortran.real, -1e4)
+    nspin = pw.get("nspin", fortran.integer, 1)
+    total = pw.get("tot_magnetization", fortran.real, _UNSET)
     if nspin == 1:
-        if total not in (0, -1, -1e4):
+        if total not in (0, -1, _UNSET):
             pw.refuse("tot_magnetization", "needs nspin = 2")
-        return {}
+        return {"spin": False}
     if nspin != 2:
         raise pw.refuse("nspin", f"is {nspin}, and must be 1, 2 or 4")
     if total == -1 and smeared:
         raise pw.refuse("tot_magnetization", "-1 means 'free' to older pw.x and −1 to newer; remove it or write 1")
-    if total == -1e4 and not smeared:
+    if total == _UNSET and not smeared:
         raise pw.refuse("tot_magnetization", "missing; nspin = 2 with fixed occupations needs it")
     starts = [pw.get(f"starting_magnetization({i + 1})", fortran.real, 0.0) for i in range(len(species))]
-    spin = {} if total == -1e4 else {"magnetization": total}
-    if spin and not any(starts):
+    spin = {"spin": True, "magnetization": None if total == _UNSET else total}
+    if total != _UNSET and not any(starts):
         return spin
     if max(map(abs, starts)) >= 1:
         pw.notes.append(
             "A starting_magnetization is 1 or more in size, so all are read as moments per atom, as pw.x does from "
             "version 7.3. Earlier versions read them as shares of the valence."
         )
-        most = [kind.valence or math.inf for kind in species]  # pw.x polarises an atom fully at the most
+        most = [kind.valence or math.inf for kind in species]  # At most, pw.x polarises an atom fully.
         starts = [min(max(start, -valence), valence) for start, valence in zip(starts, most, strict=True)]
     elif any(start and not kind.valence for start, kind in zip(starts, species, strict=True)):
         raise pw.refuse("starting_magnetization", "is a share of the valence, but a pseudopotential cannot be read")

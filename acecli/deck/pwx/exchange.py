@@ -25,6 +25,12 @@ def exchange(pw: PwInput, name: str, crystal: Crystal, mesh: Mesh, boundary: str
     fraction = pw.get("exx_fraction", fortran.real, -1.0)
     screening = _screening(pw, functional.screening)
     qpoints = _q_mesh(pw, crystal, mesh)
+    if functional.screening and fraction != 0:
+        pw.notes.append(
+            "With HSE, pw.x's own total may be off. It drops the short-range semilocal term at the points of its grid "
+            "where the density has no gradient, as on centres of symmetry, which can cost 0.5 eV. To compare, give "
+            "pw.x an odd grid, and move all atoms together so that none lies on a point of it."
+        )
     return {
         "ace": None if pw.get("ace", fortran.logical, True) else False,
         "fraction": fraction if fraction >= 0 else None,

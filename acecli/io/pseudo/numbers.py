@@ -56,6 +56,10 @@ class NumberLines:
     def peek(self) -> list[str]:
         return self._rows[self._next][1] if self._next < len(self._rows) else []
 
+    def rest(self) -> list[list[str]]:
+        """The lines that have not been taken."""
+        return [words for _, words in self._rows[self._next :]]
+
     def take(self, count: int, what: str, exact: bool = False) -> list[str]:
         """The first `count` words of the next line. If `exact`, only a label may follow them."""
         if not self.peek():

@@ -12,7 +12,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.atoms.pseudopotential import spin_orbit_levels
 from acecli.errors import InputError
-from acecli.io.pseudo.numbers import NumberLines, integer, real, reals
+from acecli.io.pseudo.numbers import NumberLines, integer, is_number, real, reals
 from acecli.io.pseudo.record import PseudoRecord, element, label
 from acecli.io.pseudo.tabulated import MAX_POINTS, MAX_PROJECTORS, Tables
 
@@ -47,11 +47,11 @@ class _Field:
             raise InputError(f"{key} is {word[:30]!r}, and must be true or false")
         return word[0] == "T"
 
-    def values(self, count: int) -> Array:
+    def values(self, count: int, old: bool = False) -> Array:
         words = self.text.split()
-        if len(words) != count:
+        if len(words) != count and not (old and _fortran_reads(self.rows().rest(), count)):
             raise InputError(f"its {self.name} holds {len(words)} numbers where {count} are expected")
-        return reals(words, self.name)
+        return reals(words, self.name)[:count]
 
     def rows(self) -> NumberLines:
         return NumberLines(enumerate(self.text.split("\n")))
@@ -109,8 +109,9 @@ def read(text: str, symbol: str, family: str) -> PseudoRecord:
     if count:
         field = document.one("PP_DIJ")
         h = _old_coupling(field, count) if old else field.values(count**2).reshape(count, count)
-    core = document.one("PP_NLCC").values(points) if header.flag("core_correction") else None
-    r, local = document.one("PP_R").values(points), document.one("PP_LOCAL").values(points)
+    core = document.one("PP_NLCC").values(points, old) if header.flag("core_correction") else None
+    r = document.one("PP_R").values(points, old)
+    local = document.one("PP_LOCAL").values(points, old)
     ecut = real(header.attributes.get("wfc_cutoff") or "0", "the suggested cutoff") / 2
     totals = _old_totals(document, momenta) if old else _totals(document, header, momenta)
     orbitals = _orbitals(document, points, old, relativistic=any(totals))
@@ -128,7 +129,8 @@ def _header(document: _Document) -> _Field:
     field = document.one("PP_HEADER")
     if field.attributes:
         return field
-    rows, attributes = field.rows(), {}
+    rows = field.rows()
+    attributes = {}
     for key in ("version", "element", "pseudo_type", "core_correction", "functional", "z_valence", "total_psenergy"):
         words = rows.peek()
         attributes[key] = rows.take(1, f"the header's {key}")[0]
@@ -191,22 +193,31 @@ def _projectors(betas: list[_Field], points: int) -> tuple[list[int], list[Array
 
 
 def _old_projectors(betas: list[_Field], points: int) -> tuple[list[int], list[Array]]:
-    momenta, projectors = [], []
+    momenta = []
+    projectors = []
     for index, beta in enumerate(betas, start=1):
-        rows, words = beta.rows(), list[str]()
+        rows = beta.rows()
         momenta.append(integer(rows.take(2, f"l of projector {index}")[1], f"l of projector {index}", 0, 9))
         size = integer(rows.take(1, f"the size of projector {index}")[0], f"the size of projector {index}", 1, points)
-        while len(words) < size and rows.peek():
-            words += rows.take(len(rows.peek()), "PP_BETA")
-        # Two cutoff radii and a label may follow, on lines of their own.
-        if len(words) != size or len(rows.peek()) not in (0, 2):
-            raise InputError(f"its projector {index} does not hold the {size} numbers that it announces")
-        projectors.append(reals(words, "PP_BETA"))
+        lines = rows.rest()
+        if len(lines) > 2 and len(lines[-2]) == 2 and not is_number(lines[-1][0]):
+            lines = lines[:-2]  # Two cutoff radii and a label may follow, on lines of their own.
+        count = sum(map(len, lines))
+        # Some generators write the whole mesh, and announce only the part that counts.
+        if count != points and not _fortran_reads(lines, size):
+            raise InputError(f"its projector {index} holds {count} numbers, and announces {size}")
+        projectors.append(reals([word for line in lines for word in line], "PP_BETA")[:size])
     return momenta, projectors
 
 
+def _fortran_reads(lines: list[list[str]], count: int) -> bool:
+    """Version 1 is read by Fortran, which passes over numbers to spare. A whole line of them is a sign of damage."""
+    return 0 <= sum(map(len, lines)) - count < max(map(len, lines), default=0)
+
+
 def _old_coupling(field: _Field, count: int) -> Array:
-    rows, h = field.rows(), np.zeros((count, count))
+    rows = field.rows()
+    h = np.zeros((count, count))
     for _ in range(integer(rows.take(1, "the size of PP_DIJ")[0], "the size of PP_DIJ", 0, count**2)):
         *indices, value = rows.take(3, "an entry of PP_DIJ", exact=True)
         i, j = (integer(index, "an index of PP_DIJ", 1, count) - 1 for index in indices)
@@ -237,7 +248,7 @@ def _orbitals(document: _Document, points: int, old: bool, relativistic: bool) -
             pairs += [(field["lchi"], field["jchi"]) for field in document.all("PP_RELWFC")]
             totals = _matched(pairs, [integer(field["l"], "l of an orbital", 0, 9) for field in fields])
         shells = [
-            (integer(field["l"], "l of an orbital", 0, 3), j, field.values(points))
+            (integer(field["l"], "l of an orbital", 0, 3), j, field.values(points, old))
             for field, j in zip(fields, totals, strict=True)
             if real(field.attributes.get("occupation", "0"), "an occupation") >= 0
         ]
