@@ -8,9 +8,9 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.errors import AcecliError, InputError
 from acecli.xc import libxc, vacuum
+from acecli.xc.pbe_correlation import BETA, THIN_SPIN, pbe_correlation
+from acecli.xc.vacuum import DENSITY_THRESHOLD
 
-# A spin density below this counts as zero. At 1e-6, a molecule's empty levels would move by up to 0.1 eV.
-DENSITY_THRESHOLD = 1e-12
 # Floor of σ/ρ^(8/3). Several functionals lose ∂e/∂σ to rounding as the gradient vanishes.
 _SMALLEST_REDUCED_SIGMA = 1e-12
 _BLOCK = 8192  # points per call, so that the temporaries stay in cache
@@ -37,11 +37,23 @@ class Component:
         """Whether it grows without bound with the reduced gradient, and so needs care in a vacuum."""
         return self.needs_gradient and vacuum.is_unbounded(self.name, self.parameters)
 
+    @property
+    def is_pbe_correlation(self) -> bool:
+        """Whether `pbe_correlation` gives its values."""
+        return self.name in BETA and not self.parameters
+
     def evaluate(self, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
         """The energy per electron, ∂e/∂ρ and ∂e/∂σ, without the weight and in LibXC's layout, [point][spin]."""
-        if sigma is not None and self.unbounded:
+        if sigma is None or not self.needs_gradient:
+            return libxc.evaluate(self.name, self.parameters, rho, None)
+        if self.unbounded:
             return vacuum.evaluate_levelled(self.name, self.parameters, rho, sigma)
-        return libxc.evaluate(self.name, self.parameters, rho, sigma if self.needs_gradient else None)
+        epsilon, v_rho, v_sigma = libxc.evaluate(self.name, self.parameters, rho, sigma)
+        if self.is_pbe_correlation and rho.shape[1] == 2:
+            # Where a spin is thin, our formula damps a term of its potential that diverges in LibXC's.
+            thin = ((rho > 0) & (rho < THIN_SPIN)).any(axis=1)
+            v_rho[thin] = pbe_correlation(rho[thin].T, sigma[thin] @ [1, 2, 1], BETA[self.name])[1].T
+        return epsilon, v_rho, v_sigma
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """PBE's correlation of a spin-polarised density, in NumPy. It is several times faster than LibXC's.
 
 The formulas are those of Perdew and Wang, PRB 45, 13244 (1992), and Perdew, Burke and Ernzerhof, PRL 77, 3865 (1996).
-The SCF iterates on them; reported energies and levels always come from LibXC.
+The SCF iterates on them. Reported energies come from LibXC, and so do potentials, but for that of a thin spin.
 """
 
 import math
@@ -9,13 +9,15 @@ import math
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.xc.functional import DENSITY_THRESHOLD
+from acecli.xc.vacuum import DENSITY_THRESHOLD
 
-BETA = {"GGA_C_PBE": 0.06672455060314922, "GGA_C_PBE_SOL": 0.046}  # the gradient coefficient, by LibXC's name
+# The gradient coefficient β of each functional that has this form, by LibXC's name.
+BETA = {"GGA_C_PBE": 0.06672455060314922, "GGA_C_PBE_SOL": 0.046}
+THIN_SPIN = 1e-8  # Below this spin density, the term of the potential that diverges as the spin empties fades out.
 _GAMMA = (1 - math.log(2)) / math.pi**2
 _F_NORM = 2 ** (4 / 3) - 2  # f(ζ) = [(1 + ζ)^(4/3) + (1 − ζ)^(4/3) − 2] / _F_NORM
 _F_CURVATURE = 8 / 9 / _F_NORM  # f''(0)
-# A, α₁ and β₁ to β₄ of Perdew and Wang's fits to the electron gas.
+# These are A, α₁ and β₁ to β₄ of Perdew and Wang's fits to the electron gas.
 _UNPOLARISED = (0.0310907, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294)
 _POLARISED = (0.01554535, 0.20548, 14.1189, 6.1977, 3.3662, 0.62517)
 _MINUS_STIFFNESS = (0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
@@ -25,7 +27,8 @@ def _fit(rs: Array, root: Array, a: float, alpha: float, b1: float, b2: float, b
     """G = −2A (1 + α₁ r_s) ln(1 + 1/P), with P a polynomial in √r_s, and below it dG/d ln r_s."""
     p = 2 * a * root * (b1 + root * (b2 + root * (b3 + root * b4)))
     slope = a * root * (b1 + root * (2 * b2 + root * (3 * b3 + root * (4 * b4))))
-    log, linear = np.log(1 + 1 / p), -2 * a * alpha * rs
+    log = np.log(1 + 1 / p)
+    linear = -2 * a * alpha * rs
     front = linear - 2 * a
     return np.array([front * log, linear * log - front * slope / (p * (1 + p))])
 
@@ -33,14 +36,17 @@ def _fit(rs: Array, root: Array, a: float, alpha: float, b1: float, b2: float, b
 def pbe_correlation(rho: Array, sigma: Array, beta: float) -> tuple[Array, Array, Array]:
     """The energy per volume e, ∂e/∂ρ for each spin, and ∂e/∂σ, where σ = |∇(ρ↑ + ρ↓)|²."""
     filled = rho > DENSITY_THRESHOLD
-    matter, rho = filled[0] | filled[1], rho * filled
+    matter = filled[0] | filled[1]
+    rho = rho * filled
     total = np.maximum(rho[0] + rho[1], DENSITY_THRESHOLD)
     shares = np.maximum(rho * (2 / total), 1e-30)  # 1 + ζ and 1 − ζ
-    thirds, zeta = np.exp(np.log(shares) / 3), (shares[0] - shares[1]) / 2
+    thirds = np.exp(np.log(shares) / 3)
+    zeta = (shares[0] - shares[1]) / 2
     rs = np.exp(np.log(3 / (4 * np.pi) / total) / 3)
 
-    # The electron gas: ε = ε₀ + f(ζ) [α (1 − ζ⁴)/f''(0) + (ε₁ − ε₀) ζ⁴].
-    root, zeta3 = np.sqrt(rs), zeta * zeta * zeta
+    # The electron gas has ε = ε₀ + f(ζ) [α (1 − ζ⁴)/f''(0) + (ε₁ − ε₀) ζ⁴].
+    root = np.sqrt(rs)
+    zeta3 = zeta * zeta * zeta
     gas = _fit(rs, root, *_UNPOLARISED)
     stiffness = _fit(rs, root, *_MINUS_STIFFNESS) / -_F_CURVATURE
     quartic = _fit(rs, root, *_POLARISED) - gas - stiffness
@@ -49,20 +55,25 @@ def pbe_correlation(rho: Array, sigma: Array, beta: float) -> tuple[Array, Array
     gas, gas_by_log_rs = gas + f * bracket
     gas_by_zeta = 4 / 3 / _F_NORM * (thirds[0] - thirds[1]) * bracket[0] + 4 * f * quartic[0] * zeta3
 
-    # The gradient's part: H = γφ³ ln(1 + wQ), with w = exp(−ε/γφ³) − 1, Q = 1 − 1/(1 + y + y²) and y = βt²/γw.
-    phi = np.maximum((thirds[0] * thirds[0] + thirds[1] * thirds[1]) / 2, 0.5)  # only vacuum would give less
+    # The gradient adds H = γφ³ ln(1 + wQ), with w = exp(−ε/γφ³) − 1, Q = 1 − 1/(1 + y + y²) and y = βt²/γw.
+    phi = np.maximum((thirds[0] * thirds[0] + thirds[1] * thirds[1]) / 2, 0.5)  # Only vacuum would give less.
     scale = _GAMMA * phi * phi * phi
     w = np.exp(-gas / scale) - 1
     y_per_sigma = beta / _GAMMA * np.pi / (16 * (9 * np.pi / 4) ** (1 / 3)) * rs / (w * (phi * total) ** 2)
     y = y_per_sigma * sigma
     rest = 1 / (1 + y * (1 + y))
-    q, q_by_y = 1 - rest, (1 + 2 * y) * rest * rest
+    q = 1 - rest
+    q_by_y = (1 + 2 * y) * rest * rest
     argument = 1 + w * q
-    h, h_by_y = scale * np.log(argument), scale * w * q_by_y / argument
+    h = scale * np.log(argument)
+    h_by_y = scale * w * q_by_y / argument
     damping = (1 + w) * (q - y * q_by_y) / argument  # −∂H/∂ε
 
-    # φ'(ζ) diverges as a spin empties. As in LibXC, an empty spin's term is left out.
-    inverse = filled / thirds
+    # φ'(ζ) diverges as a spin empties, and LibXC leaves an empty spin's term out. Beside the other spin's electrons, as
+    # outside the core of a lithium atom, that jump would turn noise on the density into eV of potential. So the term
+    # fades out, at densities that hold too few electrons to move the energy by 1e-8 Ha.
+    fullness = np.minimum(rho / THIN_SPIN, 1.0)
+    inverse = fullness * fullness * (3 - 2 * fullness) / thirds
     log_phi_by_zeta = (inverse[0] - inverse[1]) / (3 * phi)
     by_zeta = (1 - damping) * gas_by_zeta + (3 * (h + damping * gas) - 2 * y * h_by_y) * log_phi_by_zeta
     common = gas + h - (1 - damping) * gas_by_log_rs / 3 - 7 / 3 * y * h_by_y

@@ -8,15 +8,19 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.xc import libxc
-from acecli.xc.functional import DENSITY_THRESHOLD, Component, Functional
+from acecli.xc.functional import Component, Functional
 from acecli.xc.pbe_correlation import BETA, pbe_correlation
+from acecli.xc.vacuum import DENSITY_THRESHOLD, S_PER_GRADIENT
 
 # The axes are u = ln ρ and v = L/(_KNEE + L), with L = ln(1 + s) and s the reduced gradient. The table must reach
-# very large s: at the edge of a spin's density s passes 10⁶, and Becke's exchange keeps growing as s/ln s.
-_LOWEST, _HIGHEST = math.log(DENSITY_THRESHOLD), 7.0
-_KNEE, _STEEPEST = 2.0, 0.94  # half of the axis lies below s = 6, and it ends at s = 4·10¹³
-_SAMPLES, _POINTS = (60, 80), (384, 400)  # asked of LibXC, and interpolated from those
-_S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))
+# very large s, since at the edge of a spin's density s passes 10⁶.
+_LOWEST = math.log(DENSITY_THRESHOLD)
+_HIGHEST = 7.0
+_KNEE = 2.0  # Half of the axis lies below s = 6.
+_STEEPEST = 0.94  # The axis ends at s = 4·10¹³.
+_POINTS = (384, 400)  # The table has this shape, and is interpolated from fewer samples of the functional.
+_SAMPLES = (60, 80)
+_SAMPLES_IF_UNBOUNDED = (60, 240)  # Such a functional still has a bend at large s, where it is made to level off.
 
 
 @cache
@@ -35,32 +39,36 @@ def _cubic(samples: int, points: int) -> Array:
 @cache
 def _table(components: tuple[Component, ...]) -> Array:
     """e, ∂e/∂ρ and ∂e/∂σ of an unpolarised density, with their powers of ρ and s divided out."""
-    u, v = np.meshgrid(
-        np.linspace(_LOWEST, _HIGHEST, _SAMPLES[0]), np.linspace(0, _STEEPEST, _SAMPLES[1]), indexing="ij"
-    )
-    rho, s = np.exp(u).ravel(), np.maximum(np.expm1(_KNEE * v / (1 - v)), 1e-4).ravel()
+    functional = Functional("", components)
+    shape = _SAMPLES_IF_UNBOUNDED if functional.unbounded else _SAMPLES
+    u, v = np.meshgrid(np.linspace(_LOWEST, _HIGHEST, shape[0]), np.linspace(0, _STEEPEST, shape[1]), indexing="ij")
+    rho = np.exp(u).ravel()
+    s = np.maximum(np.expm1(_KNEE * v / (1 - v)), 1e-4).ravel()
     scale = rho ** (4 / 3)
-    e, v_rho, v_sigma = Functional("", components).evaluate(rho[None], (s * scale / _S_PER_GRADIENT)[None] ** 2)
+    e, v_rho, v_sigma = functional.evaluate(rho[None], (s * scale / S_PER_GRADIENT)[None] ** 2)
     assert v_sigma is not None
     reduced = np.array([e / scale / (1 + s), v_rho[0] * rho / scale / (1 + s), v_sigma[0] * scale * (1 + s)])
-    rows, columns = map(_cubic, _SAMPLES, _POINTS)
+    rows, columns = map(_cubic, shape, _POINTS)
     table = np.empty((3, *_POINTS), np.float32)
-    for part, samples in zip(table, reduced.reshape(3, *_SAMPLES), strict=True):
+    for part, samples in zip(table, reduced.reshape(3, *shape), strict=True):
         part[:] = rows @ (samples @ columns.T)
     return table.reshape(3, -1)
 
 
 def _interpolate(table: Array, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
-    """In single precision, whose rounding is far below the table's own error."""
-    matter, rho, sigma = rho > DENSITY_THRESHOLD, rho.astype(np.float32), sigma.astype(np.float32)
+    """e, ∂e/∂ρ and ∂e/∂σ, in single precision, whose rounding is far below the table's own error."""
+    matter = rho > DENSITY_THRESHOLD
+    rho = rho.astype(np.float32)
+    sigma = sigma.astype(np.float32)
     log = np.log(np.maximum(rho, DENSITY_THRESHOLD))
     third = np.exp(log / 3)
     scale = third * third
     scale *= scale
-    stretch = 1 + np.sqrt(sigma) * _S_PER_GRADIENT / scale  # 1 + s
+    stretch = 1 + np.sqrt(sigma) * S_PER_GRADIENT / scale  # 1 + s
     u = np.clip((log - _LOWEST) * ((_POINTS[0] - 1) / (_HIGHEST - _LOWEST)), 0, _POINTS[0] - 1.001)
     v = np.minimum((1 - _KNEE / (_KNEE + np.log(stretch))) * ((_POINTS[1] - 1) / _STEEPEST), _POINTS[1] - 1.001)
-    row, column = np.floor(u), np.floor(v)
+    row = np.floor(u)
+    column = np.floor(v)
     index = (row * _POINTS[1] + column).astype(np.intp)
     a, b, c, d = (table.take(index + step, axis=1, mode="clip") for step in (0, 1, _POINTS[1], _POINTS[1] + 1))
     a += (b - a) * (v - column)
@@ -95,7 +103,7 @@ class Tabulated(Functional):
         if len(rho) == 1:
             e, v_rho, v_sigma = _interpolate(_table(self.components), rho[0], sigma[0])
             return e, v_rho[None], v_sigma[None]
-        by_formula = tuple(c for c in self.components if c.name in BETA and not c.parameters)
+        by_formula = tuple(c for c in self.components if c.is_pbe_correlation)
         rest = tuple(c for c in self.components if c not in self._exchange + by_formula)
         e, v_rhos, v_sigmas = Functional.evaluate(replace(self, components=rest), rho, sigma)
         assert v_sigmas is not None
