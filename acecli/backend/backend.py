@@ -24,6 +24,10 @@ class Backend:
     kernel: str = builds.ARRAY_CODE
     device: Device = field(default_factory=Device)
 
+    def __post_init__(self) -> None:
+        if self.kernel != builds.ARRAY_CODE and self.device != Device():
+            raise ValueError(f"the {self.kernel} kernel takes only arrays of the host")
+
     @property
     def xp(self) -> Any:
         """The array module of the device."""
