@@ -25,9 +25,8 @@ def wait_for(condition):
 @contextlib.contextmanager
 def meeting(mishap, folder, *arguments, ranks=None, rank=0, iteration=4):
     """Yields the launcher's process, running folder/deck.toml into folder/out. Nothing of it outlives the block."""
-    from helpers import MPIEXEC
-
     from acecli.parallel.launcher import POLITE_WAITING
+    from tests.helpers import MPIEXEC
 
     launcher = [MPIEXEC, "-n", ranks] if ranks else []
     call = [*launcher, sys.executable, __file__, mishap, rank, iteration, "run", "deck.toml", "-o", "out", *arguments]
