@@ -66,7 +66,7 @@ def main(args: argparse.Namespace) -> int:
     print(json.dumps(results, indent=1) if args.json else "\n".join(_summary(results)), flush=True)
     for warning in results["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
-    for path in _draw(study, args.output or folders[0], args.format):
+    for path in _draw(study, args.output or folders[0], args.format, folders[0]):
         if not args.json:
             print(path)
     return 0
@@ -148,22 +148,18 @@ def _summary(results: Results) -> Iterator[str]:
     yield from ("", *textwrap.wrap(results["note"], 80), "")
 
 
-def _draw(study: Study, folder: Path, suffix: str) -> Iterator[Path]:
-    from acecli.plots import defect as plot_defect
-    from acecli.plots import style as plot_style
+def _draw(study: Study, folder: Path, suffix: str, own_folder: Path) -> Iterator[Path]:
+    from acecli.plots import saving, style
+    from acecli.plots.defect import alignment, diagram
 
-    with plot_style.journal():
+    with style.journal():
         figures = {
-            f"alignment_q{signed(state.charge)}": plot_defect.alignment(state.run.title, state.correction)
+            f"alignment_q{signed(state.charge)}": alignment(state.run.title, state.correction)
             for state in study.states
             if state.correction
         }
         if study.bulk.valence_top is not None and (len(study.states) > 1 or study.absolute):
             titles = {state.run.title for state in study.states}
             title = titles.pop() if len(titles) == 1 else ""
-            figures["formation_energy"] = plot_defect.diagram(
-                title, study.formation_energies, study.gap, study.absolute
-            )
-        for name, figure in figures.items():
-            plot_style.save(figure, folder / f"{name}.{suffix}")
-            yield folder / f"{name}.{suffix}"
+            figures["formation_energy"] = diagram(title, study.formation_energies, study.gap, study.absolute)
+        yield from saving.save_all(figures, folder, suffix, own_folder)

@@ -34,35 +34,30 @@ def main(args: argparse.Namespace) -> int:
     run = read_run(results, FORMAT_VERSION) if results else StoredRun()
     iterations = read_iterations(table) if table else None
 
-    from acecli.plots import potential as plot_potential
-    from acecli.plots import projections as plot_projections
-    from acecli.plots import relaxation as plot_relaxation
-    from acecli.plots import run as plots
-    from acecli.plots import style as plot_style
+    from acecli.plots import potential, projections, relaxation, saving, style
+    from acecli.plots.run import band_structure, convergence, density_of_states
 
-    with plot_style.journal() as caught:
+    with style.journal() as caught:
         figures = {}
         if iterations and len(iterations["total_ha"]):
-            figures["convergence"] = plots.convergence(run, iterations)
-        if (steps := args.folder / "relaxation.csv").exists() and (drawn := plot_relaxation.progress(run.title, steps)):
+            figures["convergence"] = convergence(run, iterations)
+        if (steps := args.folder / "relaxation.csv").exists() and (drawn := relaxation.progress(run.title, steps)):
             figures["relaxation"] = drawn
         if run.bands and np.isfinite(run.bands.levels[..., -1]).any():
-            figures["bands"] = plots.band_structure(run, run.bands, window)
+            figures["bands"] = band_structure(run, run.bands, window)
             if run.bands.characters:
-                figures["characters"] = plot_projections.band_characters(run, run.bands, window)
+                figures["characters"] = projections.band_characters(run, run.bands, window)
         if run.dos:
-            figures["dos"] = plots.density_of_states(run, run.dos, window)
+            figures["dos"] = density_of_states(run, run.dos, window)
             if run.dos.projected:
-                figures["pdos"] = plot_projections.projected_dos(run, run.dos, window)
+                figures["pdos"] = projections.projected_dos(run, run.dos, window)
         if run.localisation and run.localisation.atoms > 1:
-            figures["localisation"] = plot_projections.localisation(run, run.localisation, window)
+            figures["localisation"] = projections.localisation(run, run.localisation, window)
         if run.potential:
-            figures["potential"] = plot_potential.planar_averages(run, run.potential)
+            figures["potential"] = potential.planar_averages(run, run.potential)
         if not figures:
             raise InputError(f"{args.folder} has no iterations, bands or density of states to draw yet.")
-        for name, figure in figures.items():
-            path = (args.output or args.folder) / f"{name}.{args.format}"
-            plot_style.save(figure, path)
+        for path in saving.save_all(figures, args.output or args.folder, args.format, own_folder=args.folder):
             print(path)
     if any("missing from" in str(warning.message) for warning in caught):
         print("Note: the font lacks some characters of the title or labels; they show as boxes.", file=sys.stderr)

@@ -7,9 +7,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from acecli.plots import labels as plot_labels
-from acecli.plots import run as plots
+from acecli.plots import labels
 from acecli.plots.data import Bands, Localisation, StoredDos, StoredRun
+from acecli.plots.run import (
+    DOS_LABEL,
+    bands_window,
+    default_window,
+    dos_window,
+    energy_zero,
+    mark_energies,
+    special_points,
+    unbroken,
+)
 from acecli.plots.style import COLOURS, COLUMN, GREY, SPINS, Window, plain, titled
 
 _VISIBLE = 0.03  # a character that stays below this share of a level, or of the DOS's peak, would not show
@@ -19,8 +28,8 @@ _LARGEST_DOT = 16.0  # square points, for a level that one character makes up al
 
 def projected_dos(run: StoredRun, dos: StoredDos, window: Window | None) -> Figure:
     """Spin down is drawn negative."""
-    zero, name = plots.energy_zero(run)
-    energies, window = dos.energies - zero, window or plots.dos_window(dos, zero)
+    zero, name = energy_zero(run)
+    energies, window = dos.energies - zero, window or dos_window(dos, zero)
     shown, signs = (energies >= window[0]) & (energies <= window[1]), (1, -1)[: len(dos.states)]
     peak = dos.states[:, shown].max(initial=1e-3)
     curves = {label: c for label, c in dos.projected.items() if c[:, shown].max(initial=0) > _VISIBLE * peak}
@@ -34,51 +43,51 @@ def projected_dos(run: StoredRun, dos: StoredDos, window: Window | None) -> Figu
             axes.plot(energies, s * c, dashes, color=colour, linewidth=0.8) for s, c in zip(signs, spins, strict=True)
         ]
         lines[0][0].set_label(plain(label))
-    axes.set(xlabel=name, ylabel=plots.DOS_LABEL, ylim=(1.08 * peak * min(0, *signs), 1.08 * peak))
-    plots.mark_energies(axes, run, window, dos.complete_below - zero, upright=False)
+    axes.set(xlabel=name, ylabel=DOS_LABEL, ylim=(1.08 * peak * min(0, *signs), 1.08 * peak))
+    mark_energies(axes, run, window, dos.complete_below - zero, upright=False)
     figure.legend(loc="outside lower center", ncols=4, handlelength=1.5, columnspacing=1.2)
     return figure
 
 
 def band_characters(run: StoredRun, bands: Bands, window: Window | None) -> Figure:
     """A panel for each element, l and spin, with dots whose area is the weight of each level there."""
-    zero, name = plots.energy_zero(run)
-    levels, x, window = bands.levels - zero, bands.distances, window or plots.bands_window(bands, zero)
+    zero, name = energy_zero(run)
+    levels, x, window = bands.levels - zero, bands.distances, window or bands_window(bands, zero)
     shown = (levels >= window[0]) & (levels <= window[1])
-    labels = [label for label, weights in bands.characters.items() if weights[shown].max(initial=0) > _VISIBLE]
-    labels, spins = labels or list(bands.characters), len(levels)
-    groups = math.ceil(len(labels) / _PANELS_IN_A_ROW)
-    columns = math.ceil(len(labels) / groups)
+    characters = [label for label, weights in bands.characters.items() if weights[shown].max(initial=0) > _VISIBLE]
+    characters, spins = characters or list(bands.characters), len(levels)
+    groups = math.ceil(len(characters) / _PANELS_IN_A_ROW)
+    columns = math.ceil(len(characters) / groups)
     figure = titled(run.title, max(COLUMN, 0.5 + 1.65 * columns), 0.4 + 2.5 * groups * spins)
     grid = figure.subplots(groups * spins, columns, sharey=True, squeeze=False)
     panels = []
-    for (index, label), spin in itertools.product(enumerate(labels), range(spins)):
+    for (index, label), spin in itertools.product(enumerate(characters), range(spins)):
         axes = grid[index // columns * spins + spin, index % columns]
-        for piece in plots.unbroken(bands):
+        for piece in unbroken(bands):
             axes.plot(x[piece], levels[spin, piece], color=GREY, linewidth=0.5)
         sizes = _LARGEST_DOT * np.nan_to_num(bands.characters[label][spin]).clip(0)
         places, colour = np.repeat(x, levels.shape[2]), COLOURS[index % len(COLOURS)]
         axes.scatter(places, levels[spin].ravel(), sizes.ravel(), color=colour, linewidths=0, zorder=3)
         title = plain(label) + (f", {SPINS[spin][0].lower()}" if spins == 2 else "")
         axes.set_title(title, fontsize="medium", pad=3, parse_math=False)
-        plots.special_points(axes, bands)
-        plots.mark_energies(axes, run, window, float(np.nanmin(levels[..., -1])), upright=True)
+        special_points(axes, bands)
+        mark_energies(axes, run, window, float(np.nanmin(levels[..., -1])), upright=True)
         panels.append(axes)
     for axes in grid.flat:
         axes.set_visible(axes in panels)
     for axes in grid[:, 0]:
         axes.set_ylabel(name)
-    plot_labels.separate(figure, panels)
+    labels.separate(figure, panels)
     return figure
 
 
 def localisation(run: StoredRun, found: Localisation, window: Window | None) -> Figure:
     """The inverse of the number of atoms that each level is spread over, so that a defect's levels stand out."""
-    zero, name = plots.energy_zero(run)
+    zero, name = energy_zero(run)
     name = name.replace("VBM", "HOMO")  # in a defect's cell, the highest full level is often the defect's own
     levels, inverse = found.levels - zero, 1 / found.participation
     complete = float(levels[..., -1].min())
-    window = window or plots.default_window(levels, complete, [float(levels.max())])
+    window = window or default_window(levels, complete, [float(levels.max())])
     figure = titled(run.title, COLUMN, 1.5 + 1.2 * len(levels))
     panels = figure.subplots(len(levels), sharex=True, sharey=True, squeeze=False)[:, 0]
     for axes, e, y, full, (spin, colour, _) in zip(panels, levels, inverse, found.full, SPINS, strict=False):
@@ -87,7 +96,7 @@ def localisation(run: StoredRun, found: Localisation, window: Window | None) -> 
             axes.plot(e[chosen], y[chosen], "o", color=colour, markerfacecolor=face, markeredgewidth=0.7)
         axes.axhline(1 / found.atoms, color="black", linewidth=0.6, linestyle="--")
         axes.set_title(spin if len(levels) == 2 else "", loc="left", fontsize="medium", pad=3)
-        plots.mark_energies(axes, run, window, complete, upright=False)
+        mark_energies(axes, run, window, complete, upright=False)
     shown = (levels >= window[0]) & (levels <= window[1]) & np.isfinite(inverse)
     panels[-1].set(xlabel=name, ylim=(0, 1.1 * inverse[shown].max(initial=1 / found.atoms)))
     figure.supylabel("Inverse participation ratio", fontsize="medium")

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from acecli.arrays import Array
-from acecli.plots import labels as plot_labels
+from acecli.plots import labels
 from acecli.plots.data import Bands, StoredDos, StoredRun
 from acecli.plots.style import BLUE, COLUMN, GREY, RED, SPINS, YELLOW, Window, plain, titled
 
@@ -64,7 +64,7 @@ def band_structure(run: StoredRun, bands: Bands, window: Window | None) -> Figur
     mark_energies(axes, run, window, complete, upright=True)
     if run.dos:
         _states(side[0], run, run.dos, window, upright=True)
-    plot_labels.separate(figure, [axes])
+    labels.separate(figure, [axes])
     return figure
 
 
@@ -79,7 +79,7 @@ def special_points(axes: Axes, bands: Bands) -> None:
     for index, label in sorted(bands.labels.items()):
         name = "Γ" if label.upper() in ("G", "GAMMA") else plain(label)
         ticks.setdefault(float(bands.distances[index]), {})[name] = None
-    axes.set_xticks(list(ticks), ["|".join(labels) for labels in ticks.values()], parse_math=False)
+    axes.set_xticks(list(ticks), ["|".join(names) for names in ticks.values()], parse_math=False)
     axes.vlines(list(ticks), 0, 1, transform=axes.get_xaxis_transform(), color=GREY, linewidth=0.5, zorder=1)
     axes.tick_params(axis="x", length=0)
     axes.set_xlim(bands.distances[0], bands.distances[-1])

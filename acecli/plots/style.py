@@ -1,22 +1,24 @@
-"""What all figures share: a journal's sizes, the colours, and how they are saved."""
+"""What all figures share: a journal's sizes and the colours."""
 
 import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
-from matplotlib import style
+import matplotlib.style
 from matplotlib.figure import Figure
 
-from acecli.errors import InputError
+from acecli.plots.saving import save as save  # studies/converge.py still looks for it here.
 
 Window = tuple[float, float]
 
-COLUMN = 3.4  # inches
-# Okabe and Ito's colours, which colour-blind readers tell apart.
-BLUE, RED, YELLOW, GREY = "#0072B2", "#D55E00", "#F0E442", "0.6"
+COLUMN = 3.4  # A journal's column is this many inches wide.
+# These are Okabe and Ito's colours, which colour-blind readers tell apart.
+BLUE = "#0072B2"
+RED = "#D55E00"
+YELLOW = "#F0E442"
+GREY = "0.6"
 COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SPINS = (("Spin up", BLUE, "-"), ("Spin down", RED, "--"))
 STYLE: dict[str, Any] = {
@@ -29,14 +31,14 @@ STYLE: dict[str, Any] = {
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
     "savefig.dpi": 300,
-    "pdf.fonttype": 42,  # journals ask for text that stays text
+    "pdf.fonttype": 42,  # Journals ask for text that stays text.
 }
 
 
 @contextmanager
 def journal() -> Iterator[list[warnings.WarningMessage]]:
     """Figures are made and saved inside this, whatever the user's own style is. It holds back Matplotlib's warnings."""
-    with style.context(["default", STYLE]), warnings.catch_warnings(record=True) as caught:
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings(record=True) as caught:
         yield caught
 
 
@@ -49,11 +51,3 @@ def titled(title: str, width: float, height: float) -> Figure:
 
 def plain(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
-
-
-def save(figure: Figure, path: Path) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder with -o.") from None

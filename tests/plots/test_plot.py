@@ -7,12 +7,14 @@ import shutil
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from PIL import Image
 
 from acecli.cli import plot
 from acecli.errors import InputError
-from acecli.plots import run as plots
-from acecli.plots import style as plot_style
+from acecli.plots import style
 from acecli.plots.data import Bands, StoredRun, read_iterations, read_run
+from acecli.plots.run import band_structure
 from tests.helpers import acecli, run_deck, si2
 
 TITLE = r"Si $\nonsense{$ 5% 硅"
@@ -54,8 +56,8 @@ def test_the_command_draws_all_three_whatever_the_title(folder):
 
 def test_bands_are_drawn_from_the_valence_maximum(finished):
     run, bands = read_run(finished / "results.json", 1), json.loads((finished / "results.json").read_text())["bands"]
-    with plot_style.journal():
-        axes = plots.band_structure(run, run.bands, (-3, 4)).axes[0]
+    with style.journal():
+        axes = band_structure(run, run.bands, (-3, 4)).axes[0]
     expected = np.array(bands["eigenvalues_ev"])[0] - bands["valence_maximum"]["energy_ev"]
     drawn = np.array([line.get_ydata() for line in axes.lines[: expected.shape[1]]]).T
     assert drawn == pytest.approx(expected, abs=1e-3)
@@ -78,8 +80,8 @@ CROWDED = {
 def test_the_labels_of_a_path_never_overlap(case):
     names, places = CROWDED[case]
     bands = Bands(np.array(places), dict(enumerate(names)), np.zeros((1, len(names), 1)), [], False)
-    with plot_style.journal():
-        figure = plots.band_structure(StoredRun(bands=bands), bands, None)
+    with style.journal():
+        figure = band_structure(StoredRun(bands=bands), bands, None)
         figure.draw_without_rendering()
         labels = figure.axes[0].get_xticklabels()
         boxes = [label.get_window_extent() for label in labels]
@@ -101,6 +103,38 @@ def test_a_run_that_is_still_going_has_its_convergence_drawn(folder, tmp_path):
     ]
 
 
+@pytest.mark.parametrize("suffix", ["png", "pdf"])
+def test_only_our_own_unchanged_picture_is_replaced(folder, tmp_path, suffix):
+    (folder / "results.json").unlink()  # One picture is quicker to draw than three.
+    picture = tmp_path / "paper" / f"convergence.{suffix}"
+    arguments = (folder, "--format", suffix, "-o", picture.parent)
+    assert draw(*arguments) == draw(*arguments) == 0 and list(picture.parent.iterdir()) == [picture]
+    if suffix == "png":
+        Image.open(picture).verify()
+    annotated = picture.read_bytes() + b"an arrow"
+    Figure(figsize=(1, 1)).savefig(picture)
+    for theirs in (picture.read_bytes(), annotated, b"notes"):
+        picture.write_bytes(theirs)
+        with pytest.raises(InputError, match="not a picture as acecli left it"):
+            draw(*arguments)
+        assert picture.read_bytes() == theirs
+
+
+def test_no_picture_is_saved_if_one_is_refused(finished, tmp_path):
+    (tmp_path / "dos.png").write_text("mine")
+    with pytest.raises(InputError, match=r"dos\.png exists"):
+        draw(finished, "-o", tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["dos.png"]
+
+
+def test_an_unmarked_picture_in_the_run_s_folder_is_kept_under_another_name(folder):
+    (folder / "results.json").unlink()
+    Figure(figsize=(1, 1)).savefig(folder / "convergence.png")
+    earlier = (folder / "convergence.png").read_bytes()
+    assert draw(folder) == 0
+    assert (folder / "convergence.previous-1.png").read_bytes() == earlier != (folder / "convergence.png").read_bytes()
+
+
 DAMAGE = {
     "no such folder": shutil.rmtree,
     "neither results.json nor scf.csv": lambda f: [(f / name).unlink() for name in ("results.json", "scf.csv")],
@@ -117,7 +151,7 @@ DAMAGE = {
     "row 1 does not have a number": lambda f: (f / "scf.csv").write_text(
         "outer,inner,total_ha,gap_ev,residual\n0,1,,,1\n"
     ),
-    "Cannot write": lambda f: (f / "convergence.png").mkdir(),
+    "not a picture as acecli left it": lambda f: (f / "convergence.png").mkdir(),
 }
 
 

@@ -9,8 +9,7 @@ import pytest
 from acecli.cli import plot
 from acecli.deck import load
 from acecli.model.kmesh import build_kmesh
-from acecli.plots import labels as plot_labels
-from acecli.plots import style as plot_style
+from acecli.plots import labels, saving
 from acecli.postscf import dos
 from acecli.postscf.projections import Lowdin, participation
 from tests.engine import ground_state
@@ -54,8 +53,8 @@ def test_symmetry_decides_the_characters_at_gamma(silicon):
 
 def test_the_pictures_show_the_weights(silicon, monkeypatch):
     (results, folder), figures = silicon, {}
-    monkeypatch.setattr(plot_style, "save", lambda figure, path: figures.update({path.stem: figure}))
-    monkeypatch.setattr(plot_labels, "separate", lambda *_: None)  # drawing is slow, and test_plot.py does it
+    monkeypatch.setattr(saving, "save", lambda figure, path: figures.update({path.stem: figure}))
+    monkeypatch.setattr(labels, "separate", lambda *_: None)  # drawing is slow, and test_plot.py does it
     assert plot.main(Namespace(folder=folder, output=None, format="png", window=None)) == 0
     assert figures["pdos"].axes[0].lines[0].get_ydata() == pytest.approx(results["projected_dos"]["Si s"][0])
     assert figures["localisation"].axes[0].lines[0].get_ydata() == pytest.approx(0.5)  # two atoms share every level
