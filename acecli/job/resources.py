@@ -30,14 +30,14 @@ def use_threads(world: "Communicator", threads: int | None = None) -> Iterator[i
     if len(set(requests)) > 1:
         numbers = ", ".join(str(asked or "the default") for asked in dict.fromkeys(requests))
         raise InputError(f"The ranks were given different numbers of threads ({numbers}). Give them all the same.")
-    count, before = threads or default_threads(world), pool.count()
-    with ExitStack() as stack:
-        if any(os.environ.get(name) != "1" for name in BLAS_VARIABLES):
-            from threadpoolctl import threadpool_limits
+    import scipy.linalg  # noqa: F401  Only a BLAS that is loaded can be limited, and SciPy has its own.
+    from threadpoolctl import threadpool_limits
 
-            stack.enter_context(threadpool_limits(1, "blas"))
+    count = threads or default_threads(world)
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.callback(pool.set_count, pool.count())
         pool.set_count(count)
-        stack.callback(pool.set_count, before)
         yield count
 
 

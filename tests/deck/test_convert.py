@@ -90,6 +90,10 @@ def test_nothing_is_left_for_the_starter_to_guess(written):
     assert (deck["basis"]["kpoints"], deck["electrons"]["smearing"]) == ([1, 1, 1], "none")
     assert deck["electrons"]["spin"] is False
     triplet = load(convert(written(system="nspin=2, tot_magnetization=2")).deck).problem.electrons
+    short = load(
+        convert(written(("prefix", "max_seconds=90, prefix"), system="input_dft='hse', screening_parameter=.2")).deck
+    )
+    assert (short.walltime, short.problem.functional.screening) == (90, 0.2)
     assert (triplet.magnetization, triplet.smearing, triplet.spins) == (2, None, 2)
 
 

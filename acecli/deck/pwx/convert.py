@@ -107,7 +107,7 @@ def convert(path: str | PathLike[str]) -> Conversion:
     deck = {
         "title": one_line(pw.get("title", str, "")) or None,
         "structure": attempt(_structure, crystal, species, boundary),
-        "basis": attempt(_basis, mesh),
+        "basis": attempt(_basis, mesh, boundary),
         "pseudopotentials": {kind.symbol: str(kind.file) for kind in species or ()},
         "electrons": attempt(electrons.occupations, crystal, species, spin_orbit),
         "exchange": attempt(exchange, functional, crystal, mesh, boundary),
@@ -203,7 +203,7 @@ def _structure(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], bounda
     }
 
 
-def _basis(pw: PwInput, mesh: Mesh) -> Table:
+def _basis(pw: PwInput, mesh: Mesh, boundary: str) -> Table:
     ecut = pw.require("ecutwfc", fortran.real)
     density = pw.get("ecutrho", fortran.real) or 4 * ecut
     if not math.isclose(density, 4 * ecut, rel_tol=1e-6):
@@ -219,7 +219,7 @@ def _basis(pw: PwInput, mesh: Mesh) -> Table:
     return {
         "ecut": f"{ecut:.12g} Ry",
         "fft_grid": grid if all(grid) else None,
-        "kpoints": mesh.sizes,
+        "kpoints": None if boundary == "isolated" and mesh.sizes == [1, 1, 1] else mesh.sizes,
         "kshift": mesh.shifts if any(mesh.shifts) else None,
         "symmetry": None if symmetric else False,
     }
@@ -229,11 +229,12 @@ def _scf(pw: PwInput, crystal: Crystal) -> Table:
     tolerance = pw.get("conv_thr", fortran.real, 1e-6) / 2 / len(crystal.kinds)
     if tolerance < _TIGHTEST:
         pw.notes.append(f"conv_thr comes to {tolerance:.1e} Ha per atom; the deck stops at {_TIGHTEST:g}.")
+    seconds = pw.get("max_seconds", fortran.real)
     return {
-        "tolerance": float(f"{max(tolerance, _TIGHTEST):.3g}"),
+        "tolerance": f"{max(tolerance, _TIGHTEST):.3g} Ha",
         "max_inner": pw.get("electron_maxstep", fortran.integer),
         "mixing": pw.get("mixing_beta", fortran.real),
-        "walltime": pw.get("max_seconds", fortran.real),
+        "walltime": None if seconds is None else f"{seconds:.12g} s",
     }
 
 

@@ -34,7 +34,7 @@ def exchange(pw: PwInput, name: str, crystal: Crystal, mesh: Mesh, boundary: str
     return {
         "ace": None if pw.get("ace", fortran.logical, True) else False,
         "fraction": fraction if fraction >= 0 else None,
-        "screening": screening,
+        "screening": None if screening is None else f"{screening:.12g} /bohr",
         "ecut": _pair_cutoff(pw),
         **_divergence(pw, boundary, screened=bool(functional.screening) and screening != 0),
         "qpoints": qpoints if qpoints != mesh.sizes else None,
