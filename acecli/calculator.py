@@ -189,7 +189,7 @@ class ACE(GetOutputsMixin, Calculator):
     def get_pseudo_density(self, spin: int | None = None) -> Array:
         """The valence density on the FFT grid in 1/Å³: of both spins together, or of spin 0 (up) or 1 (down)."""
         ground = self._ground()
-        by_spin = ground.system.grid.to_real(ground.state.density) / ANGSTROM_PER_BOHR**3
+        by_spin = ground.system.grid.to_real(ground.state.density.by_channel()) / ANGSTROM_PER_BOHR**3
         if spin is None:
             return np.asarray(by_spin.sum(axis=0))
         return np.asarray(by_spin[spin] if len(by_spin) == 2 else by_spin[0] / 2)

@@ -1,5 +1,7 @@
 """Running the engine in this process."""
 
+import numpy as np
+
 from acecli.deck import load
 from acecli.exchange.accuracy import EXACT
 from acecli.parallel.comm import SERIAL
@@ -30,3 +32,8 @@ def levels_ev(ground):
 
 def total(ground):
     return ground.state.energies["total"]
+
+
+def gaussian(q2, derivative=False):
+    """A radial function for made-up terms, as a `Radial`."""
+    return 8.0 * np.exp(-q2 / 2) * (-1 / 2 if derivative else 1)

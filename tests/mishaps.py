@@ -64,7 +64,7 @@ def _happen(mishap, state):
     elif mishap == "memory":
         bytearray(2**60)
     elif mishap == "nan":
-        state.density[:] = float("nan")
+        state.density.fields[:] = float("nan")
     elif mishap in ("full", "brim"):  # no room for a checkpoint, or for anything
         resource.setrlimit(resource.RLIMIT_FSIZE, (10_000 if mishap == "full" else 0, resource.RLIM_INFINITY))
     else:

@@ -26,3 +26,10 @@ def solid_harmonics(l: int, q: Array) -> Array:
     else:
         raise ValueError(f"no solid harmonics for l = {l}")
     return np.array([math.sqrt(norm / math.pi) * polynomial for norm, polynomial in terms])
+
+
+def rotation_matrix(l: int, rotation: Array) -> Array:
+    """The matrix D for which Y_lm(C r) = Σ_m' D_mm' Y_lm'(r), where C acts on Cartesian column vectors."""
+    # The harmonics of one l turn into each other, so their values at a few scattered points fix the matrix.
+    points = np.sin(np.arange(1, 12 * (2 * l + 1) + 1) ** 2).reshape(-1, 3)
+    return solid_harmonics(l, points @ rotation.T) @ np.linalg.pinv(solid_harmonics(l, points))

@@ -17,23 +17,28 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.symmetry_transform import InPlaceTransform
 from acecli.model.kmesh import KMesh, is_integer
 from acecli.model.symmetry import Operation
-from acecli.numerics.subspace import combine, dots, gram, hermitian, is_single, orthonormalise, scale
+from acecli.numerics.subspace import combine, dots, gram, hermitian, is_single, scale
 
-# A set leaks by the norm of what an operation turns out of its span. A set that cuts a multiplet leaks by 0.5 or more.
+# The subspace error of a set is the norm of what an operation turns out of its span. A set that cuts a multiplet has
+# an error of 0.5 or more.
 CUT_LEAK = 0.3
-_DEPTH = 0.1  # Ha by which the top of a set lies below the zero of the operator that is averaged
-_PASSES = 4  # of symmetrising, each of which squares the leak
+_DEPTH = 0.1  # The top of a set lies so many Ha below the zero of the operator that is averaged.
+_PASSES = 4  # Each pass of symmetrising squares the subspace error.
 
 
 class LittleGroup:
     """With a single k-point nothing is unfolded, and the group of scalar orbitals counts as trivial."""
 
     def __init__(self, mesh: KMesh, basis: PlaneWaves) -> None:
-        self.mesh, self.basis, self.comm, k = mesh, basis, basis.comm, basis.kpoint
+        self.mesh = mesh
+        self.basis = basis
+        self.comm = basis.comm
+        k = basis.kpoint
         candidates = mesh.operations if len(mesh.images) > 1 else mesh.operations[:1]
         matrices = np.array([operation.matrix for operation in candidates])
         members = np.flatnonzero(is_integer(k @ matrices - k))
-        self.operations, self.matrices = [candidates[member] for member in members], matrices[members]
+        self.operations = [candidates[member] for member in members]
+        self.matrices = matrices[members]
         self._kramers = _kramers_operation(mesh, k) if basis.spinor > 1 else []
         self.trivial = len(members) == 1 and not self._kramers
 
@@ -50,7 +55,8 @@ class LittleGroup:
     @cached_property
     def _translations(self) -> list[list[InPlaceTransform]]:
         """The same for the pure translations of a supercell."""
-        steps, reached = [], np.zeros((1, 3))
+        steps = []
+        reached = np.zeros((1, 3))
         for shift in self.mesh.symmetry.pure_translations:
             multiples: list[Array] = []
             while abs((reached - (len(multiples) + 1) * shift + 0.5) % 1 - 0.5).max(axis=1).min() > 1e-3:
@@ -73,17 +79,19 @@ class LittleGroup:
         return self._average(x, w, self._chain)
 
     def _average(self, x: Array, w: Array, chain: list[list[InPlaceTransform]]) -> Array:
+        sx = self.basis.metric(x) if chain else x
         for moves in chain:
-            # g A g⁻¹ x_i = Σ_j g w_j ⟨g x_j|x_i⟩, also where g reverses time.
+            # The operator g A g⁻¹ takes x_i to Σ_j g w_j ⟨g x_j|S|x_i⟩, also where g reverses time.
             pairs = zip(self._moved(x, moves), self._moved(w, moves), strict=True)
-            w = sum((combine(gram(gx, x, self.comm), gw) for gx, gw in pairs), w) / (1 + len(moves))
+            w = sum((combine(gram(gx, sx, self.comm), gw) for gx, gw in pairs), w) / (1 + len(moves))
         return w
 
-    def leaks(self, x: Array) -> Array:
-        """The leak of the first n rows of the orthonormal set x, for n from 0 to all of them."""
+    def subspace_errors(self, x: Array) -> Array:
+        """The subspace error of the first n rows of the orthonormal set x, for n from 0 to all of them."""
         squares = np.zeros(len(x) + 1)
+        sx = self.basis.metric(x)
         for moved in self._moved(x, [move for moves in self._chain for move in moves]):
-            inside = gram(x, moved, self.comm)
+            inside = gram(sx, moved, self.comm)
             outside = moved - combine(inside, x)
             # Row n of `beyond` is what each moved orbital has outside the first n + 1 rows.
             tails = np.cumsum(abs(inside[:0:-1]).astype(float) ** 2, axis=0)[::-1]
@@ -91,36 +99,40 @@ class LittleGroup:
             squares[1:] = np.maximum(squares[1:], np.tril(beyond).max(axis=1, initial=0))
         return self.comm.broadcast(np.sqrt(squares))
 
-    def closed_count(self, x: Array, leak: float = CUT_LEAK) -> int:
-        """The most leading rows whose span the group leaves alone, but for this leak."""
-        return len(x) if self.trivial or not len(x) else int(np.flatnonzero(self.leaks(x) <= leak)[-1])
+    def closed_count(self, x: Array, error: float = CUT_LEAK) -> int:
+        """The most leading rows whose span the group leaves alone, but for this subspace error."""
+        return len(x) if self.trivial or not len(x) else int(np.flatnonzero(self.subspace_errors(x) <= error)[-1])
 
     def whole_multiplets(self, x: Array, least: int, liked: int) -> int:
         """A count of leading rows that cuts no multiplet: from `liked` up if possible, and at least `least`."""
-        counts = np.flatnonzero(self.leaks(x) <= CUT_LEAK)
+        counts = np.flatnonzero(self.subspace_errors(x) <= CUT_LEAK)
         return int(counts[counts >= liked].min() if counts[-1] >= liked else max(counts[-1], least))
 
     def symmetrise(self, values: Array, x: Array, count: int) -> Array:
-        """The first `count` rows become eigenvectors of the group's average of Σ ε_i |x_i⟩⟨x_i|.
+        """The first `count` rows become eigenvectors of the group's average of Σ ε_i |x_i⟩⟨x_i|S.
 
         The members of a multiplet that `count` cuts stay as they are, like the rows above them.
         """
         count = 0 if self.trivial else self.closed_count(x[:count])
         if not count:
             return x
-        levels, y = values[:count] - values[count - 1] - _DEPTH, x[:count]
+        metric = self.basis.metric
+        levels = values[:count] - values[count - 1] - _DEPTH
+        y = x[:count]
         for _ in range(_PASSES):
             average = self._average(y, scale(levels, y), self._translations + self._chain)
-            levels, rotation = _eigenpairs(gram(y, average, self.comm), self)
-            before, y = y, orthonormalise(scale(1 / levels, combine(rotation, average)), self.comm)
-            change = y - combine(rotation, before)
+            levels, rotation = _eigenpairs(metric.overlaps(y, average), self)
+            before = combine(rotation, y)
+            y = metric.orthonormalise(scale(1 / levels, combine(rotation, average)))
+            change = y - before
             if self.comm.broadcast(dots(change, change, self.comm).max() < (1e-6 if is_single(x) else 1e-9)):
                 break
-        return orthonormalise(np.concatenate([y, x[count:]]), self.comm)
+        return metric.orthonormalise(np.concatenate([y, x[count:]]))
 
     def _shared(self, x: Array) -> Array:
         """The mean of |⟨x_i|g x_j⟩|²: 1/d between the members of a multiplet of d, and otherwise nothing."""
-        sets = [x, *self._moved(x, self._chain[0] if self._kramers else [])]
+        sx = self.basis.metric(x)
+        sets = [sx, *self._moved(sx, self._chain[0] if self._kramers else [])]
         overlaps = [gram(y, moved, self.comm) for moved in self._moved(x, self._all_moves) for y in sets]
         return np.mean(abs(np.array(overlaps)).astype(float) ** 2, axis=0)
 
@@ -129,7 +141,7 @@ class LittleGroup:
         if self.trivial:
             return values
         shared = self._shared(x)
-        shared[shared < 0.01] = 0  # no multiplet is this large, so these come from the eigensolver's error
+        shared[shared < 0.01] = 0  # No multiplet is this large, so these come from the eigensolver's error.
         return shared @ values / shared.sum(axis=1)
 
 
@@ -153,7 +165,8 @@ def _transversals(packed: bytes) -> list[list[int]]:
     table = (products == matrices.reshape(-1, 9)).all(axis=-1).argmax(axis=-1).tolist()
 
     def generated(generators: list[int]) -> set[int]:
-        members, new = {0}, {0}
+        members = {0}
+        new = {0}
         while new := {table[a][g] for a in new for g in generators} - members:
             members |= new
         return members

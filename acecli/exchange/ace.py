@@ -5,7 +5,8 @@ from contextlib import suppress
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.numerics.lowrank import LowRank
+from acecli.numerics.lowrank import LowRank, Vectors
+from acecli.numerics.metric import Metric
 from acecli.numerics.subspace import (
     Hermitian,
     combine,
@@ -18,47 +19,55 @@ from acecli.numerics.subspace import (
     whitening,
     with_precision,
 )
-from acecli.parallel.comm import Communicator
 
 # For a negative operator |ξ|² ≤ ‖V_X‖. Far beyond that, a small pivot of M is magnifying noise in W.
 _GROWTH = 8.0
 
 
-def compress(phi: Array, w: Array, comm: Communicator) -> LowRank:
+def compress(phi: Array, w: Array, metric: Metric) -> LowRank:
     """V_ACE = −Σ_k |ξ_k⟩⟨ξ_k| with ξ = W L⁻ᴴ, where M = φᴴW = −L Lᴴ, for orthonormal φ and W = V_X φ."""
+    comm = metric.comm
     m = hermitian_gram(phi, w, comm)
     size = float(np.sqrt(dots(w, w, comm).max(initial=0)))
-    with suppress(np.linalg.LinAlgError):  # −M is not positive definite
+    with suppress(np.linalg.LinAlgError):  # Cholesky fails unless −M is positive definite.
         xi = combine(whitening(-m, comm), w)
         if dots(xi, xi, comm).max(initial=0) <= _GROWTH * size:
-            return LowRank(xi, -np.ones(len(xi)), comm)
-    return _compress_any(phi, w, m, size, comm)
+            return LowRank(Vectors(xi, comm), -np.ones(len(xi)))
+    return _compress_any(phi, w, m, size, metric)
 
 
-def _compress_any(phi: Array, w: Array, m: Hermitian, size: float, comm: Communicator) -> LowRank:
+def _compress_any(phi: Array, w: Array, m: Hermitian, size: float, metric: Metric) -> LowRank:
     """For a singular or indefinite M: W M⁻¹ Wᴴ in M's eigenvectors, keeping signs and dropping the null space.
 
-    Where an eigenvalue is too small for its W, V_X − σ is compressed instead and σ|φ⟩⟨φ| is added back. That is
+    Where an eigenvalue is too small for its W, V_X − σS is compressed instead and σS|φ⟩⟨φ|S is added back. That is
     still exact on φ, and bounded elsewhere.
     """
+    comm = metric.comm
     values, vectors = eigenpairs(m, comm)
-    phi, w = combine(vectors, phi), combine(vectors, w)
+    s_phi = metric(combine(vectors, phi))
+    w = combine(vectors, w)
     norms = dots(w, w, comm)
     keep = norms > (10 * np.finfo(w.dtype).eps * size) ** 2
     weak = keep & (norms > _GROWTH * size * abs(values))
     values = values - size * weak
-    w = w - scale(size * weak, phi)
+    w = w - scale(size * weak, s_phi)
     xi = scale(abs(values[keep]) ** -0.5, w[keep])
-    return LowRank(np.concatenate([xi, phi[weak]]), np.append(np.sign(values[keep]), [size] * weak.sum()), comm)
+    signs = np.append(np.sign(values[keep]), [size] * weak.sum())
+    return LowRank(Vectors(np.concatenate([xi, s_phi[weak]]), comm), signs)
 
 
 class Correction:
-    """Δφᴴ + φΔᴴ − φ(φᴴΔ)φᴴ, with Δ = W_exact − W_cheap at φ. Added to the cheap operator, it is exact on φ."""
+    """The least Hermitian operator that takes the orthonormal φ to Δ: Δχᴴ + χΔᴴ − χ(φᴴΔ)χᴴ, where χ = Sφ.
 
-    def __init__(self, phi: Array, delta: Array, comm: Communicator) -> None:
-        self.phi, self.comm = phi, comm
-        self.half = delta - combine(gram(phi, delta, comm) / 2, phi)
+    With Δ = W_exact − W_draft, it makes the draft of exchange exact on φ.
+    """
+
+    def __init__(self, phi: Array, delta: Array, metric: Metric) -> None:
+        self.comm = metric.comm
+        self.chi = metric(phi)
+        self.half = delta - combine(gram(phi, delta, self.comm) / 2, self.chi)
 
     def __call__(self, x: Array) -> Array:
-        phi, half = (with_precision(vectors, is_single(x)) for vectors in (self.phi, self.half))
-        return combine(gram(phi, x, self.comm), half) + combine(gram(half, x, self.comm), phi)
+        chi = with_precision(self.chi, is_single(x))
+        half = with_precision(self.half, is_single(x))
+        return combine(gram(chi, x, self.comm), half) + combine(gram(half, x, self.comm), chi)

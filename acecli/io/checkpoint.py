@@ -4,6 +4,7 @@ Orbitals are stored as whole rows, so any number of ranks can read them. They pa
 a time: no rank holds them all, and neither HDF5 nor the file system has to be parallel.
 """
 
+import errno
 import json
 import math
 import traceback
@@ -41,6 +42,11 @@ class Header:
     progress: dict[str, Any]
     relaxation: dict[str, Array]
 
+    @property
+    def density_parts(self) -> list[str]:
+        """The names of the arrays that hold the density. A file lists them if it has more than the one."""
+        return list(self.progress.get("density_parts", ["density"]))
+
 
 def _slabs(rows: int, row_bytes: int) -> list[slice]:
     """Of nearly equal size, since each is a chunk of the file and the last chunk is padded."""
@@ -65,7 +71,8 @@ def _at_first_rank(
             holders.setdefault(key, []).append((rank, slice(start, start + columns)))
             kinds[key] = rows, dtype
     for key, (rows, dtype) in sorted(kinds.items()):
-        columns, senders = holders[key][-1][1].stop, holders[key] if world.rank == 0 else []
+        columns = holders[key][-1][1].stop
+        senders = holders[key] if world.rank == 0 else []
         slabs = _slabs(rows, columns * dtype.itemsize)
         room = np.empty((slabs[0].stop if senders else 0, columns), dtype)
         for slab in slabs:
@@ -78,11 +85,12 @@ def write(
     path: Path, world: Communicator, header: Header, arrays: Mapping[str, Array], orbitals: Mapping[Key, Array]
 ) -> OSError | None:
     """Collective. `orbitals` has this rank's columns of its blocks. A failure leaves the last file, and is returned."""
-    arriving, failure = _at_first_rank(world, orbitals), None
+    arriving = _at_first_rank(world, orbitals)
+    failure = None
     if world.rank == 0:
-        import h5py
-
         try:
+            import h5py
+
             # From this version on, HDF5 keeps checksums of its own records too.
             with replacing(path) as draft, h5py.File(draft, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
                 _write_small(file, header, arrays)
@@ -92,6 +100,9 @@ def write(
                     stored[slab] = x
         except OSError as error:
             failure = error
+            _release(error)
+        except (ImportError, MemoryError) as error:  # Under a tight cap on memory HDF5 may not even load.
+            failure = OSError(errno.ENOMEM, f"too little memory for HDF5, or it is not installed: {error}")
             _release(error)
     for _ in arriving:  # the other ranks' part, and the first one's after a failure
         pass
@@ -181,7 +192,8 @@ def read(
             numbers = [np.arange(rows)[bands] for bands, _ in shares]
             own = np.empty((len(numbers[world.rank]), len(np.arange(width)[shares[world.rank][1]])), dtype)
             for slab in _slabs(rows, width * dtype.itemsize):
-                whole, pieces = world.together(partial(fetch, _name(key), slab)), []
+                whole = world.together(partial(fetch, _name(key), slab))
+                pieces = []
                 inside = [(slab.start <= n) & (n < slab.stop) for n in numbers]
                 if whole is not None:
                     for n, chosen, (_, columns) in zip(numbers, inside, shares, strict=True):

@@ -19,7 +19,7 @@ from acecli.job.output import Output, Screen
 from acecli.job.resources import use_threads
 from acecli.job.restart import read_fitting
 from acecli.job.results import Results
-from acecli.job.start import Origin, read_origin
+from acecli.job.start import StoredStart, read_origin
 from acecli.parallel import mpi, scalapack, tiles
 from acecli.parallel.comm import Communicator
 
@@ -79,7 +79,7 @@ def execute(
 
 def _prepare(
     deck: Deck, output: Output, restart: bool, start: Path | None, held: ExitStack
-) -> tuple[Header | None, Origin | None]:
+) -> tuple[Header | None, StoredStart | None]:
     """Take over the folder and open the log. Returns the checkpoint to continue from, or else the one to start from."""
     folder = output.folder
     if folder is None:

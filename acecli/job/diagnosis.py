@@ -24,7 +24,7 @@ NO_GAP_WARNING = (
 def gap_of(problem: Problem, state: State) -> float:
     """The gap that fixed occupations rely on. Exact exchange opens one of its own by breaking a degenerate shell,
     so that of a hybrid's semilocal start counts too. An excited state relies on none."""
-    if problem.electrons.smearing or state.followed:
+    if problem.electrons.smearing or state.reference:
         return float("inf")
     return min(smallest_gap(state.eigenvalues, state.filling.occupations), state.starting_gap)
 
@@ -53,7 +53,7 @@ def _spin_warning(ground: GroundState) -> Iterator[str]:
     """If an electron of one spin lies above an empty place of the other, turning its spin lowers the energy. Where
     that holds both ways there is no gap in one of the spins, which has its own warning."""
     electrons, levels, filling = ground.system.problem.electrons, ground.state.eigenvalues, ground.state.filling
-    if electrons.magnetization is None or ground.state.followed:
+    if electrons.magnetization is None or ground.state.reference:
         return
     top = np.where(filling.occupations > _PART_FULL, levels, -np.inf).max(axis=(1, 2))
     bottom = np.where(filling.occupations < 1 - _PART_FULL, levels, np.inf).min(axis=(1, 2))
@@ -73,7 +73,7 @@ def _spin_warning(ground: GroundState) -> Iterator[str]:
 def _charge_pairs_at_edge(ground: GroundState) -> float:
     """The share of ρ(r)ρ(r′) whose r − r′ lies in the outer tenth of the interaction's reach."""
     grid, cell = ground.system.grid, ground.system.problem.structure.cell
-    pairs = grid.to_real(abs(ground.state.density.sum(axis=0, keepdims=True)) ** 2)[0]
+    pairs = grid.to_real(abs(ground.state.density.n[None]) ** 2)[0]
     if any(grid.structure.boundary.periodic):
         return float(pairs[..., abs(np.fft.fftfreq(grid.shape[2])) > 0.9 / 2].sum() / pairs.sum())
     stretched = lattice.minimum_image(lattice.grid_fractions(grid.shape) @ cell, cell) / 0.9
@@ -108,7 +108,7 @@ def failure(ground: GroundState, records: Sequence[Record], gaps: Sequence[float
         return f"{seen} There is no gap between full and empty levels, so fixed occupations oscillate. {_ADD_SMEARING}"
     if len(errors) < 12 or min(errors[-5:]) < 0.5 * min(errors[:-5]):
         return f"{seen} It had not stalled: raise {ending.value}{', and continue with --restart' * resumable}."
-    if ground.state.followed:
+    if ground.state.reference:
         return (
             f"{seen} It had stopped falling, as happens when the hole or the excited electron lies among other levels "
             "that it mixes with. Try a smaller scf.mixing, more electrons.bands, or other bands in electrons.excite."

@@ -1,13 +1,14 @@
 """One job, from a checked deck to its results."""
 
-import gc
 import math
 import time
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from acecli.arrays import Array
 from acecli.deck import Deck
@@ -18,7 +19,7 @@ from acecli.job import diagnosis, excitation, properties, report, resources, res
 from acecli.job.output import Output
 from acecli.job.properties.context import Context
 from acecli.job.results import Results
-from acecli.job.start import Origin
+from acecli.job.start import StoredStart
 from acecli.job.stopping import Watch
 from acecli.model.problem import Problem
 from acecli.numerics.timers import Timers
@@ -64,23 +65,37 @@ class Job:
         checkpoint: Path | None = None,
         stored: Header | None = None,
         started: float | None = None,
-        origin: Origin | None = None,
+        origin: StoredStart | None = None,
     ) -> None:
+        self.deck = deck
+        self.world = world
+        self.output = output
+        self.checkpoint = checkpoint
+        self.stored = stored
         self.origin = origin
-        self.deck, self.world, self.output, self.checkpoint, self.stored = deck, world, output, checkpoint, stored
-        self.timers, self.started = Timers(), started or time.perf_counter()
+        self.timers = Timers()
+        self.started = started or time.perf_counter()
         self.watch = Watch(world, deck.walltime, self.started)
         self.checkpoints = restart.Checkpoints(checkpoint if deck.output.checkpoint else None, deck, stored)
-        self.records: list[Record] = []  # of the latest SCF
-        self.gaps: list[float] = []  # at each of those
+        self.records: list[Record] = []  # These are the iterations of the latest SCF.
+        self.gaps: list[float] = []  # This is the gap at each of them.
         self.warnings: list[str] = []
-        self.found = results.header(deck, True)  # the results so far, which even a crash does not lose
-        self._exchange_seconds, self._draft_seconds = 0.0, math.inf
-        self.counts: Counter[str] = Counter()  # of this run
-        self.earlier: Counter[str] = Counter(stored.progress["job"] if stored else {})  # of the runs that it continues
+        self.counts: Counter[str] = Counter()  # These count the work of this run alone.
+        self.earlier: Counter[str] = Counter(stored.progress["job"] if stored else {})  # These count the runs before.
+        self._found = results.header(deck, True)
+        self._exchange_seconds = 0.0
+        self._draft_seconds = math.inf
         self._excitation = excitation.Excitation(
-            deck, self._iterate, output.log, self.warn, self.found, self.checkpoints.kept
+            deck, self._iterate, output.log, self.warn, self.record, self.checkpoints.kept
         )
+
+    @property
+    def found(self) -> Mapping[str, Any]:
+        """The keys of results.json so far, which even a crash does not lose. Only `record` changes them."""
+        return self._found
+
+    def record(self, found: Mapping[str, Any]) -> None:
+        self._found = self._found | dict(found)
 
     def warn(self, *texts: str) -> None:
         new = [text for text in texts if text not in self.warnings]
@@ -96,7 +111,7 @@ class Job:
             self.output.results(found)
         except BaseException as error:
             message = diagnosis.explain(error) or f"{type(error).__name__}: {error}"
-            self.output.failure(results.as_json(self.found) | _incomplete(message) | {"warnings": self.warnings})
+            self.output.failure(results.as_json(self._found) | _incomplete(message) | {"warnings": self.warnings})
             raise
         verdict = "Converged." if found["converged"] else f"NOT CONVERGED. {found['message']}"
         self.output.log([*report.timings(found), "", verdict])
@@ -108,8 +123,6 @@ class Job:
         With `electrons.excite` the ground state comes first, unless `start` has an excited state to follow.
         """
         with self.timers("setup"):
-            if self.records:
-                gc.collect()  # the last geometry's tables of exchange are in a cycle of references
             system = System(problem, self.world, self.timers)
         if not self.records:
             self.output.log(["", *report.setup(system)])
@@ -121,15 +134,15 @@ class Job:
     def _iterate(self, system: System, state: State, title: str | None = None, saved: bool = True) -> GroundState:
         """Run one SCF. Unless it is `saved`, the checkpoint stays that of the one before."""
         self.output.log(["", *([title] if title else []), report.ITERATION_HEADING])
-        self.records, self.gaps = [], []
+        system = system.for_new_scf(state.plans)
+        self.records = []
+        self.gaps = []
         self.checkpoints.expect(system)
         self._time_left = timing.TimeLeft(system.sizes, system.exchange.costs if system.exchange else None)
-        first, exchange = Record(state.outer, state.inner, 0, None, None, 0, ""), system.exchange
-        if exchange:  # which may have served another SCF
-            self.counts.update(builds=-exchange.builds, solves=-exchange.solves)
+        first = Record(state.outer, state.inner, 0, None, None, 0, "")
         state = solve(system, state, partial(self._observe, system, first, saved))
-        if exchange:
-            self.counts.update(builds=exchange.builds, solves=exchange.solves)
+        if system.exchange:
+            self.counts.update(builds=system.exchange.builds, solves=system.exchange.solves)
         if not saved:
             return GroundState(system, state)
         # Between the steps of a relaxation, too, checkpoints come only as often as they are cheap.
@@ -139,11 +152,11 @@ class Job:
 
     def _observe(self, system: System, first: Record, saved: bool, state: State, record: Record) -> bool:
         """Log an iteration, and save it if a checkpoint is due. Returns whether the job must stop."""
-        if not math.isfinite(record.total + record.error):  # the last checkpoint is still good, so it stays
+        if not math.isfinite(record.total + record.error):  # The last checkpoint is still good, so it stays.
             raise AcecliError(diagnosis.breakdown(f"the energy of iteration {record.inner} is not a number"))
         last = self.records[-1] if self.records else first
         if last.stage == "start" and record.stage != "start" and state.starting_gap == 0:
-            self.warn(diagnosis.NO_GAP_WARNING)  # at once, since the hours that follow may be wasted
+            self.warn(diagnosis.NO_GAP_WARNING)  # It comes at once, since the hours that follow may be wasted.
         self.records.append(record)
         self.gaps.append(diagnosis.gap_of(system.problem, state))
         self.counts.update(rows=1, outer=record.outer - last.outer, inner=record.inner - last.inner)
@@ -166,12 +179,14 @@ class Job:
 
     def _final_build_seconds(self, system: System, record: Record) -> float:
         """The length of a whole build of exchange, should one come next, scaled from that of the last draft."""
-        before, self._exchange_seconds = self._exchange_seconds, self.timers.seconds.get("exchange", 0.0)
-        exchange, problem = system.exchange, system.problem
+        before = self._exchange_seconds
+        self._exchange_seconds = self.timers.seconds.get("exchange", 0.0)
+        exchange = system.exchange
         if exchange is None or record.stage != "cheap" or self.deck.walltime is None:
             return 0.0
         self._draft_seconds = min(self._draft_seconds, self._exchange_seconds - before)
-        final, draft = exchange.cost(exchange.final, problem.occupied_bands), exchange.cost(DRAFT, system.carried)
+        final = exchange.cost(exchange.final, system.problem.occupied_bands)
+        draft = exchange.cost(DRAFT, system.carried)
         return self._draft_seconds * final.seconds / draft.seconds
 
     def _save(self, system: System, state: State) -> None:
@@ -180,20 +195,21 @@ class Job:
             self.warn(f"A checkpoint could not be written ({failure.strerror}). Any earlier one is intact.")
 
     def _compute(self) -> None:
-        deck, problem = self.deck, self.settle(problem_of(self.deck))
+        deck = self.deck
+        problem = self.settle(problem_of(self.deck))
         if problem.functional.pending:
-            self.found |= self._failed(f"Stopped by {self.watch.reason} while ε∞ was being computed.")
+            self.record(self._failed(f"Stopped by {self.watch.reason} while ε∞ was being computed."))
             return
         start = self._first_start()
         ground, relaxed = self._relax(problem, start) if deck.relax else (self.solve(problem, start), {})
         if not ground.state.converged:
-            self.found |= results.unfinished(ground, self.records[-1]) | relaxed | self._failed(self.why_not(ground))
+            self.record(results.unfinished(ground, self.records[-1]) | relaxed | self._failed(self.why_not(ground)))
             return
         self.describe(ground)
         if deck.relax:
             self.add_mechanics(relaxed)
             if not relaxed["relaxation"]["converged"]:
-                self.found |= self._failed(relaxed["relaxation"]["message"])
+                self.record(self._failed(relaxed["relaxation"]["message"]))
                 return
         elif deck.output.forces or deck.output.stress:
             from acecli.job import mechanics
@@ -201,7 +217,7 @@ class Job:
             self.add_mechanics(mechanics.derivatives(Derivatives(ground), deck.output.forces, deck.output.stress))
         context = self.add_properties(ground)
         if self.watch.reason and not self.found["converged"]:
-            self.found |= self._failed(f"Stopped by {self.watch.reason}. {self.found['message']}")
+            self.record(self._failed(f"Stopped by {self.watch.reason}. {self.found['message']}"))
         if properties.have_files(deck) and self.world.broadcast(self.output.folder is not None):
             self._write_files(context)
 
@@ -223,20 +239,20 @@ class Job:
             )
             # The tensor belongs to the first geometry, and the results of a relaxation to the last.
             kept["dielectric"] = {"dielectric_hybrid": found["dielectric_hybrid"]} if self.deck.relax else found
-            self.found |= kept["dielectric"]
+            self.record(kept["dielectric"])
         return problem
 
     def describe(self, ground: GroundState) -> None:
         """Report the energies and levels of a converged SCF, and what is doubtful about them."""
-        self.found |= results.electronic(by_energy(ground))
-        self.output.log([*report.summary(self.found), *excitation.summary(self.found)])
+        self.record(results.electronic(by_energy(ground)))
+        self.output.log([*report.summary(self._found), *excitation.summary(self._found)])
         self.warn(*diagnosis.warnings(ground))
 
     def add_mechanics(self, found: Results) -> None:
         """Report forces, a stress or the end of a relaxation."""
         from acecli.job import mechanics
 
-        self.found |= found
+        self.record(found)
         found = found | {"deck": self.found["deck"]}
         self.output.log(mechanics.summary(found))
         self.warn(*mechanics.warnings(found))
@@ -248,21 +264,23 @@ class Job:
             if self.watch.reason or self.world.broadcast(self.checkpoints.due()):
                 self._save(ground.system, ground.state)
 
-        saved, shown = self.checkpoints.kept, by_energy(ground)
+        saved = self.checkpoints.kept
+        shown = by_energy(ground)
         context = Context(self.deck, shown, self.output.log, self.warn, self._stop, saved=saved, checkpoint=checkpoint)
-        properties.compute(context, self.found)
+        for found in properties.compute(context, self._found):
+            self.record(found)
         return context
 
     def _write_files(self, context: Context) -> None:
         """The results go first, since cube files can fill a disk. Without its files the run is not complete."""
         earlier = self.found.get("message", "The SCF converged.")
         self.output.results(self.outcome() | _incomplete(f"{earlier} The other files are not all written yet."))
-        if failures := self.world.broadcast(self.output.products(properties.files(context, self.found))):
-            self.found |= _incomplete(" ".join([earlier, *failures]))
+        if failures := self.world.broadcast(self.output.products(properties.files(context, self._found))):
+            self.record(_incomplete(" ".join([earlier, *failures])))
 
     def outcome(self) -> Results:
         """Collective. All that has been found so far, as results.json holds it."""
-        return results.as_json(self.found | {"warnings": self.warnings} | self._costs())
+        return results.as_json(self._found | {"warnings": self.warnings} | self._costs())
 
     def _relax(self, problem: Problem, start: Start | None) -> tuple[GroundState, Results]:
         from acecli.job import mechanics
@@ -284,10 +302,11 @@ class Job:
         return self.checkpoints.written or self.stored is not None
 
     def why_not(self, ground: GroundState) -> str:
-        problem, state = ground.system.problem, ground.state
+        problem = ground.system.problem
+        state = ground.state
         if state.ending is Ending.COLLAPSED:
             return self._excitation.collapse
-        kind = "excited" if state.followed else "ground"
+        kind = "excited" if state.reference else "ground"
         which = f"The {kind} state did not finish. " if problem.electrons.excite else ""
         if self.watch.reason and state.ending is Ending.STOPPED:
             return which + diagnosis.stopped(self.watch.reason, self.records[-1], problem.scf.tolerance)

@@ -7,7 +7,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from acecli.deck import Deck
-from acecli.exchange.accuracy import DRAFT
 from acecli.job import diagnosis
 from acecli.job.properties.context import Log
 from acecli.job.results import Results
@@ -20,9 +19,9 @@ from acecli.scf.state import Ending, State
 from acecli.scf.system import System
 from acecli.units import EV_PER_HA
 
-_MIXED = 0.8  # a share of a followed orbital below which the deck's bands do not describe the state well
-_UNRELAXED = 3.0  # times `relax.fmax`: a force in the ground state that is more than a relaxation of it would leave
-_INVERTED = -1e-3  # eV: an excitation energy that is negative by more than the SCF's error
+_MIXED = 0.8  # With less than this left of a reference orbital, the deck's bands do not describe the state well.
+_UNRELAXED = 3.0  # A relaxed ground state would leave no force of so many times `relax.fmax`.
+_INVERTED = -1e-3  # An excitation energy below so many eV is negative by more than the SCF's error.
 
 
 class Scf(Protocol):
@@ -31,7 +30,7 @@ class Scf(Protocol):
 
 @dataclass(eq=False)
 class Excitation:
-    """Every method is collective. It keeps its keys of the job's results, `found`, up to date.
+    """Every method is collective. It hands its keys of the job's results to `record`.
 
     What is known of the deck's geometry goes into `kept["excitation"]`, and so into checkpoints: the `ground` state's
     total, its `forces` and its SCF's `tolerance`, and for a relaxation the `excited` total.
@@ -41,31 +40,32 @@ class Excitation:
     scf: Scf
     log: Log
     warn: Callable[..., None]
-    found: Results
+    record: Callable[[Results], None]
     kept: dict[str, Any]
-    collapse: str = field(default="", init=False)  # what is to be said, once the state has collapsed
+    collapse: str = field(default="", init=False)  # This is what is to be said, once the state has collapsed.
 
     def solve(self, system: System, state: State) -> GroundState:
         """The excited state at one geometry. If an SCF does not finish, that comes back instead."""
-        if not state.followed:
+        if not state.reference:
             ground = self.scf(system, state, "Ground state")
             if not ground.state.converged:
                 return ground
             self.warn(*diagnosis.warnings(ground))
-            self.kept.setdefault("excitation", _reference(ground))
+            self.kept.setdefault("excitation", _baseline(ground))
+            system = ground.system
             state = excite(ground)
             del ground
-            _plan_anew(system)
         excited = self.scf(system, state, "Excited state")
         if excited.state.ending not in (Ending.CONVERGED, Ending.COLLAPSED):
             return excited
-        left, first = remains(system, excited.state), self.kept.get("excitation")
+        left = remains(excited.system, excited.state)
+        first = self.kept.get("excitation")
         # A state that was followed from another geometry, or restarted more tightly, has no ground state to go with it.
         if not self.deck.relax and (first is None or first["tolerance"] > system.problem.scf.tolerance):
             ground, left = self._ground_state_under(excited, left)
             if not ground.state.converged:
                 return ground
-            self.kept["excitation"] = _reference(ground)
+            self.kept["excitation"] = _baseline(ground)
         return self._judged(excited, left)
 
     def after_relaxing(self, excited: GroundState) -> GroundState:
@@ -74,19 +74,16 @@ class Excitation:
         return self._judged(excited, left, ground.state.energies["total"]) if ground.state.converged else ground
 
     def _ground_state_under(self, excited: GroundState, left: Remains) -> tuple[GroundState, Remains]:
-        system, exchange = excited.system, excited.system.exchange
-        plans = exchange.plans if exchange else {}
-        _plan_anew(system)
-        ground = self.scf(system, unexcited(excited), "Ground state at this geometry", saved=False)
-        if exchange:  # the excited state's stress, and its next geometry, need its own
-            exchange.plans = plans
+        ground = self.scf(excited.system, unexcited(excited), "Ground state at this geometry", saved=False)
         if ground.state.converged:
             left = replace(left, hole=min(left.hole, hole_against(excited, ground.state)))
         return ground, left
 
     def _judged(self, excited: GroundState, left: Remains, last_ground: float | None = None) -> GroundState:
         """Report the excited state. `last_ground` is the ground state's total at the end of a relaxation."""
-        first, relax, total = self.kept["excitation"], self.deck.relax, excited.state.energies["total"]
+        first = self.kept["excitation"]
+        relax = self.deck.relax
+        total = excited.state.energies["total"]
         vertical = first.get("excited") if relax else None
         zero_phonon = emission = None
         if not left.collapsed:
@@ -95,8 +92,8 @@ class Excitation:
             swelling = excited.system.problem.structure.volume - self.deck.problem.structure.volume
             zero_phonon = (total - first["ground"] + relax.pressure * swelling) * EV_PER_HA
             emission = (total - last_ground) * EV_PER_HA
-        self.found["excitation_ev"] = None if vertical is None else (vertical - first["ground"]) * EV_PER_HA
-        self.found["excitation"] = {
+        energy = None if vertical is None else (vertical - first["ground"]) * EV_PER_HA
+        table = {
             "collapsed": left.collapsed,
             "hole_left": left.hole,
             "filled_left": left.filled,
@@ -104,9 +101,10 @@ class Excitation:
             "zero_phonon_line_ev": zero_phonon,
             "emission_ev": emission,
         }
+        self.record({"excitation_ev": energy, "excitation": table})
         self.log([f"  {_shares(left)}"])
         if not left.collapsed:
-            self.warn(*self._doubts(left))
+            self.warn(*self._doubts(left, energy, table))
             return excited
         self.collapse = (
             f"The excited state has collapsed: only {_shares(left)}, so it has fallen to the ground state or to "
@@ -116,14 +114,14 @@ class Excitation:
         self.warn(self.collapse)
         return GroundState(excited.system, replace(excited.state, ending=Ending.COLLAPSED))
 
-    def _doubts(self, left: Remains) -> Iterator[str]:
-        table, relax = self.found["excitation"], self.deck.relax
+    def _doubts(self, left: Remains, energy: float | None, table: Results) -> Iterator[str]:
+        relax = self.deck.relax
         if min(left.hole, left.filled) < _MIXED:
             yield (
                 f"Only {_shares(left)}, so other bands than those of electrons.excite take part in the excited state. "
                 "Look at its orbitals before you trust it."
             )
-        if min(self.found["excitation_ev"], table["emission_ev"] or 0.0) < _INVERTED:
+        if min(energy or 0.0, table["emission_ev"] or 0.0) < _INVERTED:
             yield "The excited state lies below what was taken for the ground state, so that was not the lowest state."
         if relax and table["zero_phonon_line_ev"] is not None:
             forces = np.array(self.kept["excitation"]["forces"])
@@ -135,14 +133,9 @@ class Excitation:
                 )
 
 
-def _plan_anew(system: System) -> None:
-    """Exchange chose its grids and pairs for other orbitals. Only the draft, on which no result rests, stays."""
-    if exchange := system.exchange:
-        exchange.plans = {accuracy: plan for accuracy, plan in exchange.plans.items() if accuracy == DRAFT}
-
-
-def _reference(ground: GroundState) -> dict[str, Any]:
-    total, tolerance = ground.state.energies["total"], ground.system.problem.scf.tolerance
+def _baseline(ground: GroundState) -> dict[str, Any]:
+    total = ground.state.energies["total"]
+    tolerance = ground.system.problem.scf.tolerance
     return {"ground": total, "forces": Derivatives(ground).forces.tolist(), "tolerance": tolerance}
 
 

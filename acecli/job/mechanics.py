@@ -16,7 +16,7 @@ from acecli.job.results import Results
 from acecli.model.problem import Problem
 from acecli.model.requests import RelaxSettings
 from acecli.parallel.comm import Communicator
-from acecli.postscf.excitation import handover
+from acecli.postscf.excitation import continuation
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState, Solver, Start
 from acecli.postscf.relax import (
@@ -85,7 +85,7 @@ def relax(
             if settings.cell:
                 outcome |= {"enthalpy_ha": step.enthalpy(settings), "pulay_stress_ha_per_bohr3": found.pulay_stress}
             return ground, {"relaxation": outcome} | derivatives(found, True, stress)
-        grid, start = problem.basis.fft_grid, handover(ground)
+        grid, start = problem.basis.fft_grid, continuation(ground)
         del ground, found  # two systems need not fit in memory
         problem = at_geometry(problem, *world.on_root(partial(optimiser.propose, steps)))
         if problem.basis.fft_grid != grid:

@@ -17,12 +17,9 @@ from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.parallel.layout import group_count
-from acecli.scf.mixing import DEPTH
-from acecli.scf.model import needs_double
+from acecli.scf.approximate import needs_double
+from acecli.scf.coarse import band_group_count, kept_share
 from acecli.scf.sizes import LARGEST_STAR, Sizes
-from acecli.scf.smooth import LongWaves
-from acecli.scf.teams import Teams, team_count
-from acecli.terms.nonlocal_ import LARGE_PROJECTORS
 
 MB = 2**20
 _ERROR = 0.3  # of the model
@@ -31,7 +28,7 @@ _ERROR = 0.3  # of the model
 _PROGRAM, _MPI, _SYMMETRY, _ASE = 55 * MB, 25 * MB, 5 * MB, 60 * MB
 
 # Sets by (method, hybrid). Kept for every block: ψ, Hψ, and for a hybrid W, ξ and the mixer's past ξ.
-_KEPT_SETS = {("fast", False): 2.5, ("fast", True): 3.5 + DEPTH / 2, ("paper", False): 3.0, ("paper", True): 6.0}
+_KEPT_SETS = {("fast", False): 2.5, ("fast", True): 3.5, ("paper", False): 3.0, ("paper", True): 6.0}
 # Temporaries of the block that is being solved: conjugate gradients, or LOBPCG's three sets and their images.
 _WORKING_SETS = {"fast": 5.0, "paper": 13.0}
 _MATRICES = {"fast": 8, "paper": 60}  # of bands × bands, on every rank
@@ -53,23 +50,24 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
     at_once = threads if sharing == 1 and blocks >= threads else 1  # blocks that are solved side by side
     row = number * size.plane_waves / sharing
     one_set = size.carried * row
-    precision = 2 if method == "fast" and needs_double(problem_of(deck).scf.tolerance) else 1
+    precision = 2 if method == "fast" and needs_double(problem_of(deck)) else 1
 
     sphere, points = 16 * 8 * size.plane_waves, 8 * math.prod(basis.fft_grid)  # one field, in either space
     fields = spins * (4 if problem.functional.needs_gradient else 1)
+    depth = problem.tuning.scf.mixing_depth
+    past_xi = depth / 2 if hybrid and method == "fast" else 0.0
     kept = {
         "program": _PROGRAM + _MPI * (ranks > 1) + _SYMMETRY * (mesh > 1) + _ASE * bool(deck.relax or deck.bands),
-        "orbitals": _KEPT_SETS[method, hybrid] * precision * blocks * one_set,
+        "orbitals": (_KEPT_SETS[method, hybrid] + past_xi) * precision * blocks * one_set,
         "projectors": _projector_copies(size, method, precision) * min(blocks, size.kpoints) * size.projectors * row,
         # G, G², the fixed terms; the potentials; the mixer's history; each k-point's own tables.
-        "density and potentials": sphere * (7 + spins * (6 + DEPTH * 1.5 / ranks))
+        "density and potentials": sphere * (7 + spins * (6 + depth * 1.5 / ranks))
         + (2 + 3 * threads) * points
         + 100 * size.kpoints * size.plane_waves,
     }
-    kinds = Teams.KEPT_WAVES, LongWaves.KEPT_WAVES  # only the orbitals will show which of them a run takes
-    if method == "fast" and (copies := max((team_count(sharing, size, share) - 1) * share for share in kinds)):
+    if method == "fast" and (copies := (band_group_count(sharing, size) - 1) * kept_share(size)):
         copied = 2 * size.carried * blocks + size.projectors * min(blocks, size.kpoints)
-        kept["copies for teams of ranks"] = copies * copied * row / 2
+        kept["copies for band groups"] = copies * copied * row / 2
     phases = {
         # The atoms' orbitals are made and dropped before the SCF's own sets exist.
         "start": at_once * 4 * max(size.atomic_orbitals, size.carried) * row + blocks * one_set / 2 - kept["orbitals"],
@@ -92,7 +90,7 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
 
 def _projector_copies(size: Sizes, method: str, precision: int) -> float:
     """Counted in double precision. The fast method has them in single too, and large ones in that alone."""
-    large = size.projectors * size.plane_waves > LARGE_PROJECTORS
+    large = size.projectors * size.plane_waves > size.problem.tuning.scf.large_projectors
     return 1.0 if method == "paper" else 0.7 if large and precision == 1 else 1.5
 
 

@@ -12,6 +12,7 @@ from acecli.arrays import Array
 from acecli.backend.fft import element_type
 from acecli.deck import Deck
 from acecli.deck.schema import KEYS
+from acecli.electrons.density import Density
 from acecli.electrons.occupations import FULL
 from acecli.errors import InputError
 from acecli.io import checkpoint
@@ -21,7 +22,7 @@ from acecli.postscf.excitation import orders_as_in_ground_state
 from acecli.postscf.ground_state import GroundState
 from acecli.scf.excited import filled_first
 from acecli.scf.guess import warm_start
-from acecli.scf.state import Followed, State
+from acecli.scf.state import ReferenceOrbitals, State
 from acecli.scf.system import System
 
 SHORTEST_INTERVAL = 5.0  # seconds between checkpoints
@@ -81,7 +82,7 @@ def _basis(system: System) -> dict[str, Array]:
 def stored_state(path: Path, header: Header, system: System) -> State:
     """Collective."""
     basis, excited = _basis(system), header.progress["scf"]["excited"]
-    names = (*basis, "density", "eigenvalues", *("occupations", "roles") * excited)
+    names = (*basis, *header.density_parts, "eigenvalues", *("occupations", "roles") * excited)
     parts = {block.key: (slice(None), block.basis.columns) for block in system.blocks}
     with system.timers("checkpoint"):
         arrays = checkpoint.read(path, system.world, names, {})[0]
@@ -96,7 +97,7 @@ def stored_state(path: Path, header: Header, system: System) -> State:
     if excited:
         state = _as_excited(system, rows, arrays)
     else:
-        state = warm_start(system, rows, arrays["density"], arrays["eigenvalues"])
+        state = warm_start(system, rows, Density.from_arrays(arrays), arrays["eigenvalues"])
     stored = {name: header.progress["scf"][name] for name in _STATE}
     return replace(state, **{name: value for name, value in stored.items() if value is not None})
 
@@ -107,13 +108,13 @@ def _as_stored(system: System, state: State) -> tuple[list[Array], dict[str, Arr
     An excited state is stored with its holes among the leading rows, so that to `--start` it looks like a ground
     state. `occupations` says which rows are really filled. The followed orbitals come after the last band.
     """
-    if not state.followed:
+    if not state.reference:
         return list(state.orbitals), {"eigenvalues": state.eigenvalues}
     orders = orders_as_in_ground_state(GroundState(system, state))
-    blocks = zip(system.blocks, state.orbitals, state.followed, strict=True)
+    blocks = zip(system.blocks, state.orbitals, state.reference, strict=True)
     rows = [np.concatenate([x[orders[block.key]], own.rows]) for block, x, own in blocks]
-    most = round(system.world.largest(max(len(own.roles) for own in state.followed)))
-    roles = system.collect([np.pad(own.roles, (0, most - len(own.roles))) for own in state.followed]).astype(int)
+    most = round(system.world.largest(max(len(own.roles) for own in state.reference)))
+    roles = system.collect([np.pad(own.roles, (0, most - len(own.roles))) for own in state.reference]).astype(int)
     levels, f = (np.take_along_axis(x, orders, axis=-1) for x in (state.eigenvalues, state.filling.occupations))
     return rows, {"eigenvalues": levels, "occupations": f, "roles": roles}
 
@@ -125,9 +126,9 @@ def _as_excited(system: System, rows: list[Array], arrays: dict[str, Array]) -> 
     for block, x in zip(system.blocks, rows, strict=True):
         orbitals.append(x[orders[block.key]])
         own = with_precision(x[levels.shape[-1] :].copy(), single=True)
-        followed.append(Followed(own, arrays["roles"][block.key][: len(own)]))
-    state = warm_start(system, orbitals, arrays["density"], np.take_along_axis(levels, orders, axis=-1))
-    return replace(state, followed=followed)
+        followed.append(ReferenceOrbitals(own, arrays["roles"][block.key][: len(own)]))
+    state = warm_start(system, orbitals, Density.from_arrays(arrays), np.take_along_axis(levels, orders, axis=-1))
+    return replace(state, reference=followed)
 
 
 class Checkpoints:
@@ -157,12 +158,21 @@ class Checkpoints:
         if self.path is None:
             return None
         started = time.perf_counter()
-        scf = {name: np.asarray(getattr(state, name)).item() for name in _STATE} | {"excited": bool(state.followed)}
+        scf = {name: np.asarray(getattr(state, name)).item() for name in _STATE} | {"excited": bool(state.reference)}
         if not np.isfinite(state.starting_gap):
             scf["starting_gap"] = None
-        header = Header({"identity": identity(self.deck), "scf": scf, "job": job, "kept": self.kept}, self.relaxation)
+        header = Header(
+            {
+                "identity": identity(self.deck),
+                "scf": scf,
+                "job": job,
+                "kept": self.kept,
+                "density_parts": list(state.density.as_arrays()),
+            },
+            self.relaxation,
+        )
         rows, arrays = _as_stored(system, state)
-        arrays |= _basis(system) | {"density": state.density}
+        arrays |= _basis(system) | state.density.as_arrays()
         orbitals = {block.key: x for block, x in zip(system.blocks, rows, strict=True)}
         with system.timers("checkpoint"):
             failure = checkpoint.write(self.path, system.world, header, arrays, orbitals)

@@ -40,7 +40,7 @@ def electronic(ground: GroundState) -> Results:
     return {
         "energies_ha": dict(state.energies) or None,
         "exchange_remainder_ha": state.exchange_remainder if system.exchange else None,
-        "gap_ev": None if homo is None or lumo is None or state.followed else _ev(lumo - homo),
+        "gap_ev": None if homo is None or lumo is None or state.reference else _ev(lumo - homo),
         "homo_ev": _ev(homo),
         "lumo_ev": _ev(lumo),
         "fermi_ev": _ev(fermi[0]) if len(fermi) == 1 else None,

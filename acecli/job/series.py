@@ -19,7 +19,7 @@ from acecli.model.structure import Structure
 from acecli.parallel import mpi
 from acecli.parallel.comm import Communicator
 from acecli.postscf.dielectric_hybrid import same_solid
-from acecli.postscf.excitation import handover
+from acecli.postscf.excitation import continuation
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState
 
@@ -40,9 +40,9 @@ class Series:
     def __init__(self, threads: int | None) -> None:
         self.threads = threads
         self._folder: Path | None = None
-        self._rest: dict[str, Any] = {}  # all but the geometry, of the last calculation
+        self._rest: dict[str, Any] = {}  # These are the last calculation's settings, but for its geometry.
         self._last: _Solved | None = None
-        self._hybrid: tuple[Structure, Results] | None = None  # a dielectric-dependent one, and the solid it is for
+        self._hybrid: tuple[Structure, Results] | None = None  # A dielectric-dependent hybrid, with its solid.
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves the orbitals behind: they are large, spread over the ranks, and tied to FFT plans."""
@@ -65,9 +65,10 @@ class Series:
         """The ground state, its forces and the deck's properties, as in results.json. It may come back unconverged."""
         rest = {key: value for key, value in restart.identity(deck).items() if key not in _GEOMETRY}
         with use_threads(self.world, self.threads) as count, self._output(folder, report.title(deck)) as output:
-            start = handover(self._last.ground) if self._last and rest == self._rest else None
+            start = continuation(self._last.ground) if self._last and rest == self._rest else None
             self._hybrid = self._hybrid if rest == self._rest else None
-            self._rest, self._last = rest, None
+            self._rest = rest
+            self._last = None
             job = Job(deck, self.world, output)
             job.warn(*deck.warnings, *memory.admit(deck, self.world, count))
             ground = job.solve(self._settle(job, with_force_tolerance(deck.problem)), start)
@@ -78,7 +79,7 @@ class Series:
                 job.add_properties(ground)
                 self._last = _Solved(job, ground, derivatives)
             else:
-                job.found |= {"converged": False, "message": job.why_not(ground)}
+                job.record({"converged": False, "message": job.why_not(ground)})
             found = job.outcome()
             if not found["converged"]:
                 output.log(["", f"NOT CONVERGED. {found['message']}"])

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from acecli.backend import default_backend
 from acecli.deck import Deck
 from acecli.exchange.accuracy import DRAFT, final_accuracy
 from acecli.exchange.cost import Costs, pair_pace
 from acecli.model.problem import Problem
-from acecli.scf.model import MARGIN
-from acecli.scf.sizes import FLOP_SECONDS, Sizes
+from acecli.scf.sizes import Sizes
 from acecli.scf.state import Record
 
 _START_UP = 0.6  # seconds, for imports and the deck
@@ -34,7 +34,10 @@ _QUIET_SECONDS = 20.0  # between lines on the time left, and the least that is w
 def pace() -> float:
     """This core's time for matrix products and Poisson solves, over the nominal one. It takes a tenth of a second."""
     a = np.ones((400, 400), np.float32)
-    return (_least_seconds(lambda: a @ a) / (2 * len(a) ** 3 * FLOP_SECONDS) + pair_pace(_least_seconds)) / 2
+    return (
+        _least_seconds(lambda: a @ a) / (2 * len(a) ** 3 * default_backend().tuning.scf.flop_seconds)
+        + pair_pace(_least_seconds)
+    ) / 2
 
 
 def _least_seconds(call: Callable[[], object]) -> float:
@@ -49,7 +52,7 @@ def _least_seconds(call: Callable[[], object]) -> float:
 def _steps(problem: Problem, error: float) -> float:
     """That the fast method takes from `error` to its target."""
     slower = _SLOWER if problem.electrons.spins > 1 else 1.0
-    return slower * max(math.log10(error / (MARGIN * problem.scf.tolerance)), 0.0)
+    return slower * max(math.log10(error / (problem.tuning.scf.margin * problem.scf.tolerance)), 0.0)
 
 
 def _iteration(sizes: Sizes) -> float:

@@ -1,7 +1,10 @@
-"""Dense algebra on sets of vectors. A set is an array with one vector in each row; `comm` splits its columns."""
+"""Dense algebra on sets of vectors. A set is an array with one vector in each row, and `comm` splits its columns.
+
+The products here are plain ones, as between an orbital and an operator's image of one. Those that need the overlap S
+are in `metric.py`.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -13,16 +16,18 @@ from acecli.parallel.comm import SERIAL, Communicator
 from acecli.parallel.tiles import Triangle
 
 T = TypeVar("T")
-Hermitian = Array | Triangle  # of an array, which every rank has whole, the Hermitian part counts
+Hermitian = Array | Triangle  # Every rank has the whole of an array, and only its Hermitian part counts.
 
-_THREAD_WORK = 4_000_000  # multiply-adds below which waking a thread costs more than it saves
+_THREAD_WORK = 4_000_000  # For fewer multiply-adds than this, waking a thread costs more than it saves.
 # GEMM first repacks its factors, which for a few vectors is most of its time. OpenBLAS skips that in small real
 # products, so thin ones are done in blocks.
-_FEW, _UNPACKED_WORK = 12, 1_000_000
-MANY_RANKS = 16  # from which on the bands × bands matrices weigh on a job
-_LARGE_ORDER = 256  # from which on it then pays to pack half of one for its sum over the ranks
+_FEW = 12
+_UNPACKED_WORK = 1_000_000
+# From so many ranks and so many bands on, each rank keeps only a share of a bands × bands matrix.
+MANY_RANKS = 16
+_LARGE_ORDER = 256
 _DEPENDENT = 1e-10  # An eigenvalue of an overlap matrix below this is rounding.
-_CACHED_BYTES = 1 << 18  # of each array, in work that goes element by element
+_CACHED_BYTES = 1 << 18  # Work that goes element by element takes this much of each array at a time.
 
 
 def is_single(x: Array) -> bool:
@@ -51,7 +56,8 @@ def gram(a: Array, b: Array, comm: Communicator) -> Array:
     """The matrix ⟨a_i|b_j⟩."""
 
     def product(part: slice) -> Array:
-        left, right = a[:, part], b[:, part]
+        left = a[:, part]
+        right = b[:, part]
         if _is_thin(len(b), a) and len(a) > _FEW:
             return np.concatenate([left[block] @ right.T for block in _blocks(len(a), right.size)])
         if np.iscomplexobj(a) and len(b) < len(a):
@@ -95,7 +101,8 @@ def combine(coefficients: Array, x: Array) -> Array:
     y = np.empty((len(rows), x.shape[1]), x.dtype)
 
     def product(part: slice) -> None:
-        source, out = x[:, part], y[:, part]
+        source = x[:, part]
+        out = y[:, part]
         for block in _blocks(out.shape[1], rows.size) if _is_thin(len(rows), x) else [slice(None)]:
             np.matmul(rows, source[:, block], out=out[:, block])
 
@@ -117,30 +124,25 @@ def scale(factors: Array, x: Array) -> Array:
     return factors.astype(x.real.dtype)[:, None] * x
 
 
-def cached_rows(x: Array) -> list[slice]:
+def _cached_rows(x: Array) -> list[slice]:
     """A few rows at a time, so that temporaries stay in cache and take no memory."""
     size = max(1, _CACHED_BYTES // max(1, x[:1].nbytes))
     return [slice(start, start + size) for start in range(0, len(x), size)]
+
+
+def add_scaled(y: Array, factors: Array, x: Array, rows: Array | None = None) -> None:
+    """Add each row of x, times its real factor, to y or to the given `rows` of y."""
+    for part in _cached_rows(x):
+        y[part if rows is None else rows[part]] += scale(factors[part], x[part])
 
 
 def weighted_norms(x: Array, weights: Array, comm: Communicator) -> Array:
     """⟨x_i|w|x_i⟩ for each row, where w is real and diagonal."""
     weights = weights.astype(x.real.dtype, copy=False)
     norms = np.empty(len(x))
-    for part in cached_rows(x):
+    for part in _cached_rows(x):
         norms[part] = dots(x[part], weights * x[part], SERIAL)
     return comm.sum(norms)
-
-
-def project_out(basis: Array, x: Array, comm: Communicator, is_image: bool = False) -> Array:
-    """The part of x outside the span of the orthonormal set `basis`.
-
-    If x `is_image` of that set under a Hermitian operator, their overlaps are Hermitian, which spares messages.
-    """
-    if not len(basis):
-        return x
-    inside = combine(whole(hermitian_gram(basis, x, comm)) if is_image else gram(basis, x, comm), basis)
-    return np.subtract(x, inside, out=inside)
 
 
 def hermitian(matrix: Array) -> Array:
@@ -217,35 +219,3 @@ def independent_combinations(overlap: Array, single: bool, comm: Communicator) -
     values, vectors = eigenpairs(overlap / norms / norms[:, None], comm)
     keep = values > (1e-5 if single else 1e-12) * max(1.0, values.max(initial=0))
     return vectors[:, keep] / np.sqrt(values[keep]) / norms[:, None]
-
-
-def spanning_combinations(x: Array, comm: Communicator) -> Array:
-    """The same for the overlap of x, by Cholesky where each vector is clear of those before it: a tenth of the time."""
-    overlap, single = hermitian_gram(x, x, comm), is_single(x)
-    with suppress(np.linalg.LinAlgError):
-        inverse = whitening(overlap, comm)
-        if comm.broadcast((dots(x, x, comm) @ abs(inverse) ** 2).max(initial=0) < (1e3 if single else 1e8)):
-            return inverse
-    return independent_combinations(whole(overlap), single, comm)
-
-
-def orthonormalise(x: Array, comm: Communicator) -> Array:
-    """Gram-Schmidt on a well-conditioned set: the span of the first n vectors is kept, for every n."""
-    return combine(whitening(hermitian_gram(x, x, comm), comm), x)
-
-
-def new_directions(basis: Array, x: Array, comm: Communicator, frozen: Array | None = None) -> Array:
-    """An orthonormal set for what x adds to `basis` and `frozen`, which together are one. It may have fewer vectors."""
-
-    def sweep(x: Array, floor: Array | float) -> Array:
-        x = project_out(basis, x if frozen is None else project_out(frozen, x, comm), comm)
-        x = x[dots(x, x, comm) > floor]
-        return combine(independent_combinations(gram(x, x, comm), is_single(x), comm), x)
-
-    # The second sweep removes the rounding error that the first one's normalisation has magnified.
-    return sweep(sweep(x, (30 * np.finfo(x.dtype).eps) ** 2 * dots(x, x, comm)), 0.25)
-
-
-def ritz(x: Array, hx: Array, comm: Communicator) -> tuple[Array, Array]:
-    """Ritz values in the span of a well-conditioned set x, and the coefficients of the Ritz vectors."""
-    return eigenpairs(hermitian_gram(x, hx, comm), comm, overlap=hermitian_gram(x, x, comm))

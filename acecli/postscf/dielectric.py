@@ -18,8 +18,10 @@ from functools import partial
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.vector_stars import VectorStars, cartesian_rotations
+from acecli.electrons.block import Block
+from acecli.electrons.density import Potential
+from acecli.electrons.operator import LocalPotential
 from acecli.errors import AcecliError, NotConvergedError
 from acecli.model.kmesh import KMesh, build_kmesh
 from acecli.model.lattice import as_shape
@@ -28,35 +30,40 @@ from acecli.model.structure import Structure
 from acecli.model.vacuum import vacuum_axes
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.eigensolvers import lobpcg
-from acecli.numerics.subspace import orthonormalise, with_precision
-from acecli.parallel import threads
+from acecli.numerics.subspace import with_precision
 from acecli.parallel.comm import SERIAL, Communicator
 from acecli.postscf.ground_state import GroundState
+from acecli.postscf.orbitals import OrbitalSolver
 from acecli.postscf.sternheimer import Sternheimer
-from acecli.scf.guess import cold_start, starting_orbitals, warm_start
-from acecli.scf.hamiltonian import Hamiltonian, LocalPotential, Potential
-from acecli.scf.sizes import guard_bands
+from acecli.scf.guess import cold_start
+from acecli.scf.hamiltonian import Hamiltonian
+from acecli.scf.previous import PreviousRun, extrapolate
 from acecli.scf.solve import solve
 from acecli.scf.state import Ending
 from acecli.scf.system import System
-from acecli.terms.term import Block
 from acecli.terms.xc_response import SemilocalResponse
 from acecli.units import EV_PER_HA
 from acecli.xc.functional import starting_functional
 
 # ε∞ grows without bound as a gap closes, and bands that have crossed can leave a gap of a few hundredths of an eV.
 SMALLEST_GAP = 0.1 / EV_PER_HA
-_SPACING = 0.25  # 1/bohr between the points of a first mesh, which is enough for most solids with a wide gap
+_SPACING = 0.25  # A first mesh has points so many 1/bohr apart, which is enough for most solids with a wide gap.
 
 # ε∞ errs to first order in the ground state and in Q r ψ, and to second order in δρ and ψ¹.
-_SCF_TOLERANCE = 1e-10  # Ha per atom
-_LEVEL_TOLERANCE, _LEVEL_STEPS = 1e-10, 200  # Ha, and the eigensolver's steps to reach it
+_SCF_TOLERANCE = 1e-10  # This is in Ha per atom.
+_LEVEL_TOLERANCE = 1e-10  # This is in Ha.
+_LEVEL_STEPS = 200
 _POSITION_ACCURACY = 5e-5
-_TOLERANCE = 1e-5  # the share of ε∞ by which the error of δρ may move it
-_ROUGHEST, _FINEST = 3e-2, 1e-4  # the accuracy of ψ¹ follows that of δρ, between these
+_TOLERANCE = 1e-5  # The error of δρ may move ε∞ by this share.
+# The accuracy of ψ¹ follows that of δρ, between these two.
+_ROUGHEST = 3e-2
+_FINEST = 1e-4
 # The check of the mesh needs only three digits, which single precision gives throughout.
-_CHECK_LEVEL_TOLERANCE, _CHECK_ACCURACY = 1e-7, 2e-3
-_MIXING, _HISTORY, _MOST_ITERATIONS = 0.7, 10, 60
+_CHECK_LEVEL_TOLERANCE = 1e-7
+_CHECK_ACCURACY = 2e-3
+_MIXING = 0.7
+_HISTORY = 10
+_MOST_ITERATIONS = 60
 
 
 class NoGap(AcecliError):
@@ -97,13 +104,13 @@ class ResponseMesh:
 
 @dataclass(frozen=True, eq=False)
 class Dielectric:
-    functional: str  # whose response this is
-    gap: float  # its smallest gap, over all the k-points that were looked at
+    functional: str  # This is its response.
+    gap: float  # This is its smallest gap over all the k-points that were looked at.
     sampling: ResponseMesh
     tensor: Array
     check_sampling: ResponseMesh
     check_tensor: Array
-    without_spin_orbit: bool  # whether the problem has a coupling that was left out
+    without_spin_orbit: bool  # The problem has a coupling, and it was left out.
 
 
 def dielectric_tensor(
@@ -144,12 +151,7 @@ def _ground_state(
 ) -> GroundState:
     """With complex orbitals even at Γ, since ∂H/∂k is imaginary there."""
     system = System(problem, world, real=False)
-    if known is None:
-        state = cold_start(system)
-    else:
-        orbitals, basis = known.state.orbitals, known.system.bases[0]
-        orbitals = [basis.as_complex(x, system.bases[0]) for x in orbitals] if basis.real else orbitals
-        state = warm_start(system, orbitals, known.state.density, known.state.eigenvalues)
+    state = extrapolate(PreviousRun.of(known.system, known.state), system) if known else cold_start(system)
     state = solve(system, state, lambda *_: stop())
     if state.ending is Ending.STOPPED:
         raise Stopped
@@ -162,13 +164,15 @@ class _Response:
     """The response of one ground state. All of its methods are collective."""
 
     def __init__(self, ground: GroundState, stop: Callable[[], bool]) -> None:
-        self.system, self.state, self.stop = ground.system, ground.state, stop
-        self.potential = Potential(self.system, self.state.density)
+        self.system = ground.system
+        self.state = ground.state
+        self.stop = stop
+        self.solver = OrbitalSolver(ground, _SCF_TOLERANCE)
         self.occupied: list[int] = np.rint(self.state.filling.occupations[:, 0].sum(axis=-1)).astype(int).tolist()
         self.gap = math.inf
-        self._seen: list[tuple[int, float, float]] = []  # spin, highest full and lowest empty level at each point
-        self._induced: list[LocalPotential] | None = None  # δV for each direction
-        self._self_energy = np.zeros((3, 3))  # ∫ δρ_α δV_β
+        self._seen: list[tuple[int, float, float]] = []  # Each point adds its spin and the two levels at its gap.
+        self._induced: list[LocalPotential] | None = None  # This is δV for each direction.
+        self._self_energy = np.zeros((3, 3))  # This is ∫ δρ_α δV_β.
 
     def look_at(self, kpoints: Array) -> None:
         """Make sure that the gap is open at these points too."""
@@ -176,13 +180,16 @@ class _Response:
 
     def self_consistent(self) -> Array:
         """ε∞ on the ground state's mesh. The δV that it ends with is kept for `on_mesh`."""
-        system, grid = self.system, self.system.grid
+        system = self.system
+        grid = system.grid
         equations = self._equations()
         kernel = SemilocalResponse(system.problem, grid, system.world, self.state.density)
         stars = VectorStars(grid.miller, system.mesh.symmetry, system.problem.structure.cell)
-        metric = np.sqrt(grid.coulomb + 1)  # about the size of v + f_xc: the 1 stands for f_xc, which spin alone feels
+        # The weights are about the size of v + f_xc. The 1 stands for f_xc, which is all that the spin feels.
+        metric = np.sqrt(grid.coulomb + 1)
         mixer: Anderson[Array] = Anderson(_HISTORY, SERIAL)
-        change, accuracy = np.zeros((3, *self.state.density.shape), complex), _ROUGHEST
+        change = np.zeros((3, *self.state.density.fields.shape), complex)
+        accuracy = _ROUGHEST
         for _ in range(_MOST_ITERATIONS):
             self._mind_stop()
             shares = system.layout.each(
@@ -198,7 +205,7 @@ class _Response:
             weighted = ((metric * fields).view(float).ravel() for fields in (change, residual))
             change = np.sum([w * item for w, item in mixer.mix(change + _MIXING * residual, *weighted)], axis=0)
             induced = stars.average(np.array([grid.coulomb * rho.sum(axis=0) + kernel(rho) for rho in change]))
-            self._induced = [LocalPotential(system.grid, system.spin, field) for field in induced]
+            self._induced = [LocalPotential(grid, Potential.of_channels(field).fields) for field in induced]
             self._self_energy = np.array([[grid.integral(rho, field) for field in induced] for rho in change])
         raise NotConvergedError(f"the response to the field did not converge in {_MOST_ITERATIONS} iterations")
 
@@ -219,10 +226,7 @@ class _Response:
     def _equations(self) -> list[Sternheimer]:
         """One for each of this rank's blocks that holds electrons."""
         system = self.system
-        found = system.each(
-            lambda block, x: self._occupied(Hamiltonian(block, self.potential), x, _LEVEL_TOLERANCE),
-            self.state.orbitals,
-        )
+        found = system.each(partial(self._occupied, tolerance=_LEVEL_TOLERANCE), self.state.orbitals)
         self._mind_gap()
         return system.layout.each(
             lambda item: Sternheimer(system, *item, _POSITION_ACCURACY), [item for item in found if len(item[1])]
@@ -230,45 +234,37 @@ class _Response:
 
     def _at_each(self, kpoints: Array, weights: Array, share: Callable[[Hamiltonian, Array, Array], Array]) -> Array:
         """Σ share(H, occupied orbitals, their levels) over spins and these k-points, which are solved afresh."""
-        system, problem, layout = self.system, self.system.problem, self.system.layout
 
         def at(key: tuple[int, int]) -> Array:
             spin, k = key
-            basis = PlaneWaves(problem.structure, problem.basis.ecut, kpoints[k], False, layout.pw_comm)
-            h = Hamiltonian(Block(spin, k, float(weights[k]), basis, system.operators(basis)), self.potential)
-            count = self.occupied[spin] + 1
-            _, x = starting_orbitals(problem, h, min(count + guard_bands(count), basis.count))
-            return share(*self._occupied(h, x, _CHECK_LEVEL_TOLERANCE))
+            guess = self.solver.guess_at(kpoints[k], spin, self.occupied[spin] + 1, float(weights[k]))
+            return share(*self._occupied(guess.block, guess.x, _CHECK_LEVEL_TOLERANCE))
 
-        work = [(spin, k) for spin, count in enumerate(self.occupied) if count for k in range(len(kpoints))]
-        total, width = np.zeros((3, 3)), round(system.world.largest(threads.count())) * layout.groups
-        for first in range(0, len(work), width):
-            self._mind_stop()
-            total = sum(layout.each(at, work[first : first + width][layout.group :: layout.groups]), total)
+        keys = [(spin, k) for spin, count in enumerate(self.occupied) if count for k in range(len(kpoints))]
+        shares, stopped = self.solver.each(at, keys, self.stop)
+        if stopped:
+            raise Stopped
         self._mind_gap()
-        return layout.kpt_comm.sum(total)
+        return self.system.layout.kpt_comm.sum(sum((part for _, part in shares), np.zeros((3, 3))))
 
-    def _occupied(self, h: Hamiltonian, x: Array, tolerance: float) -> tuple[Hamiltonian, Array, Array]:
+    def _occupied(self, block: Block, x: Array, tolerance: float) -> tuple[Hamiltonian, Array, Array]:
         """The occupied eigenpairs, refined from x. The lowest empty level is found roughly too, for the gap."""
-        count = self.occupied[h.block.spin]
+        h = Hamiltonian(block, self.solver.field.operator)
+        count = self.occupied[block.spin]
         tolerances = np.full(len(x), np.inf)
         tolerances[: count + 1] = SMALLEST_GAP / 100
         tolerances[:count] = tolerance
-        x = orthonormalise(with_precision(x, single=tolerance >= _CHECK_LEVEL_TOLERANCE), h.comm)
+        x = block.metric.orthonormalise(with_precision(x, single=tolerance >= _CHECK_LEVEL_TOLERANCE))
         pairs = lobpcg(h, x, _LEVEL_STEPS, tolerances)
         if 0 < count < len(x):
             self._seen.append((h.block.spin, pairs.values[count - 1], pairs.values[count]))
         return h, pairs.x[:count], pairs.values[:count]
 
     def _density(self, equations: list[Sternheimer]) -> Array:
-        """δρ as (direction, component, G), from the irreducible k-points alone."""
-        system, on = self.system, self.system.grid.for_orbitals(single=True)
-        total = np.zeros((3, system.spin.components, *on.shape))
-        for first in range(0, len(equations), threads.count()):
-            some = equations[first : first + threads.count()]
-            for equation, part in zip(some, system.layout.each(lambda e: e.density(on), some), strict=True):
-                total[:, system.spin.component_of(equation.block.spin)] += part
-        return system.world.sum(system.grid.from_real(total.reshape(-1, *on.shape), on)).reshape(3, total.shape[1], -1)
+        """δρ as (direction, channel, G), from the irreducible k-points alone."""
+        on = self.system.grid.for_orbitals(single=True)
+        items = [(equation.block, equation) for equation in equations]
+        return self.system.sum_on_grid(lambda _, equation: equation.density(on), items, on, shape=(3,))
 
     def _tensor(self, band_sum: Array, mesh: KMesh) -> Array:
         structure = self.system.problem.structure

@@ -14,28 +14,28 @@ from acecli.model import slab
 from acecli.model.symmetry import Symmetry
 from acecli.model.vacuum import VACUUM_GAP
 from acecli.postscf.ground_state import GroundState
-from acecli.terms.hartree import Hartree
 from acecli.terms.local import Local
 
-_BLUR = 0.5  # bohr. A Gaussian of this width averages away the ripples that the cutoff leaves in a vacuum
+_BLUR = 0.5  # A Gaussian of so many bohr averages away the ripples that the cutoff leaves in a vacuum.
 
 
 @dataclass(frozen=True)
 class Vacuum:
     """The middle of the empty space between two planes of atoms, in averages over that plane."""
 
-    axis: int  # the lattice vector that crosses it
+    axis: int  # This lattice vector crosses it.
     level: float
     density: float
-    step: float  # the slope of the potential times the cell's height, which is 4πp/A for a dipole p on an area A
+    step: float  # This is the potential's slope times the cell's height, which is 4πp/A for a dipole p on an area A.
 
 
 class Electrostatics:
     def __init__(self, ground: GroundState) -> None:
-        system, density = ground.system, ground.state.density
-        self.system, self.grid, self.structure = system, system.grid, system.problem.structure
-        self.density = density.sum(axis=0)
-        self.potential = system.term(Local).potential + system.term(Hartree).evaluate(density).potential
+        self.system = ground.system
+        self.grid = self.system.grid
+        self.structure = self.system.problem.structure
+        self.density = ground.state.density.n
+        self.potential = self.system.term(Local).potential + self.grid.coulomb * self.density
 
     def on_grid(self) -> Array:
         if self.structure.boundary.name == "slab":
@@ -47,7 +47,9 @@ class Electrostatics:
 
         In a cell of twice the height, the interaction reaches from every charge to every point of the deck's cell.
         """
-        structure, problem, (rows, columns, count) = self.structure, self.system.problem, self.grid.shape
+        structure = self.structure
+        problem = self.system.problem
+        rows, columns, count = self.grid.shape
         middle = slab.middle(structure.cell, structure.positions)
         positions = structure.positions - np.rint(structure.fractional[:, 2:] - middle) * structure.cell[2]
         tall = replace(structure, cell=structure.cell * [[1], [1], [2]], positions=positions)
@@ -73,20 +75,23 @@ class Electrostatics:
                 normal = ~np.delete(self.grid.miller, axis, axis=1).any(axis=1)
                 turns = 2j * np.pi * self.grid.miller[normal, axis]
                 waves = np.exp(turns * middle - self.grid.g2[normal] * _BLUR**2 / 2)
-                potential, density = self.potential[normal] * waves, self.density[normal] * waves
-                level, step = potential.sum().real, (turns @ potential).real
+                potential = self.potential[normal] * waves
+                density = self.density[normal] * waves
+                level = potential.sum().real
+                step = (turns @ potential).real
                 found.append(Vacuum(axis, float(level), float(density.sum().real), float(step)))
         return found
 
 
 def slab_dipole(ground: GroundState) -> float:
     """Σ Z z − ∫ ρ z along a slab's normal, in e·bohr for one cell. Each charge counts at its nearest image."""
-    grid, problem = ground.system.grid, ground.system.problem
+    grid = ground.system.grid
+    problem = ground.system.problem
     structure = problem.structure
     middle = slab.middle(structure.cell, structure.positions)
     offsets = structure.fractional[:, 2] - middle
     normal = ~grid.miller[:, :2].any(axis=1) & (grid.miller[:, 2] != 0)
     turns = 2j * np.pi * grid.miller[normal, 2]
     # ∫ x exp(2πi m x) dx from −½ to ½ is (−1)^m / 2πi m.
-    electrons = grid.volume * ground.state.density.sum(axis=0)[normal] @ (np.exp(turns * (middle + 0.5)) / turns)
+    electrons = grid.volume * ground.state.density.n[normal] @ (np.exp(turns * (middle + 0.5)) / turns)
     return float((problem.valences @ (offsets - np.rint(offsets)) - electrons.real) * slab.heights(structure.cell)[2])

@@ -7,41 +7,46 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.block import Block
 from acecli.electrons.occupations import FULL
+from acecli.exchange.accuracy import DRAFT
 from acecli.numerics.subspace import combine, gram, hermitian, with_precision
 from acecli.postscf.ground_state import GroundState, Start
-from acecli.postscf.handover import Handover
-from acecli.scf.excited import filled_first, places, rearranged, shared
+from acecli.scf.excited import filled_first, places, rearranged, squared_cosines
 from acecli.scf.guess import warm_start
-from acecli.scf.state import FILLED, Followed, Role, State
+from acecli.scf.previous import PreviousRun, extrapolate
+from acecli.scf.state import FILLED, ReferenceOrbitals, Role, State
 from acecli.scf.system import System
-from acecli.terms.term import Block
 
-_DEGENERATE = 1e-4  # Ha, within which levels form one multiplet: a few times their error
-_DISTINCT = 0.05  # the least relative difference that tells a multiplet's members apart, well above the orbitals' error
+_DEGENERATE = 1e-4  # Levels within so many Ha, which is a few times their error, form one multiplet.
+_DISTINCT = 0.05  # This relative difference tells a multiplet's members apart. It is well above the orbitals' error.
 
 
 def excite(ground: GroundState) -> State:
     """The start of the excited SCF: the ground state's orbitals, with the deck's electrons moved."""
     system, state = ground.system, ground.state
-    levels, f = state.eigenvalues, state.filling.occupations
+    levels = state.eigenvalues
+    f = state.filling.occupations
     multiplets = np.cumsum((np.diff(levels, prepend=-np.inf) > _DEGENERATE) | (np.diff(f, prepend=1) != 0), axis=-1)
     roles = np.where(f > FULL, Role.SPECTATOR, Role.NONE)
     for move in system.problem.electrons.excite:
-        numbers, own = multiplets[move.spin], roles[move.spin]
+        numbers = multiplets[move.spin]
+        own = roles[move.spin]
         own[(numbers == numbers[:, [move.source]]) & (own != Role.HOLE)] = Role.HOLE_PARTNER
         own[(numbers == numbers[:, [move.target]]) & (own != Role.ELECTRON)] = Role.ELECTRON_PARTNER
-        own[:, move.source], own[:, move.target] = Role.HOLE, Role.ELECTRON
+        own[:, move.source] = Role.HOLE
+        own[:, move.target] = Role.ELECTRON
 
     def definite(block: Block, x: Array) -> Array:
-        numbers, x = multiplets[block.key], x.copy()
+        numbers = multiplets[block.key]
+        x = x.copy()
         for number in np.unique(numbers[np.isin(roles[block.key], (Role.HOLE, Role.ELECTRON))]):
             x[numbers == number] = _definite_members(system, block, x[numbers == number])
         return x
 
     state = replace(state, orbitals=system.each(definite, state.orbitals))
     start = _start(system, state, filled_first(np.isin(roles, FILLED), levels))
-    return replace(start, followed=_followed(system, state, roles))
+    return replace(start, reference=_reference(system, state, roles))
 
 
 def unexcited(excited: GroundState) -> State:
@@ -54,17 +59,19 @@ def orders_as_in_ground_state(excited: GroundState) -> Array:
     return filled_first(np.isin(_roles(excited), (Role.SPECTATOR, Role.HOLE)), excited.state.eigenvalues)
 
 
-def handover(found: GroundState) -> Start:
-    """A start at a nearby geometry. There an excited state is followed from its present hole and electron, whatever
-    their numbers become. Too far from here it starts from the free atoms, with nothing to follow."""
-    plain = Handover(found)
-    if not found.state.followed:
-        return plain
-    roles = _roles(found)
+def continuation(found: GroundState) -> Start:
+    """A start at a nearby geometry.
+
+    An excited state takes its present hole and electron for its reference there, whatever their numbers become. Too
+    far from here it starts from the free atoms, with no reference.
+    """
+    previous = PreviousRun.of(found.system, found.state)
+    roles = _roles(found) if found.state.reference else None
 
     def start(system: System) -> State:
-        state = plain(system)  # an excited state uses no space group, so its blocks stay as they are
-        return state if state.cold else replace(state, followed=_followed(system, state, roles))
+        state = extrapolate(previous, system)
+        # An excited state uses no space group, so its blocks stay as they are.
+        return state if roles is None or state.cold else replace(state, reference=_reference(system, state, roles))
 
     return start
 
@@ -72,7 +79,7 @@ def handover(found: GroundState) -> Start:
 def by_energy(found: GroundState) -> GroundState:
     """With the reported bands in ascending order, as people count them. No SCF can go on from an excited one."""
     system, state = found.system, found.state
-    if not state.followed:
+    if not state.reference:
         return found
     reported = np.arange(state.eigenvalues.shape[-1]) < system.problem.electrons.bands
     orders = np.argsort(np.where(reported, state.eigenvalues, np.inf), axis=-1, kind="stable")
@@ -87,11 +94,12 @@ def hole_against(excited: GroundState, ground: State) -> float:
     """
     system, state = excited.system, excited.state
 
-    def least(block: Block, x: Array, y: Array, followed: Followed) -> Array:
-        count, holes = followed.count(*FILLED), followed.count(Role.HOLE)
-        return np.array([1 - shared(block, x[:count], y[:count])[:holes].max(initial=0)])
+    def least(block: Block, x: Array, y: Array, reference: ReferenceOrbitals) -> Array:
+        count = reference.count(*FILLED)
+        holes = reference.count(Role.HOLE)
+        return np.array([1 - squared_cosines(block, x[:count], y[:count])[:holes].max(initial=0)])
 
-    table = system.collect(system.each(least, state.orbitals, ground.orbitals, state.followed))
+    table = system.collect(system.each(least, state.orbitals, ground.orbitals, state.reference))
     return system.world.broadcast(max(float(table.min()), 0.0))
 
 
@@ -100,13 +108,15 @@ def _start(system: System, state: State, orders: Array) -> State:
     moved = rearranged(system, state, orders)
     start = warm_start(system, moved.orbitals, state.density, moved.eigenvalues)
     density = system.density(start.orbitals, start.filling.occupations)
-    return replace(start, density=density, corrections=state.corrections)
+    # Exchange chose its grids and pairs for other orbitals. Only the draft, on which no result rests, keeps them.
+    plans = {DRAFT: plan} if system.exchange and (plan := system.exchange.plans.get(DRAFT)) else {}
+    return replace(start, density=density, corrections=state.corrections, plans=plans)
 
 
-def _followed(system: System, state: State, roles: Array) -> list[Followed]:
-    def pick(block: Block, x: Array) -> Followed:
+def _reference(system: System, state: State, roles: Array) -> list[ReferenceOrbitals]:
+    def pick(block: Block, x: Array) -> ReferenceOrbitals:
         rows = np.flatnonzero(roles[block.key])
-        return Followed(with_precision(x[rows], single=True), roles[block.key][rows])
+        return ReferenceOrbitals(with_precision(x[rows], single=True), roles[block.key][rows])
 
     return system.each(pick, state.orbitals)
 
@@ -115,13 +125,14 @@ def _roles(excited: GroundState) -> Array:
     """Of the excited state's own orbitals, as (spin, k, band)."""
     system, state = excited.system, excited.state
 
-    def find(block: Block, x: Array, followed: Followed) -> Array:
+    def find(block: Block, x: Array, reference: ReferenceOrbitals) -> Array:
         roles = np.where(state.filling.occupations[block.key] > FULL, Role.SPECTATOR, Role.NONE)
-        holes, electrons = places(block, x[: system.carried], followed)
-        roles[holes], roles[electrons] = Role.HOLE, Role.ELECTRON
+        holes, electrons = places(block, x[: system.carried], reference)
+        roles[holes] = Role.HOLE
+        roles[electrons] = Role.ELECTRON
         return roles
 
-    return system.collect(system.each(find, state.orbitals, state.followed)).astype(int)
+    return system.collect(system.each(find, state.orbitals, state.reference)).astype(int)
 
 
 def _definite_members(system: System, block: Block, x: Array) -> Array:
@@ -136,8 +147,9 @@ def _definite_members(system: System, block: Block, x: Array) -> Array:
     comm = block.basis.comm
     for matrices in _probes(system, block, x):
         values, vectors = comm.broadcast(np.linalg.eigh(np.array([hermitian(-matrix) for matrix in matrices])))
-        spreads, size = np.ptp(values, axis=1), abs(values).max()
-        best = int(np.argmax(spreads >= (1 - _DISTINCT) * spreads.max()))  # the first among equals
+        spreads = np.ptp(values, axis=1)
+        size = abs(values).max()
+        best = int(np.argmax(spreads >= (1 - _DISTINCT) * spreads.max()))  # It is the first among equals.
         if (cuts := np.flatnonzero(np.diff(values[best]) > _DISTINCT * size) + 1).size:
             parts = np.split(combine(vectors[best], x), cuts)
             return np.concatenate([_definite_members(system, block, part) for part in parts])
@@ -146,11 +158,12 @@ def _definite_members(system: System, block: Block, x: Array) -> Array:
 
 def _probes(system: System, block: Block, x: Array) -> Iterator[list[Array]]:
     """Matrices in the span of x: the projector on each atom's orbitals, and then each p_α p_β."""
-    basis, problem = block.basis, system.problem
+    basis = block.basis
+    problem = system.problem
     on_atoms = np.zeros((system.atoms, len(x), len(x)), x.dtype)
     for symbol, atoms in problem.structure.species.items():
         for shell in problem.pseudopotentials[symbol].orbitals:
-            overlaps = gram(basis.centred(shell.l, shell.radial(basis.q2), atoms), x, basis.comm)
+            overlaps = basis.metric.overlaps(basis.centred(shell.l, shell.radial(basis.q2), atoms), x)
             overlaps = overlaps.reshape(len(atoms), -1, len(x))
             on_atoms[atoms] += overlaps.conj().transpose(0, 2, 1) @ overlaps
     yield list(on_atoms)

@@ -18,16 +18,17 @@ class Field:
 
 
 def densities(ground: GroundState) -> Iterator[Field]:
-    by_spin = ground.system.grid.to_real(ground.state.density)
-    yield Field("density", "Valence electron density, 1/bohr^3", by_spin.sum(axis=0))
-    if len(by_spin) == 2:
-        yield Field("spin_density", "Spin density, up minus down, 1/bohr^3", by_spin[0] - by_spin[1])
+    n, *m = ground.system.grid.to_real(ground.state.density.fields)
+    yield Field("density", "Valence electron density, 1/bohr^3", n)
+    if m:
+        yield Field("spin_density", "Spin density, up minus down, 1/bohr^3", m[0])
 
 
 def orbitals(ground: GroundState, bands: tuple[int, ...]) -> Iterator[Field]:
     """Bands (counted from 1) at the mesh's first point: ψ where orbitals are real, and |ψ|² elsewhere. Collective."""
     system = ground.system
-    real, kpoint = system.bases[0].real, ", ".join(f"{k:g}" for k in system.mesh.kpoints[0])
+    real = system.bases[0].real
+    kpoint = ", ".join(f"{k:g}" for k in system.mesh.kpoints[0])
     quantity = "psi, 1/bohr^(3/2)" if real else "|psi|^2, 1/bohr^3"
     for band in bands:
         for spin, word in enumerate([""] if system.spins == 1 else ["up", "down"]):
@@ -37,7 +38,8 @@ def orbitals(ground: GroundState, bands: tuple[int, ...]) -> Iterator[Field]:
 
 
 def _orbital(ground: GroundState, spin: int, band: int) -> Array:
-    system, values = ground.system, np.zeros(ground.system.grid.shape)
+    system = ground.system
+    values = np.zeros(system.grid.shape)
     for block, x in zip(system.blocks, ground.state.orbitals, strict=True):
         if block.key == (spin, 0) and len(rows := block.basis.to_bands(x[band : band + 1])):
             transform = block.basis.transform(FFTGrid(system.grid.shape), False)

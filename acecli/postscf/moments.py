@@ -7,7 +7,7 @@ from acecli.basis import sphere
 from acecli.model import lattice
 from acecli.postscf.ground_state import GroundState
 
-_ROUNDING = 1e-13  # electrons per bohr³: a density on the grid is noise below this
+_ROUNDING = 1e-13  # Below so many electrons per bohr³, a density on the grid is noise.
 
 
 def magnetic_moments(ground: GroundState) -> tuple[float, Array]:
@@ -16,21 +16,23 @@ def magnetic_moments(ground: GroundState) -> tuple[float, Array]:
     The shares are Hirshfeld's (Theor. Chim. Acta 44, 129 (1977)): atom a gets ∫ m ρ_a / Σ_b ρ_b, where ρ_a is the
     valence density of the free atom. They add up to the cell's magnetization.
     """
-    grid, problem = ground.system.grid, ground.system.problem
-    structure, (up, down) = problem.structure, ground.state.density
+    grid = ground.system.grid
+    problem = ground.system.problem
+    structure = problem.structure
+    (magnetisation,) = ground.state.density.m
     # Cut off sharply at the edge of the sphere, a free atom would ripple below zero. Wendland's window has a positive
     # transform, so it blurs the atom instead, by 4.5/G_max, and every weight stays between 0 and 1.
     x = np.sqrt(grid.g2 / (8 * problem.basis.ecut))
     window = (1 - x) ** 4 * (1 + 4 * x)
     radials = {symbol: pseudo.density for symbol, pseudo in problem.pseudopotentials.items()}
-    m, free_atoms = grid.to_real(np.array([up - down, window * grid.superpose(radials)]))
+    m, free_atoms = grid.to_real(np.array([magnetisation, window * grid.superpose(radials)]))
     ratio = grid.from_real((m / np.maximum(free_atoms, _ROUNDING))[None]).conj()
     shares = np.zeros(len(structure.symbols))
     for symbol, atoms in structure.species.items():
         integrand = ratio * window * radials[symbol](grid.g2)
         shares[atoms] = sphere.at_atoms(grid.miller, structure.fractional[atoms], integrand)[:, 0].real
     # |m| has a kink where m changes sign, so the grid integrates it poorly. Its cells' centres are sampled too.
-    between = grid.to_real(((up - down) * np.exp(1j * np.pi * grid.miller @ (1 / np.array(grid.shape))))[None])
+    between = grid.to_real((magnetisation * np.exp(1j * np.pi * grid.miller @ (1 / np.array(grid.shape))))[None])
     return float((abs(m).mean() + abs(between).mean()) / 2 * grid.volume), shares
 
 
@@ -39,11 +41,13 @@ def dipole(ground: GroundState) -> Array:
 
     The cell's faces may cut through the molecule, so each atom and each point counts at its image nearest to it.
     """
-    grid, problem = ground.system.grid, ground.system.problem
-    cell, positions = problem.structure.cell, problem.structure.positions
+    grid = ground.system.grid
+    problem = ground.system.problem
+    cell = problem.structure.cell
+    positions = problem.structure.positions
     atoms = positions[0] + lattice.minimum_image(positions - positions[0], cell)
     centre = (atoms.max(axis=0) + atoms.min(axis=0)) / 2
-    density = grid.to_real(ground.state.density.sum(axis=0, keepdims=True))[0]
+    density = grid.to_real(ground.state.density.n[None])[0]
     electrons = problem.electron_count * centre
     for plane, fractions in zip(density, lattice.grid_fractions(grid.shape), strict=True):
         # A point midway between two images of the molecule belongs half to each.

@@ -12,17 +12,15 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.atoms.pseudopotential import AtomicOrbital, Pseudopotential
+from acecli.electrons.block import Block
 from acecli.model.problem import Problem
-from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
-from acecli.numerics.subspace import gram, hermitian, with_precision
+from acecli.numerics.subspace import inverse_root, with_precision
 from acecli.postscf.ground_state import GroundState
-from acecli.terms.term import Block
 from acecli.units import EV_PER_HA
 
-_DEPENDENT = 1e-10  # an eigenvalue of S below this is rounding: the other orbitals span that combination already
-_DEGENERATE = 1e-3 / EV_PER_HA  # levels this close are one multiplet, as far as an SCF converges them
-_ATOMIC = 0.1  # the least weight on all atoms at which its distribution says where a level is
+_DEGENERATE = 1e-3 / EV_PER_HA  # Levels this close are one multiplet, as far as an SCF converges them.
+_ATOMIC = 0.1  # With less weight than this on all atoms, its distribution does not say where a level is.
 
 
 class Subshell(NamedTuple):
@@ -61,15 +59,16 @@ class Lowdin:
         """(band, subshell) for the orbitals x. Collective over the ranks that share the block."""
         basis = block.basis
         phi = np.concatenate([basis.centred(o.l, o.radial(basis.q2), atoms, j=o.j) for o, atoms in self._shells])
-        values, vectors = np.linalg.eigh(hermitian(gram(phi, phi, basis.comm)))
-        values, vectors = values[values > _DEPENDENT], vectors[:, values > _DEPENDENT]
-        overlaps = gram(phi, with_precision(x, single=False), basis.comm)
-        amplitudes = vectors / np.sqrt(values) @ (vectors.conj().T @ overlaps)
+        metric = block.metric
+        amplitudes = inverse_root(metric.overlap_matrix(phi), block.comm) @ metric.overlaps(
+            phi, with_precision(x, False)
+        )
         return sum_by(abs(amplitudes.T) ** 2, self._owners)
 
     def on_mesh(self, ground: GroundState) -> Array:
         """(spin, irreducible k, band, subshell) for the reported levels. Collective."""
-        system, bands = ground.system, ground.system.problem.electrons.bands
+        system = ground.system
+        bands = system.problem.electrons.bands
         return system.collect(system.each(lambda block, x: self.weights(block, x[:bands]), ground.state.orbitals))
 
     def symmetrise(self, weights: Array, symmetry: Symmetry) -> Array:
@@ -78,7 +77,7 @@ class Lowdin:
         An operation takes a level's weight on an atom to the same l on that atom's image, so the mean over the
         operations is the mean over equivalent atoms.
         """
-        first = _first_equivalent(self.structure, symmetry)
+        first = symmetry.atom_images(self.structure).first_equivalent
         _, kinds = np.unique([4 * first[atom] + l for atom, l in self.subshells], return_inverse=True)
         return (sum_by(weights, kinds) / np.bincount(kinds))[..., kinds]
 
@@ -103,7 +102,7 @@ def sum_by(values: Array, groups: Array) -> Array:
 
 def over_multiplets(weights: Array, levels: Array) -> Array:
     """Each degenerate level gets the mean weights of its multiplet, whose members are an arbitrary mixture."""
-    joined = np.diff(levels, prepend=-np.inf) <= _DEGENERATE  # false for NaN, so a missing level stands alone
+    joined = np.diff(levels, prepend=-np.inf) <= _DEGENERATE  # It is false for NaN, so a missing level stands alone.
     multiplets = (~joined).ravel().cumsum() - 1
     means = sum_by(weights.reshape(levels.size, -1).T, multiplets) / np.bincount(multiplets)
     return means.T[multiplets].reshape(weights.shape)
@@ -113,17 +112,3 @@ def participation(by_atom: Array) -> Array:
     """(Σ w)²/Σ w² over the atoms: n for a level that n atoms share equally. NaN for one that is not on the atoms."""
     total = by_atom.sum(axis=-1)
     return np.divide(total**2, np.sum(by_atom**2, axis=-1), out=np.full_like(total, np.nan), where=total > _ATOMIC)
-
-
-def _first_equivalent(structure: Structure, symmetry: Symmetry) -> Array:
-    """For each atom, the first of those that the operations map it onto."""
-    x = structure.fractional
-
-    def images(moved: Array) -> Array:
-        offsets = moved[:, None] - x
-        return np.argmin(abs(offsets - np.rint(offsets)).sum(axis=-1), axis=1)
-
-    # Every operation is one for its rotation followed by a pure translation.
-    first = np.min([images(x + translation) for translation in symmetry.pure_translations], axis=0)
-    turned = [x @ symmetry.rotations[n].T + symmetry.translations[n] for n in symmetry.one_per_rotation()]
-    return np.min([first[images(moved)] for moved in turned], axis=0)

@@ -1,65 +1,71 @@
-"""The final check of both methods: the residual of the whole Hamiltonian, in double precision."""
+"""What "converged" means, for both methods: a small residual of the whole Hamiltonian, in double precision."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from acecli.arrays import Array
 from acecli.exchange.exchange import Build
-from acecli.scf import convergence, energy
-from acecli.scf.convergence import Assessment
-from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf import energy
+from acecli.scf.hamiltonian import Hamiltonian
+from acecli.scf.mean_field import MeanField
+from acecli.scf.monitor import Monitor
+from acecli.scf.residuals import Residuals, level_drift, level_tolerance, measure_residuals
 from acecli.scf.state import State
 from acecli.scf.step import in_precision, occupied, symmetrised
-from acecli.scf.system import System
 
 # What is left in the orbitals also shifts the levels, in first order, so it gets only this part of the tolerance.
 _ORBITAL_SHARE = 1 / 6
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Trial:
     """Orbitals that may be converged, made ready before a build of exchange is spent on them."""
 
-    state: State  # in double precision, and symmetric
-    potential: Potential  # that they were solved in
-    output: Potential  # of their own density
-    drift: float  # of the levels, from the one to the other
+    state: State  # Its orbitals are symmetric, and in double precision.
+    field: MeanField  # They were solved in this field.
+    output: MeanField  # This is the field of their own density.
+    drift: float  # No level moves by more than so many Ha from the one field to the other.
+
+    @staticmethod
+    def of(state: State, field: MeanField) -> "Trial":
+        system = field.system
+        state = symmetrised(system, in_precision(system, state, single=False))
+        output = field.at(system.density(state.orbitals, state.filling.occupations))
+        return Trial(state, field, output, level_drift(state, field, output))
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class ConvergenceCheck:
     passed: bool
-    state: State  # with the levels and the energies that the check found
-    assessment: Assessment
-    potential: Potential
+    state: State  # It has the levels and the energies that the check found.
+    residuals: Residuals
+    field: MeanField
     w: Sequence[Array] | None
 
 
-def candidate(system: System, state: State, potential: Potential) -> Candidate:
-    state = symmetrised(system, in_precision(system, state, single=False))
-    output = potential.of(system.density(state.orbitals, state.filling.occupations))
-    return Candidate(state, potential, output, convergence.level_drift(system, state, potential, output))
-
-
-def check(system: System, found: Candidate, build: Build | None) -> Verdict:
-    """`build` has V_X[φ] φ for the candidate's leading orbitals, if the functional has exact exchange."""
-    state, potential, output, settings = found.state, found.potential, found.output, system.problem.scf
-    if output.stands_in:  # put the stand-in's error into the Hamiltonian, where the residual shows it
-        output = Potential(system, output.density)
-        potential = potential.shifted(output.values - found.output.values)
+def check_convergence(trial: Trial, build: Build | None, monitor: Monitor) -> ConvergenceCheck:
+    """Judge a trial, and report it. `build` has V_X[φ] φ for its leading orbitals, if there is exact exchange."""
+    state, field, output = trial.state, trial.field, trial.output
+    system = field.system
+    settings = system.problem.scf
+    if output.stands_in:
+        # The error of the terms that stood in goes into the Hamiltonian, where the residual shows it.
+        output = MeanField.of(system, output.density)
+        field = field.shifted(output.potential - trial.output.potential)
     phi = [x[: len(w)] for x, w in zip(state.orbitals, build.w, strict=True)] if build else occupied(system, state)
     with system.timers("convergence"):
-        h0x = system.each(lambda block, x: Hamiltonian(block, potential)(x), phi)
+        h0x = system.each(lambda block, x: Hamiltonian(block, field.operator)(x), phi)
     w = build.w if build else None
-    assessment = convergence.assess(system, state, potential, output.density, h0x, w, diagonalise=True)
-    remainder = build.left_out.energy + build.left_out.residual if build else 0.0
+    residuals = measure_residuals(state, field, output.density, h0x, w, diagonalise=True)
+    remainder = build.error.energy + build.error.residual if build else 0.0
     passed = (
-        max(assessment.error, assessment.orbital_error / _ORBITAL_SHARE) < settings.tolerance
-        and assessment.error + remainder < settings.deck_tolerance
-        and max(found.drift, assessment.level_error) < convergence.level_tolerance(settings.tolerance)
+        max(residuals.error, residuals.orbital_error / _ORBITAL_SHARE) < settings.tolerance
+        and residuals.error + remainder < settings.deck_tolerance
+        and max(trial.drift, residuals.level_error) < level_tolerance(settings.tolerance)
     )
-    energies = energy.by_term(output, state.orbitals, state.filling, assessment.exact_exchange)
+    energies = energy.by_term(output, state.orbitals, state.filling, residuals.exact_exchange)
     state = replace(
-        state, eigenvalues=assessment.eigenvalues, energies=energies, exchange_remainder=remainder * system.atoms
+        state, eigenvalues=residuals.eigenvalues, energies=energies, exchange_remainder=remainder * system.atoms
     )
-    return Verdict(passed, state, assessment, potential, w)
+    monitor.report(state, "exact", energies["total"], residuals.exact_exchange, residuals.error)
+    return ConvergenceCheck(passed, state, residuals, field, w)

@@ -1,4 +1,7 @@
-"""Excited states by constrained occupations (ΔSCF): which orbitals are filled is decided by overlap, never by energy.
+"""Excited states by constrained occupations (ΔSCF), with the initial maximum-overlap method.
+
+Which orbitals are filled is decided by their overlap with the reference orbitals that the SCF began with, and never by
+their energy.
 
 The filled orbitals still lead each block, as in a ground state, so nothing else in the SCF knows the difference. Only
 the order of the rows does: an empty row may lie below a filled one. The filled rows ascend, and so do the empty ones.
@@ -10,21 +13,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.block import Block
 from acecli.numerics.eigensolvers import Eigenpairs
-from acecli.numerics.subspace import gram, is_single, with_precision
-from acecli.scf.state import FILLED, Followed, Role, State
+from acecli.numerics.subspace import is_single, with_precision
+from acecli.scf.state import FILLED, ReferenceOrbitals, Role, State
 from acecli.scf.system import System
-from acecli.terms.term import Block
 
-_LEAST_LEFT = 0.5  # of any orbital that is followed. With less, the state is more another than the one asked for
+_LEAST_LEFT = 0.5  # With less than this left of a reference orbital, the state is more another than the one asked for.
 
 
 @dataclass(frozen=True)
 class Remains:
     """The shares that are left of the state that an SCF began with, each the least over spins and k-points."""
 
-    hole: float  # of a hole that is still in the level that was emptied
-    filled: float  # of any filled orbital that still lies in the levels that were filled or emptied
+    hole: float  # So much of a hole is still in the level that was emptied.
+    filled: float  # So much of any filled orbital still lies in the levels that were filled or emptied.
 
     @property
     def collapsed(self) -> bool:
@@ -32,18 +35,18 @@ class Remains:
 
 
 def overlaps(block: Block, reference: Array, x: Array) -> Array:
-    """⟨reference_i|x_j⟩, the same on every rank of the block."""
+    """⟨reference_i|S|x_j⟩, the same on every rank of the block."""
     if not (len(reference) and len(x)):
         return np.zeros((len(reference), len(x)))
-    return block.basis.comm.broadcast(gram(with_precision(reference, is_single(x)), x, block.basis.comm))
+    return block.comm.broadcast(block.metric.overlaps(with_precision(reference, is_single(x)), x))
 
 
-def likeness(block: Block, reference: Array, x: Array) -> Array:
+def projections(block: Block, reference: Array, x: Array) -> Array:
     """The share of each row of x that lies in the span of `reference`."""
     return np.sum(abs(overlaps(block, reference, x)).astype(float) ** 2, axis=0)
 
 
-def shared(block: Block, reference: Array, x: Array) -> Array:
+def squared_cosines(block: Block, reference: Array, x: Array) -> Array:
     """cos² of the principal angles between two spans, ascending."""
     return np.linalg.svd(overlaps(block, reference, x), compute_uv=False)[::-1].astype(float) ** 2
 
@@ -53,39 +56,41 @@ def filled_first(filled: Array, levels: Array) -> Array:
     return np.lexsort((levels, ~filled))
 
 
-def follow(system: System, state: State, solved: Sequence[Eigenpairs]) -> list[Eigenpairs]:
-    """The eigenpairs, led by those that are most like the filled orbitals that this SCF began with.
+def by_maximum_overlap(system: System, state: State, solved: Sequence[Eigenpairs]) -> list[Eigenpairs]:
+    """The eigenpairs, led by those that overlap most with the filled reference orbitals.
 
-    Those of the last iteration would not serve, as they let a state slide away a little at a time.
+    The orbitals of the last iteration would not serve, as they let a state slide away a little at a time.
     """
 
-    def reordered(block: Block, followed: Followed, new: Eigenpairs) -> Eigenpairs:
+    def reordered(block: Block, reference: ReferenceOrbitals, new: Eigenpairs) -> Eigenpairs:
         filled = np.zeros(len(new.x), bool)
-        filled[np.argsort(-likeness(block, followed.of(*FILLED), new.x))[: followed.count(*FILLED)]] = True
+        filled[np.argsort(-projections(block, reference.of(*FILLED), new.x))[: reference.count(*FILLED)]] = True
         order = filled_first(filled, new.values)
         return Eigenpairs(new.values[order], new.x[order], new.hx[order])
 
-    return system.each(reordered, state.followed, solved)
+    return system.each(reordered, state.reference, solved)
 
 
 def remains(system: System, state: State) -> Remains:
     """Collective."""
 
-    def least(block: Block, x: Array, followed: Followed) -> Array:
-        filled, holes = x[: followed.count(*FILLED)], followed.count(Role.HOLE)
-        refilled = shared(block, followed.of(Role.HOLE, Role.HOLE_PARTNER), filled)[:holes]
-        return np.array([1 - refilled.max(initial=0), shared(block, followed.rows, filled).min(initial=1)])
+    def least(block: Block, x: Array, reference: ReferenceOrbitals) -> Array:
+        filled = x[: reference.count(*FILLED)]
+        emptied = reference.of(Role.HOLE, Role.HOLE_PARTNER)
+        refilled = squared_cosines(block, emptied, filled)[: reference.count(Role.HOLE)]
+        return np.array([1 - refilled.max(initial=0), squared_cosines(block, reference.rows, filled).min(initial=1)])
 
-    table = system.collect(system.each(least, state.orbitals, state.followed))
+    table = system.collect(system.each(least, state.orbitals, state.reference))
     return Remains(*system.world.broadcast(np.clip(table.min(axis=(0, 1)), 0, 1).tolist()))
 
 
-def places(block: Block, x: Array, followed: Followed) -> tuple[list[int], list[int]]:
-    """The empty rows of x that are most like the followed holes, and the filled ones most like the electrons."""
-    count, moved = followed.count(*FILLED), followed.count(Role.HOLE)
-    holes = np.argsort(-likeness(block, followed.of(Role.HOLE, Role.HOLE_PARTNER), x[count:]))[:moved]
-    electrons = np.argsort(-likeness(block, followed.of(Role.ELECTRON, Role.ELECTRON_PARTNER), x[:count]))[:moved]
-    return (count + holes).tolist(), electrons.tolist()
+def places(block: Block, x: Array, reference: ReferenceOrbitals) -> tuple[list[int], list[int]]:
+    """The empty rows of x that overlap most with the reference's holes, and the filled ones with its electrons."""
+    count = reference.count(*FILLED)
+    moved = reference.count(Role.HOLE)
+    holes = np.argsort(-projections(block, reference.of(Role.HOLE, Role.HOLE_PARTNER), x[count:]))
+    electrons = np.argsort(-projections(block, reference.of(Role.ELECTRON, Role.ELECTRON_PARTNER), x[:count]))
+    return (count + holes[:moved]).tolist(), electrons[:moved].tolist()
 
 
 def rearranged(system: System, state: State, orders: Array) -> State:

@@ -1,25 +1,28 @@
-"""The start: the free atoms' densities, and the best combinations of their orbitals."""
+"""The first state of an SCF: from the free atoms, or from orbitals that are nearly right."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.block import Block
+from acecli.electrons.density import ABSENT, Density, Site
 from acecli.electrons.occupations import fill
 from acecli.model.problem import Problem
-from acecli.numerics import subspace
-from acecli.numerics.subspace import combine, dots, scale, with_precision
+from acecli.numerics.subspace import combine, dots, is_single, scale, with_precision
 from acecli.parallel import threads
-from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf.hamiltonian import Hamiltonian
+from acecli.scf.mean_field import MeanField
 from acecli.scf.sizes import guard_bands
 from acecli.scf.state import State
 from acecli.scf.system import System
-from acecli.terms.term import Block, Term
+from acecli.terms.term import Term
 from acecli.xc.functional import starting_functional
 from acecli.xc.tabulated import Tabulated
 
-_NOISE = 0.02  # mixed into atomic orbitals: an eigensolver never finds a symmetry that its start lacks
-_CACHED_NUMBERS = 1 << 17  # of that noise are made at a time
+_NOISE = 0.02  # So much is mixed into atomic orbitals, as an eigensolver never finds a symmetry that its start lacks.
+_CACHED_NUMBERS = 1 << 17  # So many numbers of that noise are made at a time.
 
 
 def starting_terms(system: System) -> list[Term]:
@@ -27,41 +30,54 @@ def starting_terms(system: System) -> list[Term]:
     return system.terms_with(Tabulated.of(starting_functional(system.problem.functional)))
 
 
-def atomic_density(system: System) -> Array:
-    """Collective. The superposed free atoms as (spin, G), scaled to the deck's charge and moments."""
-    problem, valences = system.problem, np.array(system.problem.valences)
-    radials = {symbol: pseudo.density for symbol, pseudo in problem.pseudopotentials.items()}
-    filled = problem.electron_count / valences.sum()
-    charge = filled * system.grid.superpose(radials)
-    if system.spin.components == 1:
+def atomic_shares(problem: Problem) -> Array:
+    """The factors (component, atom) on the free atoms' densities that give the deck's charge and its moments."""
+    valences = np.array(problem.valences)
+    charge = np.full(len(valences), problem.electron_count / valences.sum())
+    if problem.electrons.spin.components == 1:
         return charge[None]
     polarisation = np.array(problem.electrons.initial_moments or 0.0) / valences
     if problem.electrons.magnetization is not None:
         polarisation += (problem.electrons.magnetization - polarisation @ valences) / valences.sum()
-    moment = system.grid.superpose(radials, polarisation)
-    return np.array([charge + moment, charge - moment]) / 2
+    return np.array([charge, polarisation])
+
+
+def atomic_density(system: System) -> Density:
+    """Collective. The superposed free atoms. They have no τ of their own, so that is zero."""
+    problem = system.problem
+    shares = atomic_shares(problem)
+    radials = {symbol: pseudo.density for symbol, pseudo in problem.pseudopotentials.items()}
+    fields = np.array([system.grid.superpose(radials, weights) for weights in shares])
+    atomic = {}
+    for term, bases in system.atomic_bases.items():
+        for symbol, basis in bases.items():
+            # A spinor's functions come with either spin, and each has half of the orbital's electrons.
+            free = basis.by_function(basis.free_atom, system.spin.spinor) / system.spin.spinor
+            atomic[Site(term, symbol)] = shares[:, problem.structure.species[symbol], None, None] * free
+    return system.symmetrise(Density(fields, np.zeros_like(fields) if system.needs_tau else ABSENT, atomic))
 
 
 def random_orbitals(block: Block, seeds: range) -> Array:
-    """Smooth, normalised, and the same on any number of ranks."""
+    """Smooth rows of about unit norm, which are the same on any number of ranks."""
     rows = block.basis.noise(seeds) / (0.5 + block.basis.kinetic) ** 2
-    return scale(dots(rows, rows, block.basis.comm) ** -0.5, rows)
+    return scale(dots(rows, rows, block.comm) ** -0.5, rows)
 
 
 def extend(block: Block, x: Array, count: int, seed: int = 1 << 20) -> Array:
     """The orthonormal set x, cut to `count` orbitals or filled up with random ones."""
     while len(x) < count:
-        extra = with_precision(block.basis.noise(range(seed, seed + count - len(x))), subspace.is_single(x))
+        extra = with_precision(block.basis.noise(range(seed, seed + count - len(x))), is_single(x))
         # As many bands as plane waves cannot all be smooth.
         extra /= (0.5 + block.basis.kinetic) ** (2 if 4 * count < block.basis.dimension else 0)
-        x = np.concatenate([x, subspace.new_directions(x, extra, block.basis.comm)])
+        x = np.concatenate([x, block.metric.new_directions(x, extra)])
         seed += count
     return x[:count]
 
 
 def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Array, Array]:
     """The lowest Ritz pairs of H among the atoms' orbitals and some random ones, in single precision."""
-    block, basis = h.block, h.block.basis
+    block = h.block
+    basis = block.basis
     shells = [
         basis.centred(s.l, s.radial(basis.q2), atoms, basis.empty(len(atoms) * (2 * s.l + 1) * basis.spinor, True))
         for symbol, atoms in problem.structure.species.items()
@@ -71,27 +87,35 @@ def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Arr
     del shells
     for part in threads.split(len(x), 1 + len(x) * basis.dimension // (basis.comm.size * _CACHED_NUMBERS)):
         x[part] += _NOISE * random_orbitals(block, range(len(x))[part])
-    x = combine(subspace.spanning_combinations(x, h.comm), x)
+    x = block.metric.orthonormal_span(x)
     x = extend(block, x, min(max(len(x), count) + guard_bands(count, basis.spinor), basis.dimension))
-    values, rotation = subspace.ritz(x, h(x), h.comm)
+    values, rotation = block.metric.ritz(x, h(x))
     return values[:count], combine(rotation[:, :count], x)
 
 
 def cold_start(system: System) -> State:
+    """Collective. The start from the free atoms."""
     density = atomic_density(system)
-    potential = Potential(system, density, starting_terms(system))
+    potential = MeanField.of(system, density, starting_terms(system)).operator
     with system.timers("guess"):
         pairs = system.each(lambda b: starting_orbitals(system.problem, Hamiltonian(b, potential), system.carried))
     eigenvalues = system.collect([values for values, _ in pairs])
-    return State([x for _, x in pairs], density, eigenvalues, fill(system.problem, eigenvalues, system.weights), True)
+    filling = fill(system.problem, eigenvalues, system.weights)
+    return _with_tau(system, State([x for _, x in pairs], density, eigenvalues, filling, cold=True))
 
 
-def warm_start(system: System, orbitals: Sequence[Array], density: Array, eigenvalues: Array) -> State:
-    """Start from a nearby solution on this system's plane waves: a checkpoint's, or the last geometry's."""
+def warm_start(system: System, orbitals: Sequence[Array], density: Density, eigenvalues: Array) -> State:
+    """Collective. The start from orbitals on this system's plane waves, which need be only nearly orthonormal."""
     count = system.carried
-    orbitals = system.each(
-        lambda block, x: extend(block, subspace.orthonormalise(x[:count], block.basis.comm), count), orbitals
-    )
+    orbitals = system.each(lambda block, x: extend(block, block.metric.orthonormalise(x[:count]), count), orbitals)
     levels = np.full((*system.weights.shape, count), eigenvalues.max() + 1.0)
     levels[..., : eigenvalues.shape[-1]] = eigenvalues[..., :count]
-    return State(orbitals, density, levels, fill(system.problem, levels, system.weights))
+    return _with_tau(system, State(orbitals, density, levels, fill(system.problem, levels, system.weights)))
+
+
+def _with_tau(system: System, state: State) -> State:
+    """A density that needs τ and has none takes that of the orbitals."""
+    if not system.needs_tau or state.density.tau.any():
+        return state
+    tau = system.density(state.orbitals, state.filling.occupations).tau
+    return replace(state, density=replace(state.density, tau=tau))

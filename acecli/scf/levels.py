@@ -6,61 +6,55 @@ for that. The whole operator is applied once, as a rule, to measure what the dra
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.block import Apply, Block
 from acecli.exchange.ace import Correction, compress
 from acecli.exchange.fixed import AtPoint
-from acecli.numerics import subspace
 from acecli.numerics.eigensolvers import lobpcg
-from acecli.numerics.subspace import combine, dots, project_out, scale, with_precision
-from acecli.scf.convergence import level_tolerance, residual_errors
+from acecli.numerics.subspace import combine, dots, scale, with_precision
 from acecli.scf.guess import extend
-from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf.hamiltonian import Hamiltonian
+from acecli.scf.mean_field import MeanField
+from acecli.scf.residuals import level_tolerance, residual_errors
 from acecli.scf.sizes import guard_bands
-from acecli.scf.system import System
-from acecli.terms.term import Apply, Block
 
 _ROUNDS = 80
-_STEPS = 40  # of LOBPCG in a round
-_RANDOM_STARTS = 2  # orbitals that look for a level that the start has missed
-_SINGLE_FLOOR = 1e-6  # Ha: the closest tolerance that single precision can meet
-_MEASUREMENTS = 3  # of the draft's error, after which the whole operator takes its place
+_STEPS = 40  # LOBPCG takes so many steps in a round.
+_RANDOM_STARTS = 2  # So many orbitals look for a level that the start has missed.
+_SINGLE_FLOOR = 1e-6  # Single precision can meet no closer tolerance, in Ha.
+_MEASUREMENTS = 3  # Once the draft's error has been measured so many times, the whole operator takes its place.
 
 
 @dataclass(frozen=True)
 class Levels:
-    values: Array  # the wanted ones, then guards, which are not converged
+    values: Array  # The wanted levels come first. The guards that follow them are not converged.
     x: Array
     converged: bool
 
 
 class LevelSolver:
-    """For the Hamiltonian of `potential` and of the orbitals `phi`, to the level tolerance that goes with an SCF's
-    `tolerance`. With `anywhere`, blocks need not be on the mesh. Making one is collective."""
+    """Solves the Hamiltonian of a field and of the orbitals `phi`, as closely as an SCF with this `tolerance` would.
+
+    With `anywhere`, blocks need not be on the mesh. Making one is collective.
+    """
 
     def __init__(
-        self,
-        system: System,
-        phi: Sequence[Array] | None,
-        f: Array,
-        potential: Potential,
-        tolerance: float,
-        anywhere: bool = False,
+        self, field: MeanField, phi: Sequence[Array] | None, f: Array, tolerance: float, anywhere: bool = False
     ) -> None:
-        # Three errors add up: of the eigensolver, of the exchange operator, and of the draft's correction.
-        self.potential, self.tolerance, fast = (
-            potential,
-            level_tolerance(tolerance) / 3,
-            system.problem.runs_fast,
-        )
+        system = field.system
+        fast = system.problem.runs_fast
+        self.potential = field.operator
+        # Three errors add up: those of the eigensolver, of the exchange operator, and of the draft's correction.
+        self.tolerance = level_tolerance(tolerance) / 3
         self.single = fast and self.tolerance > _SINGLE_FLOOR
         self.exchange = None
         if system.exchange and phi is not None:
             self.exchange = system.exchange.fixed(phi, f, self.tolerance if fast else 0.0, anywhere, may_share=True)
-        # Collective. It takes a group's blocks through `solve`, while exchange may need all ranks for each of them.
+        # This takes a group's blocks through `solve`. It is collective, as exchange may need all ranks for each block.
         self.each = self.exchange.each if self.exchange else system.layout.each
 
     def solve(
@@ -74,9 +68,8 @@ class LevelSolver:
         known = min(len(x), count) - frozen
         x = with_precision(extend(block, x, count, seed=1 << 21), self.single)
         exchange = self.exchange.at(block.basis, block.spin) if self.exchange else None
-        search = _Search(
-            Hamiltonian(block, self.potential), exchange, x[:frozen], bands - frozen, count - frozen, self.tolerance
-        )
+        h = Hamiltonian(block, self.potential)
+        search = _Search(h, exchange, x[:frozen], bands - frozen, count - frozen, self.tolerance)
         return search.run(x[frozen:], known, close, complete)
 
 
@@ -86,24 +79,32 @@ class _Search:
     def __init__(
         self, h: Hamiltonian, exchange: AtPoint | None, frozen: Array, wanted: int, count: int, tolerance: float
     ) -> None:
-        self.h, self.exchange, self.frozen, self.comm = h, exchange, frozen, h.comm
-        self.wanted, self.count, self.tolerance = wanted, count, tolerance
+        self.h = h
+        self.metric = h.metric
+        self.comm = h.metric.comm
+        self.exchange = exchange
+        self.frozen = frozen
+        self.wanted = wanted
+        self.count = count
+        self.tolerance = tolerance
         self.span = self.h0 = self.w = frozen[:0]
         self.values = np.zeros(0)
-        self.parts: list[Apply] = [exchange.draft or exchange.final] if exchange else []  # that add up to V_X
-        self.measured = frozen[:0]  # the orbitals on which they are known to do so
-        self.lacking = 0.0  # Ha: the norm of what the draft lacks on those
+        self.parts: list[Apply] = [exchange.draft or exchange.final] if exchange else []  # They add up to V_X.
+        self.measured = frozen[:0]  # The parts are known to do so on these orbitals.
+        self.lacking = 0.0  # This is the norm, in Ha, of what the draft lacks on those.
 
     def run(self, x: Array, known: int, close: bool, complete: bool) -> Levels:
         """`known` leading rows of x are worth building ACE on."""
-        count, searched = self.count, not complete
+        count = self.count
+        searched = not complete
         self._grow(x[:known])
         if close and known == count and self._drafting:
             self._measure()
         for attempt in range(_ROUNDS):
             error = 1e-3
             if len(self.span) >= count:
-                x, (errors, settled) = self.span[:count], self._progress()
+                x = self.span[:count]
+                errors, settled = self._progress()
                 error = errors[: self.wanted].max()
                 if settled.all():
                     if not searched:
@@ -128,26 +129,26 @@ class _Search:
         return sum((part(x) for part in self.parts), np.zeros_like(x))
 
     def _compressed(self) -> Hamiltonian:
-        return Hamiltonian(
-            self.h.block, self.h.multiply, compress(self.span, self.w, self.comm) if self.parts else None
-        )
+        return replace(self.h, exchange=compress(self.span, self.w, self.metric)) if self.parts else self.h
 
     def _progress(self) -> tuple[Array, Array]:
         """The errors of the lowest levels, and which will do. A guard need only be clearly above the wanted."""
-        values, lowest = self.values[: self.count], slice(self.count)
-        residual = self.h0[lowest] + self.w[lowest] - scale(values, self.span[lowest])
-        errors = residual_errors(self.h.block, project_out(self.frozen, residual, self.comm))
+        lowest = slice(self.count)
+        values = self.values[lowest]
+        residual = self.h0[lowest] + self.w[lowest] - scale(values, self.metric(self.span[lowest]))
+        errors = residual_errors(self.h.block, self.metric.residual(self.frozen, residual))
         return errors, errors < self.tolerance + 4 * np.maximum(values - values[self.wanted - 1], 0)
 
     def _grow(self, x: Array) -> None:
-        new = subspace.new_directions(self.span, x, self.comm, self.frozen)
+        new = self.metric.new_directions(self.span, x, self.frozen)
         if len(new):
-            self.span, self.h0 = np.concatenate([self.span, new]), np.concatenate([self.h0, self.h(new)])
+            self.span = np.concatenate([self.span, new])
+            self.h0 = np.concatenate([self.h0, self.h(new)])
             self.w = np.concatenate([self.w, self._v_x(new)])
             self._rotate(3 * self.count + _RANDOM_STARTS)
 
     def _rotate(self, keep: int) -> None:
-        values, rotation = subspace.ritz(self.span, self.h0 + self.w, self.comm)
+        values, rotation = self.metric.ritz(self.span, self.h0 + self.w)
         self.values = values[:keep]
         self.span, self.h0, self.w = (combine(rotation[:, :keep], x) for x in (self.span, self.h0, self.w))
 
@@ -156,7 +157,8 @@ class _Search:
 
         Residuals cannot show that a level is missing: the rest are converged all the same.
         """
-        block, inside = self.h.block, np.concatenate([self.frozen, self.span[: self.count]])
+        block = self.h.block
+        inside = np.concatenate([self.frozen, self.span[: self.count]])
         more = extend(block, inside, min(len(inside) + _RANDOM_STARTS, block.basis.dimension), (attempt + 24) << 17)
         if len(more) == len(inside):
             return True
@@ -170,27 +172,32 @@ class _Search:
 
     def _correction_holds(self) -> bool:
         """The corrected draft errs only on the part δx of an orbital that has left the measured span: by ⟨δx|Δ|δx⟩."""
-        moved = project_out(self.measured, self.span[: self.wanted], self.comm)
-        return bool(len(self.measured)) and 2 * self.lacking * dots(moved, moved, self.comm).max() < self.tolerance
+        moved = self.metric.project_out(self.measured, self.span[: self.wanted])
+        return bool(len(self.measured)) and 2 * self.lacking * self.metric.squared_norms(moved).max() < self.tolerance
 
     def _measure(self) -> None:
         """Correct the draft by the whole operator, on the wanted levels and on guards that might fall among them."""
         assert self.exchange is not None
-        final, group = self.exchange.final, self.exchange.group
+        final = self.exchange.final
+        group = self.exchange.group
         if len(self.parts) > _MEASUREMENTS:
-            self.parts, self.w = [final], final(self.span)
+            self.parts = [final]
+            self.w = final(self.span)
             return self._rotate(len(self.span))
         rows = int(np.sum(self.values[: self.count] <= self.values[self.wanted - 1] + self.exchange.margin))
-        phi, w = self.span[:rows], self.w[:rows]
-        if not group.trivial:  # whole multiplets, made exactly symmetric, need only one q of each orbit
+        phi = self.span[:rows]
+        w = self.w[:rows]
+        if not group.trivial:
+            # Whole multiplets, made exactly symmetric, need only one q of each orbit.
             rows = group.whole_multiplets(self.span[: self.count + _RANDOM_STARTS], self.wanted, rows)
             phi = group.symmetrise(self.values, self.span[:rows], rows)
             w = self._v_x(phi)
         delta = final(phi) - w
-        self.measured, self.lacking = phi, max(self.lacking, float(np.sqrt(dots(delta, delta, self.comm).max())))
+        self.measured = phi
+        self.lacking = max(self.lacking, float(np.sqrt(dots(delta, delta, self.comm).max())))
         # States just outside the measured span are taken to be shifted like the highest inside it.
         shift = float(dots(phi[-1:], delta[-1:], self.comm)[0])
-        correction = Correction(phi, delta - shift * phi, self.comm)
-        self.parts.append(lambda x: correction(x) + shift * x)
+        correction = Correction(phi, delta - shift * self.metric(phi), self.metric)
+        self.parts.append(lambda x: correction(x) + shift * self.metric(x))
         self.w = self.w + self.parts[-1](self.span)
         return self._rotate(len(self.span))

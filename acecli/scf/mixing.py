@@ -1,11 +1,12 @@
 """Mixing: the next input of the SCF from its past inputs and outputs."""
 
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.density_basis import DensityBasis
+from acecli.electrons.density import Density, weighted_sum
 from acecli.electrons.occupations import FULL
 from acecli.model.coulomb import bare
 from acecli.numerics.anderson import Anderson
@@ -15,22 +16,34 @@ from acecli.scf.system import System
 
 T = TypeVar("T")
 
-DEPTH = 8  # past iterations that are mixed
-_SPIN_STIFFNESS = 1.0  # Ha·bohr³: about what f_xc is at valence densities
+# A change of the density costs Hartree's energy for its charge. Its other parts cost these factors times their squares.
+_SPIN_STIFFNESS = 1.0  # In Ha·bohr³, this is about what f_xc is at valence densities.
+_TAU_STIFFNESS = 0.1  # In bohr³/Ha. At valence densities τ changes by a few Ha for each electron that moves.
+_ATOMIC_STIFFNESS = 0.1  # In Ha, this is about half of the U of a d shell.
 
 
-def density_error(system: System, before: Array, after: Array) -> float:
-    """Collective. The energy of a change of the density: Hartree's for the charge, and a local one for the moment."""
-    own = system.grid.own
-    return system.world.total(float(np.sum(abs(_weighted(system.grid, after[:, own] - before[:, own])) ** 2)))
+def density_error(system: System, before: Density, after: Density) -> float:
+    """Collective. The energy of a change of the density, in Ha."""
+    vector = _as_vector(system, _own_waves(system, after) - _own_waves(system, before))
+    return system.world.total(float(vector @ vector))
 
 
-def _weighted(grid: DensityBasis, change: Array) -> Array:
-    """A change (spin, this rank's own waves), scaled so that its squared norm is their part of its energy."""
-    parts = [change.sum(axis=0) * np.sqrt(grid.volume * bare(grid.g2[grid.own]))]
-    if len(change) == 2:
-        parts.append((change[0] - change[1]) * np.sqrt(grid.volume * _SPIN_STIFFNESS))
-    return np.concatenate(parts)
+def _own_waves(system: System, density: Density) -> Density:
+    """The density on this rank's share of the plane waves. Every rank keeps the whole of the atomic matrices."""
+    return density.map_fields(lambda fields: fields[:, system.grid.own])
+
+
+def _as_vector(system: System, own: Density) -> Array:
+    """This rank's part of a change of the density as real numbers, whose squares add up to its energy."""
+    grid = system.grid
+    parts = [
+        own.n * np.sqrt(grid.volume * bare(grid.g2[grid.own])),
+        own.m * np.sqrt(grid.volume * _SPIN_STIFFNESS),
+        own.tau * np.sqrt(grid.volume * _TAU_STIFFNESS),
+    ]
+    if system.world.rank == 0:
+        parts += [matrices * np.sqrt(_ATOMIC_STIFFNESS) for matrices in own.atomic.values()]
+    return np.concatenate([as_real(part.ravel()) for part in parts])
 
 
 class Mixer(Generic[T]):
@@ -38,48 +51,59 @@ class Mixer(Generic[T]):
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._anderson: Anderson[tuple[Array, Any]] = Anderson(DEPTH, system.world)
+        self._anderson: Anderson[tuple[Density, Any]] = Anderson(system.tuning.mixing_depth, system.world)
 
     @property
     def unstable(self) -> bool:
         return self._anderson.unstable
 
     def mix(
-        self, state: State, output: Array, rider: T | None = None, sketches: tuple[Array | float, Array] | None = None
-    ) -> tuple[Array, list[tuple[float, T]]]:
-        """The next density, from the state's and its output. Also returns the past riders with their weights.
+        self,
+        state: State,
+        output: Density,
+        attached: T | None = None,
+        sketches: tuple[Array | float, Array] | None = None,
+    ) -> tuple[Density, list[tuple[float, T]]]:
+        """The next density, from the state's and its `output`. Also the weights of all that was `attached` so far.
 
-        `sketches` are this rank's samples of a rider's input and output. Their difference counts in the residual.
+        `sketches` are this rank's samples of the attached thing's input and output. Their difference counts in the
+        residual.
         """
-        system, grid = self.system, self.system.grid
+        system = self.system
         with system.timers("mixing"):
-            density = state.density[:, grid.own]
-            change = output[:, grid.own] - density
-            x, residual = (as_real(_weighted(grid, part)) for part in (density, change))
+            density = _own_waves(system, state.density)
+            change = _own_waves(system, output) - density
+            x = _as_vector(system, density)
+            residual = _as_vector(system, change)
             if sketches:
-                x, residual = np.append(x, sketches[0]), np.append(residual, sketches[1] - sketches[0])
-            # Only the charge is screened, and not the moment. That would leak some density into a spin with no
-            # electrons, whose potential changes wildly with it, so there the moment follows the charge.
-            one_spin = abs(system.problem.electrons.magnetization or 0.0) == system.problem.electron_count
-            change -= (1 - self._screening(state)) * (change if one_spin else change.mean(axis=0))
-            history = self._anderson.mix((density + system.problem.scf.mixing * change, rider), x, residual)
-            mixed = np.zeros_like(density)
-            for weight, (step, _) in history:
-                mixed += weight * step
-            mixed = grid.joined(mixed)
+                x = np.append(x, sketches[0])
+                residual = np.append(residual, sketches[1] - sketches[0])
+            step = density + system.problem.scf.mixing * self._preconditioned(state, change)
+            history = self._anderson.mix((step, attached), x, residual)
+            mixed = weighted_sum([(weight, step) for weight, (step, _) in history]).map_fields(system.grid.joined)
         return mixed, [(weight, past) for weight, (_, past) in history]
 
     def shift(self, change: Array) -> None:
         """Add this to the sketch of every past output."""
         self._anderson.shift(change)
 
+    def _preconditioned(self, state: State, change: Density) -> Density:
+        """The change with its charge screened, as the electrons will screen it."""
+        problem = self.system.problem
+        fields = change.fields.copy()
+        # Screening the charge alone would leak some density into a spin with no electrons, whose potential changes
+        # wildly with it. So there the moment follows the charge.
+        one_spin = abs(problem.electrons.magnetization or 0.0) == problem.electron_count
+        fields[: len(fields) if one_spin else 1] *= self._screening(state)
+        return replace(change, fields=fields)
+
     def _screening(self, state: State) -> Array:
-        """1/ε(G) for a model solid with this one's density and gap: Kerker's preconditioner if there is no gap."""
+        """1/ε(G) for a model solid with this one's density and gap. With no gap, it is Kerker's preconditioner."""
         system = self.system
         mean = system.problem.electron_count / system.grid.volume
         full = state.filling.occupations > FULL
         gap = state.eigenvalues[~full].min(initial=np.inf) - state.eigenvalues[full].max(initial=-np.inf)
-        # Penn's estimate of ε(0), whose average gap lies well above the smallest one.
+        # This is Penn's estimate of ε(0), whose average gap lies well above the smallest one.
         width = 0.04 + 6 * float(np.clip(gap, 0, 0.02)) + 1.5 * float(np.clip(gap - 0.02, 0, 0.3))
         dielectric = 1 + 4 * np.pi * mean / width**2
         thomas_fermi = 0.5 * 4 / np.pi * (3 * np.pi**2 * mean) ** (1 / 3)

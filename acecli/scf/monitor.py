@@ -4,16 +4,18 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from acecli.arrays import Array
+from acecli.electrons.block import Block
 from acecli.electrons.occupations import LIGHT, gap, leading
 from acecli.scf.state import Ending, Record, State
 from acecli.scf.system import System
-from acecli.terms.term import Block
 
-Observer = Callable[[State, Record], bool | None]  # called on every rank. True stops the run, and all must agree
+Observer = Callable[[State, Record], bool | None]  # Every rank calls it. True stops the run, and all must agree.
 
 # Early on, exchange may still reorder the levels. So symmetry is judged only this often, and below this error.
-_SYMMETRY_INTERVAL, _SETTLED_ERROR = 10, 1e-5
-_BROKEN_LEAK = 0.1  # of the filled orbitals out of their span, far above what an eigensolver's error causes
+_SYMMETRY_INTERVAL = 10
+_SETTLED_ERROR = 1e-5
+# Symmetry is broken if it turns this much of the filled orbitals out of their span, which no eigensolver's error does.
+_BROKEN_SYMMETRY = 0.1
 
 
 class Halt(Exception):
@@ -27,12 +29,17 @@ class Monitor:
     """The limits of the deck count from the state that this run began with."""
 
     def __init__(self, system: System, first: State, observe: Observer | None = None) -> None:
-        self.system, self.observe, self._outer, self._inner = system, observe, first.outer, first.inner
+        self.system = system
+        self.observe = observe
+        self._outer = first.outer
+        self._inner = first.inner
 
     def report(self, state: State, stage: str, total: float, exact_exchange: float, error: float) -> None:
-        bands, with_exchange = self.system.problem.electrons.bands, self.system.exchange and stage != "start"
-        levels, f = state.eigenvalues[..., :bands], state.filling.occupations[..., :bands]
-        found = None if state.followed else gap(levels, f)
+        bands = self.system.problem.electrons.bands
+        with_exchange = self.system.exchange and stage != "start"
+        levels = state.eigenvalues[..., :bands]
+        f = state.filling.occupations[..., :bands]
+        found = None if state.reference else gap(levels, f)
         record = Record(state.outer, state.inner, total, exact_exchange if with_exchange else None, found, error, stage)
         if self.observe and self.observe(state, record) and not state.converged:
             raise Halt(state, Ending.STOPPED)
@@ -54,11 +61,12 @@ class Monitor:
 
     def require_symmetry(self, state: State) -> None:
         """Fixed occupations can cut through a multiplet. Exchange on the reduced mesh is then not that of the whole."""
-        system, f = self.system, state.filling.occupations
+        system = self.system
+        f = state.filling.occupations
 
         def is_cut(block: Block, x: Array) -> bool:
             filled = leading(abs(f[block.key]) > LIGHT)
-            return system.space.groups[block.k].closed_count(x[:filled], _BROKEN_LEAK) < filled
+            return system.space.groups[block.k].closed_count(x[:filled], _BROKEN_SYMMETRY) < filled
 
         if system.unfolds_orbitals and any(system.world.allgather(any(system.each(is_cut, state.orbitals)))):
             raise Halt(state, Ending.SYMMETRY)

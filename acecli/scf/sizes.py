@@ -9,16 +9,10 @@ from acecli.arrays import Array
 from acecli.exchange.cost import Workload
 from acecli.model.kmesh import KMesh
 from acecli.model.problem import Problem
-from acecli.terms.nonlocal_ import projectors
+from acecli.terms.nonlocal_ import projector_count
 
 LARGEST_STAR = 48
-
-# A fixed model of one Zen 3 core in single precision, so that no choice depends on the machine or on its load.
-_APPLICATIONS = 5  # of H to each band, in an iteration
-_BAND_SECONDS = 5e-8  # to the grid and back, for each complex plane wave
-FLOP_SECONDS = 1.6e-11
-_BLOCK_SECONDS = 3e-3  # Python's share, for each block
-_POINT_SECONDS = 1.5e-7  # the potential and the mixer, for each point of the density's grid
+_APPLICATIONS = 5  # An iteration applies H to each band about so many times.
 
 
 def guard_bands(bands: int, spinor: int = 1) -> int:
@@ -28,20 +22,22 @@ def guard_bands(bands: int, spinor: int = 1) -> int:
 
 def carried_bands(problem: Problem) -> int:
     """N_φ: the orbitals that the SCF carries, on which ACE is built."""
-    bands, ratio = problem.electrons.bands, problem.exchange.oversampling
+    bands = problem.electrons.bands
+    ratio = problem.exchange.oversampling
     spinor = problem.electrons.spin.spinor
     if ratio is None or not problem.functional.hybrid:
         return bands + guard_bands(bands, spinor)
     asked = spinor * math.ceil(ratio * problem.occupied_bands / spinor - 1e-9)
-    return max(asked, bands) if problem.electrons.smearing else asked  # with smearing any band may be occupied
+    # With smearing, any band may be occupied.
+    return max(asked, bands) if problem.electrons.smearing else asked
 
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
     problem: Problem
-    kpoints: int  # irreducible
-    matrices: Array  # of the operations that reduced the mesh
-    plane_waves: float  # at one k-point, from the sphere's volume; a spinor has each of them twice
+    kpoints: int  # These are the irreducible ones.
+    matrices: Array  # These belong to the operations that reduced the mesh.
+    plane_waves: float  # This is for one k-point, from the sphere's volume. A spinor has each of them twice.
     carried: int
     projectors: int
     atomic_orbitals: int
@@ -49,15 +45,18 @@ class Sizes:
     @staticmethod
     def of(problem: Problem, mesh: KMesh | int) -> "Sizes":
         """`mesh` may be a guess at the number of irreducible points, where reducing it would take too long."""
-        structure, spinor = problem.structure, problem.electrons.spin.spinor
+        structure = problem.structure
+        spinor = problem.electrons.spin.spinor
         waves = spinor * structure.volume * (2 * problem.basis.ecut) ** 1.5 / (6 * math.pi**2)
         shells = [shell for symbol in structure.symbols for shell in problem.pseudopotentials[symbol].orbitals]
         if isinstance(mesh, int):
-            kpoints, matrices = mesh, np.tile(np.eye(3, dtype=int), (math.prod(problem.basis.kpoints) // mesh, 1, 1))
+            kpoints = mesh
+            matrices = np.tile(np.eye(3, dtype=int), (math.prod(problem.basis.kpoints) // mesh, 1, 1))
         else:
-            kpoints, matrices = len(mesh.kpoints), np.array([operation.matrix for operation in mesh.operations])
+            kpoints = len(mesh.kpoints)
+            matrices = np.array([operation.matrix for operation in mesh.operations])
         carried = min(carried_bands(problem), math.ceil(waves))
-        count = sum(projector.count for projector in projectors(problem))
+        count = projector_count(problem)
         orbitals = spinor * sum(2 * shell.l + 1 for shell in shells)
         return Sizes(problem, kpoints, matrices, waves, carried, count, orbitals)
 
@@ -68,13 +67,16 @@ class Sizes:
 
     @property
     def iteration_seconds(self) -> float:
-        """Of the fast method, without the Poisson solves of exchange."""
-        problem, spins = self.problem, self.problem.electrons.spins
+        """The time of one iteration of the fast method, without the Poisson solves of exchange."""
+        problem = self.problem
+        rates = problem.tuning.scf
         # An application meets the projectors, the other bands, and for a hybrid ξ, each in two products.
         vectors = self.projectors + self.carried * (3.5 if problem.functional.hybrid else 1.6)
-        each = _BAND_SECONDS * (0.5 if self.real else 1) + FLOP_SECONDS * vectors * (4 if self.real else 16)
-        block = _BLOCK_SECONDS + _APPLICATIONS * self.carried * self.plane_waves * each
-        return spins * (self.kpoints * block + _POINT_SECONDS * math.prod(problem.basis.fft_grid))
+        each = rates.band_seconds * (0.5 if self.real else 1) + rates.flop_seconds * vectors * (4 if self.real else 16)
+        block = rates.block_seconds + _APPLICATIONS * self.carried * self.plane_waves * each
+        return problem.electrons.spins * (
+            self.kpoints * block + rates.point_seconds * math.prod(problem.basis.fft_grid)
+        )
 
     @property
     def workload(self) -> Workload:

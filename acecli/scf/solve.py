@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.block import Block
 from acecli.electrons.occupations import SIGNIFICANT, fill, leading
-from acecli.numerics.subspace import orthonormalise, with_precision
-from acecli.scf.convergence import level_tolerance
+from acecli.numerics.subspace import with_precision
 from acecli.scf.excited import remains
 from acecli.scf.fast import fast_method
 from acecli.scf.guess import warm_start
-from acecli.scf.hamiltonian import Potential
 from acecli.scf.levels import LevelSolver
+from acecli.scf.mean_field import MeanField
 from acecli.scf.monitor import Halt, Monitor, Observer
 from acecli.scf.paper import algorithm_2
+from acecli.scf.residuals import level_tolerance
 from acecli.scf.state import Ending, State
 from acecli.scf.system import System
-from acecli.terms.term import Block
 
-_ATTEMPTS = 3  # at filling the levels from below
+_ATTEMPTS = 3  # The SCF is run so many times at most, if the levels turn out not to be filled from below.
 
 
 def solve(system: System, state: State, observe: Observer | None = None) -> State:
@@ -32,27 +32,28 @@ def solve(system: System, state: State, observe: Observer | None = None) -> Stat
     try:
         for attempt in range(_ATTEMPTS):
             state = _refilled(system, state) if attempt else state
-            verdict = method(system, state, monitor)
-            state, potential, found = verdict.state, verdict.potential, verdict.assessment
-            del verdict  # and its W, to make room
+            check = replace(method(system, state, monitor), w=None)  # Letting go of W makes room.
+            state = check.state
             monitor.require_symmetry(state)
             with system.timers("levels"):
-                state = _with_empty_levels(system, state, potential)
-            if state.followed and remains(system, state).collapsed:
+                state = _with_empty_levels(system, state, check.field)
+            if state.reference and remains(system, state).collapsed:
                 return replace(state, ending=Ending.COLLAPSED)
-            if state.followed or _filled_from_below(system, state):
+            if state.reference or _filled_from_below(system, state):
                 state = replace(state, ending=Ending.CONVERGED)
-                monitor.report(state, "levels", state.energies["total"], found.exact_exchange, found.error)
+                residuals = check.residuals
+                monitor.report(state, "levels", state.energies["total"], residuals.exact_exchange, residuals.error)
                 return state
     except Halt as halt:
         return halt.state
     return replace(state, ending=Ending.LEVEL_ORDER)
 
 
-def _with_empty_levels(system: System, state: State, potential: Potential) -> State:
+def _with_empty_levels(system: System, state: State, field: MeanField) -> State:
     """Converge the empty bands against the final occupied orbitals. Forces do not need them any closer than usual."""
-    bands, f = system.problem.electrons.bands, state.filling.occupations
-    solver = LevelSolver(system, state.orbitals, f, potential, system.problem.scf.deck_tolerance)
+    bands = system.problem.electrons.bands
+    f = state.filling.occupations
+    solver = LevelSolver(field, state.orbitals, f, system.problem.scf.deck_tolerance)
 
     def complete(block: Block, x: Array) -> tuple[Array, Array, bool]:
         frozen = leading(abs(f[block.key]) > SIGNIFICANT)
@@ -62,7 +63,7 @@ def _with_empty_levels(system: System, state: State, potential: Potential) -> St
         # With no empty band asked for, one is still found: it shows whether the right ones are filled.
         levels = solver.solve(block, x, frozen, max(bands, frozen + 1), close=True)
         x = np.concatenate([x[:frozen], with_precision(levels.x, single=False)])
-        return np.concatenate([values, levels.values]), orthonormalise(x, block.basis.comm), levels.converged
+        return np.concatenate([values, levels.values]), block.metric.orthonormalise(x), levels.converged
 
     results = solver.each(lambda item: complete(*item), list(zip(system.blocks, state.orbitals, strict=True)))
     count = min(system.world.allgather(min(len(values) for values, _, _ in results)))
@@ -78,7 +79,9 @@ def _with_empty_levels(system: System, state: State, potential: Potential) -> St
 
 def _filled_from_below(system: System, state: State) -> bool:
     """Whether the occupations still fit, now that the empty levels are known."""
-    problem, levels, f = system.problem, state.eigenvalues, state.filling.occupations
+    problem = system.problem
+    levels = state.eigenvalues
+    f = state.filling.occupations
     if problem.electrons.smearing:
         # Filling a level that the SCF had missed, or had too high, would gain about the width for each electron.
         moved = abs(fill(problem, levels, system.weights).occupations - f)

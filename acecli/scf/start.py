@@ -7,40 +7,31 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.electrons.occupations import gapless, smallest_gap
-from acecli.scf.convergence import assess
+from acecli.scf.coarse import CoarseHamiltonian
 from acecli.scf.guess import starting_terms
-from acecli.scf.hamiltonian import Potential
+from acecli.scf.mean_field import MeanField
 from acecli.scf.mixing import Mixer
 from acecli.scf.monitor import Monitor
+from acecli.scf.residuals import measure_residuals
 from acecli.scf.state import State
-from acecli.scf.step import converge_density, descend
+from acecli.scf.step import Images, converge_density, descend
 from acecli.scf.system import System
-from acecli.scf.teams import Teams
 
-# Errors are in Ha per atom.
-COLD_ERROR = 1e-2  # of the free atoms' density, about
-START_ERROR = 1e-3  # at which the fast method hands over to exact exchange
-_PAPER_ERROR = 1e-5  # the same for the paper's method, whose builds are far dearer
-_USUAL_STEPS, _STEPS, _PAPER_STEPS = 3, 8, 20  # that the fast method's start takes, and the most of each method
-_SMALL_GAP = 0.02  # Ha. A gap this small may be none at all, so the start goes on until that is clear
-_DEGENERATE = 1e-3  # Ha, within which levels count as one multiplet
-_DEEPEST_INVERSION = 0.08  # Ha by which a semilocal functional may put a conduction band below the valence top
+# These are in Ha.
+_SMALL_GAP = 0.02  # A gap this small may be none at all, so the start goes on until that is clear.
+_DEGENERATE = 1e-3  # Levels that are this close count as one multiplet.
+_DEEPEST_INVERSION = 0.08  # A semilocal functional may put a conduction band this far below the valence top.
 
 
-def semilocal_start(system: System, state: State, monitor: Monitor, teams: Teams | None = None) -> State:
+def semilocal_start(system: System, state: State, monitor: Monitor, coarse: CoarseHamiltonian | None = None) -> State:
     """A state that is not cold. For the paper's method without exact exchange, that is the whole SCF."""
     if not state.cold:
         return state
     if not system.problem.runs_fast:
-        terms = starting_terms(system) if system.exchange else None
-        errors = COLD_ERROR, _PAPER_ERROR if system.exchange else 0.01 * system.problem.scf.tolerance
-        most = _PAPER_STEPS if system.exchange else None
-        state = converge_density(
-            system, state, partial(Potential, system, terms=terms), None, 0.0, errors, monitor, most=most
-        )
+        state = _paper_start(system, state, monitor)
         gaps = [_gap(system, state)]
     elif system.exchange:
-        state, gaps = _iterate(system, state, monitor, teams)
+        state, gaps = _fast_start(system, state, monitor, coarse)
     if system.exchange is None:
         return replace(state, cold=False)
     # Exact exchange opens a gap of its own by breaking a degenerate shell, so the lack of one must be noted now.
@@ -52,19 +43,37 @@ def _gap(system: System, state: State) -> float:
     return np.inf if system.problem.electrons.smearing else smallest_gap(state.eigenvalues, state.filling.occupations)
 
 
-def _iterate(system: System, state: State, monitor: Monitor, teams: Teams | None) -> tuple[State, list[float]]:
-    terms, mixer, error, gaps = starting_terms(system), Mixer[None](system), COLD_ERROR, list[float]()
-    before = None
-    for step in range(min(_STEPS, system.problem.scf.max_inner)):
-        potential = Potential(system, state.density, terms)
-        state, hx = descend(system, state, potential, None, error, teams, step >= _USUAL_STEPS, before)
-        before = potential, hx
+def _paper_start(system: System, state: State, monitor: Monitor) -> State:
+    tuning = system.tuning
+    if system.exchange is None:
+        errors = tuning.cold_error, 0.01 * system.problem.scf.tolerance
+        return converge_density(system, state, partial(MeanField.of, system), None, 0.0, errors, monitor)
+    field_of = partial(MeanField.of, system, terms=starting_terms(system))
+    errors = tuning.cold_error, tuning.paper_start_error
+    return converge_density(system, state, field_of, None, 0.0, errors, monitor, most=tuning.paper_start_steps)
+
+
+def _fast_start(
+    system: System, state: State, monitor: Monitor, coarse: CoarseHamiltonian | None
+) -> tuple[State, list[float]]:
+    """The state after a few steps, and the gap at each of them."""
+    tuning = system.tuning
+    terms = starting_terms(system)
+    mixer = Mixer[None](system)
+    error = tuning.cold_error
+    known = None
+    gaps = []
+    for step in range(min(tuning.start_steps, system.problem.scf.max_inner)):
+        field = MeanField.of(system, state.density, terms)
+        state, hx = descend(state, field, None, error, coarse if step < tuning.usual_start_steps else None, known)
+        known = Images(field, hx)
         output = system.density(state.orbitals, state.filling.occupations)
-        found = assess(system, state, potential, output, hx, None)
-        monitor.report(state, "start", found.total, 0.0, found.error)
-        error, gaps = found.error, [*gaps, _gap(system, state)]
+        residuals = measure_residuals(state, field, output, hx, None)
+        error = residuals.error
+        monitor.report(state, "start", residuals.total, 0.0, error)
+        gaps.append(_gap(system, state))
         state = replace(state, density=mixer.mix(state, output)[0])
-        if error < (START_ERROR / 1000 if gaps[-1] < _SMALL_GAP else START_ERROR):
+        if error < tuning.start_error / (1000 if gaps[-1] < _SMALL_GAP else 1):
             break
     return state, gaps
 
@@ -77,12 +86,14 @@ def _with_whole_multiplets(system: System, state: State) -> State | None:
     """
     if system.problem.electrons.smearing or len(system.mesh.images) == 1:
         return None
-    levels, f = state.eigenvalues, state.filling.occupations
+    levels = state.eigenvalues
+    f = state.filling.occupations
     orders = np.broadcast_to(np.arange(levels.shape[-1]), levels.shape).copy()
     cut = np.zeros(levels.shape[:2], bool)
     for key in np.ndindex(cut.shape):
         if (order := _uninverted(levels[key], round(f[key].sum()))) is not None:
-            orders[key], cut[key] = order, True
+            orders[key] = order
+            cut[key] = True
     # At more points than a few, or with bands that overlap elsewhere, it is a metal.
     if not cut.any() or system.mesh.weights @ cut.any(axis=0) > 0.3:
         return None

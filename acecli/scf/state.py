@@ -7,37 +7,42 @@ from enum import Enum, IntEnum
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.density import Density
 from acecli.electrons.occupations import Filling
+from acecli.exchange.accuracy import Accuracy
 from acecli.exchange.ace import Correction
+from acecli.exchange.plan import Plan
 
 
 class Ending(Enum):
     CONVERGED = "converged"
-    STOPPED = "stopped"  # by the caller, as for a signal or the wall time
+    STOPPED = "stopped"  # The caller asked for the end, as it does for a signal or the wall time.
     MAX_OUTER = "scf.max_outer"
     MAX_INNER = "scf.max_inner"
-    EMPTY_LEVELS = "empty levels"  # the energy converged, but they did not
-    LEVEL_ORDER = "level order"  # an empty level stays below a full one
-    SYMMETRY = "symmetry"  # the orbitals lack the symmetry that reduced the mesh
-    COLLAPSED = "collapsed"  # it converged, but to another state than the excited one that it began with
+    EMPTY_LEVELS = "empty levels"  # The energy converged, but the empty levels did not.
+    LEVEL_ORDER = "level order"  # An empty level stays below a full one.
+    SYMMETRY = "symmetry"  # The orbitals lack the symmetry that reduced the mesh.
+    COLLAPSED = "collapsed"  # It converged, but to another state than the excited one that it began with.
 
 
 class Role(IntEnum):
-    """Of an orbital in an excitation. Checkpoints hold these numbers."""
+    """The part that an orbital plays in an excitation. Checkpoints hold these numbers."""
 
-    NONE = 0  # it is empty, and is not followed
-    SPECTATOR = 1  # it is filled, as in the ground state
+    NONE = 0  # It is empty, and is no reference.
+    SPECTATOR = 1  # It is filled, as in the ground state.
     HOLE = 2
-    HOLE_PARTNER = 3  # a spectator that is degenerate with a hole in the ground state, so that the two may trade places
+    HOLE_PARTNER = (
+        3  # It is a spectator that is degenerate with a hole in the ground state, so the two may trade places.
+    )
     ELECTRON = 4
-    ELECTRON_PARTNER = 5  # likewise, an empty one that is degenerate with an excited electron
+    ELECTRON_PARTNER = 5  # It is empty, and likewise degenerate with an excited electron.
 
 
 FILLED = Role.SPECTATOR, Role.HOLE_PARTNER, Role.ELECTRON
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class ReferenceOrbitals:
     """The orbitals of one block that an excited SCF began with, in single precision, and the role of each."""
 
     rows: Array
@@ -54,18 +59,20 @@ class Followed:
 class State:
     """One iterate. It never changes: a step returns the next. Only `orbitals` and `density` are needed to continue."""
 
-    orbitals: Sequence[Array]  # orthonormal rows for each of this rank's blocks
-    density: Array  # (component, G): that of the Hamiltonian in which the orbitals were solved
-    eigenvalues: Array  # (spin, k, band)
+    orbitals: Sequence[Array]  # Each of this rank's blocks has a set of orthonormal rows.
+    density: Density  # The orbitals were solved in the Hamiltonian of this density.
+    eigenvalues: Array  # They are (spin, k, band).
     filling: Filling
-    cold: bool = False  # the orbitals are too rough yet to build exchange on
-    starting_gap: float = float("inf")  # of a hybrid's semilocal start: 0 if it had none
-    outer: int = 0  # rebuilds of the exchange operator
-    inner: int = 0  # updates of the orbitals, counted over all outer iterations
-    energies: Mapping[str, float] = field(default_factory=dict)  # by term, once they have been checked
-    exchange_remainder: float = 0.0  # Ha: the size of what that check's exchange left out
-    corrections: Sequence[Correction] = ()  # of the draft of exchange, for each block: a nearby geometry can use them
-    followed: Sequence[Followed] = ()  # for each block, in an excited state: see scf/excited.py
+    cold: bool = False  # The orbitals are still too rough to build exchange on.
+    starting_gap: float = float("inf")  # This is 0 if a hybrid's semilocal start had no gap.
+    outer: int = 0  # Exchange has been rebuilt so many times.
+    inner: int = 0  # The orbitals have been updated so many times, over all outer iterations.
+    energies: Mapping[str, float] = field(default_factory=dict)  # The final check fills these in, by term.
+    exchange_remainder: float = 0.0  # That check's exchange left out about so many Ha.
+    # An SCF at a nearby geometry can begin with the correction of each block's draft, and with exchange's choices.
+    corrections: Sequence[Correction] = ()
+    plans: Mapping[Accuracy, Plan] = field(default_factory=dict)
+    reference: Sequence[ReferenceOrbitals] = ()  # An excited state has these for each block; see excited.py.
     ending: Ending | None = None
 
     @property
@@ -82,5 +89,5 @@ class Record:
     total: float
     exact_exchange: float | None
     gap: float | None
-    error: float  # estimate of the error of `total`, per atom
-    stage: str  # "start", "cheap", "inner", "exact" or "levels"
+    error: float  # This estimates the error of `total`, per atom.
+    stage: str  # It is "start", "cheap", "inner", "exact" or "levels".

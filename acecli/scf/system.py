@@ -1,23 +1,38 @@
 """The parts of a calculation that the atoms fix: the bases, the terms, and their layout over the ranks."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis import shared_fields
 from acecli.basis.density_basis import DensityBasis
+from acecli.basis.fft_grid import FFTGrid
 from acecli.basis.kspace import KSpace
 from acecli.basis.planewaves import PlaneWaves
+from acecli.basis.shared_fields import sum_of_shares
+from acecli.electrons.atomic_symmetry import AtomicSymmetry
+from acecli.electrons.block import Block
+from acecli.electrons.density import ABSENT, Density, Site, sum_and_difference
+from acecli.electrons.operator import gradient
+from acecli.electrons.projectors import AtomicBasis, Projectors
+from acecli.exchange.accuracy import Accuracy
 from acecli.exchange.exchange import Exchange
+from acecli.exchange.plan import Plan
+from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
+from acecli.model.symmetry import AtomImages
+from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import is_single
 from acecli.numerics.timers import Timers
+from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.scf.sizes import Sizes, carried_bands
 from acecli.terms import TERMS
-from acecli.terms.term import Apply, Block, Term
+from acecli.terms.term import Term
 from acecli.terms.xc import Semilocal
 from acecli.xc.functional import Functional
 
@@ -36,21 +51,56 @@ class System:
         real: bool | None = None,
         terms: Sequence[type[Term]] = TERMS,
     ) -> None:
-        self.problem, self.world, self.timers = problem, world, timers or Timers()
-        structure, ecut = problem.structure, problem.basis.ecut
-        self.spin, self.space = problem.electrons.spin, KSpace(problem, world, real)
+        self.problem = problem
+        self.world = world
+        self.timers = timers or Timers()
+        self.tuning = problem.tuning.scf
+        self.spin = problem.electrons.spin
         self.spins = self.spin.channels
-        self.mesh, self.bases, self.weights = self.space.mesh, self.space.bases, self.space.weights
-        self.layout, self.sizes = self.space.layout, Sizes.of(problem, self.mesh)
-        self.carried = min(carried_bands(problem), *(basis.dimension for basis in self.bases))
+        self.mesh = build_kmesh(problem)
 
-        self.grid = DensityBasis(structure, ecut, problem.basis.fft_grid, self.mesh.symmetry, world, problem.backend)
+        settings = problem.basis
+        symmetry = self.mesh.symmetry
+        self.grid = DensityBasis(problem.structure, settings.ecut, settings.fft_grid, symmetry, world, problem.backend)
         self.terms = [kind(problem, self.grid, world) for kind in terms]
-        keys = self.space.keys
-        operators = {k: self.operators(self.bases[k]) for k in sorted({k for _, k in keys})}
-        self.blocks = [Block(s, k, float(self.weights[s, k]), self.bases[k], operators[k]) for s, k in keys]
-        hybrid = problem.functional.hybrid
-        self.exchange = Exchange(problem, self.space, self.sizes.workload, self.timers) if hybrid else None
+        self.atomic_bases = {term.name: bases for term in self.terms if (bases := term.atomic_bases)}
+        # At most one term may make the orbitals orthonormal in an overlap S.
+        (self._overlapping,) = [name for name, bases in self.atomic_bases.items() if _has_overlap(bases)] or [""]
+        overlap = partial(_overlap, problem, self.atomic_bases[self._overlapping]) if self._overlapping else None
+
+        self.space = KSpace(problem, self.mesh, world, real, overlap)
+        self.bases = self.space.bases
+        self.weights = self.space.weights
+        self.layout = self.space.layout
+        self.sizes = Sizes.of(problem, self.mesh)
+        self.carried = min(carried_bands(problem), *(basis.dimension for basis in self.bases))
+        # The spin channels of one k-point share its operators.
+        by_point = {k: self.block_on(self.bases[k]) for k in sorted({k for _, k in self.space.keys})}
+        self.blocks = [replace(by_point[k], spin=s, k=k, weight=float(self.weights[s, k])) for s, k in self.space.keys]
+        self.exchange = self._new_exchange({})
+
+    def block_on(self, basis: PlaneWaves, spin: int = 0, weight: float = 0.0) -> Block:
+        """The block of the Hamiltonian at any k-point."""
+        operators = {term.name: operator for term in self.terms if (operator := term.operator(basis)) is not None}
+        excess = basis.metric.excess
+        projectors = {
+            name: excess.vectors if excess and name == self._overlapping else _projectors(self.problem, bases, basis)
+            for name, bases in self.atomic_bases.items()
+        }
+        return Block(spin, -1, weight, basis, operators, projectors)
+
+    def for_new_scf(self, plans: Mapping[Accuracy, Plan]) -> "System":
+        """The same system, whose exchange has made no choices yet but these `plans`, which it may keep."""
+        if self.exchange is None or not (plans or self.exchange.plans):
+            return self
+        other = copy.copy(self)
+        other.exchange = self._new_exchange(plans)
+        return other
+
+    def _new_exchange(self, plans: Mapping[Accuracy, Plan]) -> Exchange | None:
+        if not self.problem.functional.hybrid:
+            return None
+        return Exchange(self.problem, self.space, self.sizes.workload, self.timers, plans=plans)
 
     def term(self, kind: type[T]) -> T:
         return next(term for term in self.terms if isinstance(term, kind))
@@ -58,11 +108,6 @@ class System:
     def terms_with(self, functional: Functional) -> list[Term]:
         """The terms, with another semilocal functional standing in for the deck's."""
         return [term.with_functional(functional) if isinstance(term, Semilocal) else term for term in self.terms]
-
-    def operators(self, basis: PlaneWaves) -> dict[str, Apply]:
-        """The terms' operators at any k-point, as a `Block` holds them."""
-        found = {term.name: term.operator(basis) for term in self.terms}
-        return {name: operator for name, operator in found.items() if operator is not None}
 
     @property
     def atoms(self) -> int:
@@ -72,6 +117,10 @@ class System:
     def unfolds_orbitals(self) -> bool:
         """Whether exchange moves orbitals between k-points, or to their Kramers partners. They must be symmetric."""
         return self.exchange is not None and (len(self.mesh.images) > 1 or self.spin.spinor > 1)
+
+    @cached_property
+    def atom_images(self) -> AtomImages:
+        return self.mesh.symmetry.atom_images(self.problem.structure)
 
     def each(self, function: Callable[..., R], *lists: Sequence[Any]) -> list[R]:
         """`function(block, *items)` for this rank's blocks, with an item from each list."""
@@ -88,16 +137,87 @@ class System:
         """Σ w f x over spins, k-points and the bands that `values` has."""
         return float(np.sum(self.weights[..., None] * occupations[..., : values.shape[-1]] * values))
 
-    def density(self, orbitals: Sequence[Array], occupations: Array) -> Array:
-        """ρ as (component, G)."""
-        on = self.grid.for_orbitals(single := is_single(orbitals[0]))
-
-        def share(block: Block, x: Array) -> Array:
+    def density(self, orbitals: Sequence[Array], occupations: Array) -> Density:
+        """Collective. The density of the orbitals, with every part that a term needs."""
+        on = self.grid.for_orbitals(is_single(orbitals[0]))
+        filled = []
+        for block, x in zip(self.blocks, orbitals, strict=True):
             count = np.flatnonzero(occupations[block.key]).max(initial=-1) + 1
-            return block.basis.density(x[:count], block.weight * occupations[block.key][:count], on)
+            filled.append((block, x[:count], block.weight * occupations[block.key][:count]))
+
+        def charge(block: Block, x: Array, electrons: Array) -> Array:
+            return block.basis.density(x, electrons, on)
+
+        def tau(block: Block, x: Array, electrons: Array) -> Array:
+            return np.sum([charge(block, gradient(block.basis, x, axis), electrons / 2) for axis in range(3)], axis=0)
 
         with self.timers("density"):
-            total = np.zeros((self.spin.components, *on.shape))
-            for block, part in zip(self.blocks, self.each(share, orbitals), strict=True):
-                total[self.spin.component_of(block.spin)] += part
-            return self.grid.symmetrise(shared_fields.summed(self.grid, total, on, single, self.world))
+            fields = sum_and_difference(self.sum_on_grid(charge, filled, on))
+            taus = sum_and_difference(self.sum_on_grid(tau, filled, on)) if self.needs_tau else ABSENT
+            return self.symmetrise(Density(fields, taus, self._atomic_matrices(filled)))
+
+    @property
+    def needs_tau(self) -> bool:
+        return any(term.needs_tau for term in self.terms)
+
+    def sum_on_grid(
+        self, share: Callable[..., Array], items: Sequence[tuple[Any, ...]], on: FFTGrid, shape: tuple[int, ...] = ()
+    ) -> Array:
+        """Collective. The fields (*shape, channel, G) that are the sums over all ranks' items of `share(*item)`.
+
+        An item begins with its block, and its share is this rank's part of the values (*shape, *on.shape).
+        """
+        total = np.zeros((*shape, self.spins, *on.shape))
+        # Each thread takes one item at a time, so that few grids are held at once.
+        for first in range(0, len(items), threads.count()):
+            some = items[first : first + threads.count()]
+            for (block, *_), part in zip(some, self.layout.each(lambda item: share(*item), some), strict=True):
+                total[..., block.spin, :, :, :] += part
+        fields = sum_of_shares(self.grid, total.reshape(-1, *on.shape), on, self.world)
+        return fields.reshape(*shape, self.spins, -1)
+
+    def _atomic_matrices(self, filled: Sequence[tuple[Block, Array, Array]]) -> dict[Site, Array]:
+        totals: dict[Site, Array] = {}
+        for block, x, electrons in filled:
+            for term, projectors in block.projectors.items():
+                assert isinstance(projectors, Projectors)
+                for symbol, part in projectors.atomic_matrices(x, electrons).items():
+                    total = totals.setdefault(Site(term, symbol), np.zeros((self.spins, *part.shape), part.dtype))
+                    total[block.spin] += part
+        return {site: sum_and_difference(self.layout.kpt_comm.sum(total)) for site, total in totals.items()}
+
+    def symmetrise(self, density: Density) -> Density:
+        """The average of a density over the operations that reduced the k-mesh."""
+        atomic = {site: self._atomic_symmetry[site].average(matrices) for site, matrices in density.atomic.items()}
+        return replace(density.map_fields(self.grid.symmetrise), atomic=atomic)
+
+    @cached_property
+    def _atomic_symmetry(self) -> dict[Site, AtomicSymmetry]:
+        structure = self.problem.structure
+        return {
+            Site(term, symbol): AtomicSymmetry(
+                structure, self.mesh.symmetry, self.atom_images, symbol, basis.shells, self.spin.spinor
+            )
+            for term, bases in self.atomic_bases.items()
+            for symbol, basis in bases.items()
+        }
+
+
+def _has_overlap(bases: Mapping[str, AtomicBasis]) -> bool:
+    return any(basis.overlap is not None for basis in bases.values())
+
+
+def _projectors(problem: Problem, bases: Mapping[str, AtomicBasis], basis: PlaneWaves) -> Projectors:
+    shells = {symbol: bases[symbol].shells for symbol in problem.structure.species if symbol in bases}
+    return Projectors(problem, basis, shells)
+
+
+def _overlap(problem: Problem, bases: Mapping[str, AtomicBasis], basis: PlaneWaves) -> LowRank:
+    """The operator S − 1 = Σ |p_i⟩ q_ij ⟨p_j| on the plane waves of one k-point."""
+    projectors = _projectors(problem, bases, basis)
+    couplings = []
+    for symbol, (atoms, size) in projectors.shapes.items():
+        own = bases[symbol]
+        q = np.zeros((size, size)) if own.overlap is None else own.by_function(own.overlap, basis.spinor)
+        couplings.append(np.broadcast_to(q, (atoms, size, size)))
+    return LowRank(projectors, couplings)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.electrons.density import Density
 from acecli.terms.grimme import DispersionEnergy, correction
 from acecli.terms.term import Contribution, Electrons, Term
 
@@ -26,7 +27,7 @@ class Dispersion(Term):
         assert found is not None
         return found
 
-    def evaluate(self, density: Array) -> Contribution:
+    def evaluate(self, density: Density) -> Contribution:
         return Contribution(self._correction.energy)
 
     def forces(self, electrons: Electrons) -> Array:

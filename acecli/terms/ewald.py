@@ -8,13 +8,14 @@ from scipy.special import erfc
 from acecli.arrays import Array
 from acecli.basis import sphere
 from acecli.basis.density_basis import DensityBasis
+from acecli.electrons.density import Density
 from acecli.model import lattice
 from acecli.model.problem import Problem
 from acecli.model.structure import Structure
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
 
-_DECAY = 5.7  # both sums stop where their terms have fallen by exp(−5.7²) ≈ 1e-14
+_DECAY = 5.7  # Both sums stop where their terms have fallen by exp(−5.7²) ≈ 1e-14.
 
 
 class Ewald(Term):
@@ -25,7 +26,7 @@ class Ewald(Term):
         self._ions = PointCharges(problem.structure, np.array(problem.valences))
         self._energy = self._ions.energy()
 
-    def evaluate(self, density: Array) -> Contribution:
+    def evaluate(self, density: Density) -> Contribution:
         return Contribution(self._energy)
 
     def forces(self, electrons: Electrons) -> Array:
@@ -39,7 +40,8 @@ class PointCharges:
     """1/r is split into erfc(ηr)/r, summed over pairs, and erf(ηr)/r, summed over G. At η = 0 there are only pairs."""
 
     def __init__(self, structure: Structure, charges: Array) -> None:
-        self.structure, self.charges = structure, charges
+        self.structure = structure
+        self.charges = charges
         self.radius = structure.boundary.pair_range(structure.cell, structure.positions)
         self.eta = _DECAY / self.radius
 
@@ -116,9 +118,11 @@ class PointCharges:
 
     def stress(self) -> Array:
         """For a crystal or a slab. The sum does not depend on η, so η stays as it is."""
-        structure, (miller, factor, damping, v) = self.structure, self._waves()
+        structure = self.structure
+        miller, factor, damping, v = self._waves()
         weights = damping * abs(factor) ** 2
-        terms, virial = weights * v, structure.boundary.strain_derivative(structure.cell, miller, weights)
+        terms = weights * v
+        virial = structure.boundary.strain_derivative(structure.cell, miller, weights)
         virial += sphere.strain_derivative(miller @ structure.reciprocal, -terms / (4 * self.eta**2))
         virial -= (terms.sum() + self._background()) * np.eye(3)
         virial -= sum(vectors.T @ pairs for vectors, pairs in self._pair_forces()) / 2

@@ -3,7 +3,8 @@
 from acecli.arrays import Array
 from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sphere import strain_derivative
-from acecli.terms.term import Apply, Block, Electrons, Term
+from acecli.electrons.block import Apply, Block
+from acecli.terms.term import Electrons, Term
 
 
 class Kinetic(Term):

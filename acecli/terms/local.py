@@ -4,6 +4,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
+from acecli.electrons.density import Density, Potential
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
@@ -19,17 +20,20 @@ class Local(Term):
         self._ions = grid.superpose(self._points, np.array(problem.valences))
         self.potential = grid.superpose(self._short_range) - grid.coulomb * self._ions
 
-    def evaluate(self, density: Array) -> Contribution:
-        return Contribution(self.grid.integral(density.sum(axis=0), self.potential), self.potential)
+    def evaluate(self, density: Density) -> Contribution:
+        return Contribution(self.grid.integral(density.n, self.potential), Potential.scalar(self.potential))
 
     def forces(self, electrons: Electrons) -> Array:
-        charge, grid = electrons.density.sum(axis=0), self.grid
+        grid = self.grid
+        charge = electrons.density.n
         attraction = grid.superposed_forces(self._points, -grid.coulomb * charge, np.array(self.problem.valences))
         return grid.superposed_forces(self._short_range, charge) + attraction
 
     def stress(self, electrons: Electrons) -> Array:
-        charge, grid = electrons.density.sum(axis=0), self.grid
-        structure, products = self.problem.structure, -(charge.conj() * self._ions).real
+        grid = self.grid
+        charge = electrons.density.n
+        structure = self.problem.structure
+        products = -(charge.conj() * self._ions).real
         attraction = structure.boundary.strain_derivative(structure.cell, grid.miller, products)
         dilution = -grid.integral(charge, self.potential) / grid.volume * np.eye(3)
         return grid.superposed_stress(self._short_range, charge) + attraction + dilution

@@ -1,14 +1,16 @@
 """What every term of the energy offers, and what it is given.
 
-A term depends on the electrons through their density, through a fixed operator on each orbital, or both:
+A term depends on the electrons through their `Density`, through a fixed operator on each orbital, or both:
 
-    E = evaluate(ρ).energy + Σ_i f_i ⟨ψ_i| operator |ψ_i⟩
+    E = evaluate(density).energy + Σ_n f_n ⟨ψ_n| operator |ψ_n⟩
 
-and it adds evaluate(ρ).potential + operator to the Hamiltonian. Exact exchange is neither kind, and has its own layer.
+It adds evaluate(density).potential + operator to the Hamiltonian. A term whose operator depends on the orbitals asks
+for more of the density: its kinetic energy density, or its matrices on atom-centred functions. The SCF then computes,
+symmetrises, mixes and stores those, and applies their potential. Exact exchange is no term, and has its own layer.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,42 +18,27 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
 from acecli.basis.planewaves import PlaneWaves
+from acecli.electrons.block import Apply, Block
+from acecli.electrons.density import Density, Potential
+from acecli.electrons.projectors import AtomicBasis
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
-
-Apply = Callable[[Array], Array]  # a Hermitian operator on rows of orbitals, which works in their precision
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """One block of the Hamiltonian: a spin channel at a k-point. Γ without spin has a single one."""
-
-    spin: int
-    k: int  # index among the irreducible points
-    weight: float  # electrons in a full band, times the k-point's weight
-    basis: PlaneWaves
-    operators: Mapping[str, Apply]  # of the terms that have one, by name
-
-    @property
-    def key(self) -> tuple[int, int]:
-        """Index into arrays of shape (spin, k, ...)."""
-        return self.spin, self.k
 
 
 @dataclass(frozen=True)
 class Contribution:
-    """A term's energy at a density, and its potential δE/δρ: (component, G), or (G,) if all components feel one."""
+    """A term's energy at a density, and its derivative by that density."""
 
     energy: float = 0.0
-    potential: Array | None = None
+    potential: Potential = field(default_factory=Potential)
 
 
 @dataclass(frozen=True, eq=False)
 class Electrons:
     """The electrons, as forces and stress see them."""
 
-    density: Array  # (component, G): that of the orbitals below
-    occupied: Sequence[tuple[Block, Array, Array]]  # this rank's blocks, their orbitals, and the electrons in each
+    density: Density  # This is the density of the orbitals below.
+    occupied: Sequence[tuple[Block, Array, Array]]  # This rank's blocks, their orbitals, and the electrons in each.
     each: Callable[[Callable[[Any], Array], Sequence[Any]], list[Array]]
     world: Communicator
 
@@ -63,23 +50,41 @@ class Electrons:
 class Term:
     """The base of all terms. Each overrides the parts that it has. All methods are called on every rank."""
 
-    name: ClassVar[str]  # its key among the energies in results.json
+    name: ClassVar[str]  # This is its key among the energies in results.json.
 
     def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator) -> None:
-        self.problem, self.grid, self.world = problem, grid, world
+        self.problem = problem
+        self.grid = grid
+        self.world = world
 
-    def evaluate(self, density: Array) -> Contribution:
-        """The part that depends on the density (component, G), or on nothing but the atoms."""
+    @property
+    def needs_tau(self) -> bool:
+        """Whether the term depends on the kinetic energy density."""
+        return False
+
+    @property
+    def atomic_bases(self) -> Mapping[str, AtomicBasis]:
+        """For each element, the functions on which the term needs the density's atomic matrices.
+
+        It finds those as `density.atomic[Site(name, symbol)]`, and its potential has matrices for the same sites.
+        """
+        return {}
+
+    def evaluate(self, density: Density) -> Contribution:
+        """The part that depends on the density, or on nothing but the atoms."""
         return Contribution()
 
     def operator(self, basis: PlaneWaves) -> Apply | None:
-        """The part that acts on each orbital of one k-point."""
+        """The fixed part that acts on each orbital of one k-point."""
         return None
 
     def forces(self, electrons: Electrons) -> Array:
-        """−∂E/∂τ for each atom, at fixed coefficients of the orbitals."""
+        """−∂E/∂τ for each atom, at fixed coefficients of the orbitals and fixed atomic matrices."""
         return np.zeros_like(self.problem.structure.positions)
 
     def stress(self, electrons: Electrons) -> Array:
-        """(1/Ω) ∂E/∂ε at fixed coefficients of the orbitals. It is asked only of periodic cells."""
+        """(1/Ω) ∂E/∂ε for a periodic cell, at fixed coefficients of the orbitals and fixed atomic matrices.
+
+        The density and τ are diluted by the strain. What else it does to τ and the matrices is added for all terms.
+        """
         return np.zeros((3, 3))

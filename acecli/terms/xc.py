@@ -7,62 +7,63 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
-from acecli.basis.shared_fields import shared_fields
+from acecli.basis.shared_fields import SharedFields
+from acecli.electrons.density import Density, Potential
 from acecli.model.problem import Problem
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
 from acecli.xc.functional import Functional
+from acecli.xc.vacuum import CoreWindow, core_ripples
 
-_BATCH = 8192  # points handed to LibXC at once: few enough to stay in cache
+_BATCH = 8192  # LibXC gets so many points at once, which are few enough to stay in cache.
 
 
 class Semilocal(Term):
+    """Each rank evaluates the functional on an even share of the grid's points."""
+
     name = "xc"
 
     def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator) -> None:
         super().__init__(problem, grid, world)
         self.functional = problem.functional
         self.cores = {s: p.core_density for s, p in problem.pseudopotentials.items() if p.core_density is not None}
-        self.core, self._sharing = grid.superpose(self.cores), shared_fields(grid, world)
+        self.core = grid.superpose(self.cores)
+        self._sharing = SharedFields(grid, world)
+        self._window = None
+        if self.cores and self.functional.unbounded:
+            ripples = core_ripples(self.cores.values(), problem.basis.ecut)
+            self._window = CoreWindow(self._on_points(self.core[None])[0], ripples)
 
     def with_functional(self, functional: Functional) -> "Semilocal":
         other = copy.copy(self)
         other.functional = functional
         return other
 
-    def evaluate(self, density: Array) -> Contribution:
+    def evaluate(self, density: Density) -> Contribution:
         if not self.functional.components:
-            return Contribution(0.0, np.zeros_like(density))
-        energy, potential = self._alone(density) if self.world.size == 1 else self._shared(density)
+            return Contribution()
+        energy, derivatives, _ = self._derivatives(self._fields(density))
         # The grid need not have the crystal's symmetry, but the potential of a symmetrised density must.
-        return Contribution(energy, self.grid.symmetrise(potential))
-
-    def _alone(self, density: Array) -> tuple[float, Array]:
-        energy, derivatives = self._pointwise(self._fields(density))
-        return energy, self.grid.from_real(
-            derivatives.reshape(-1, *self.grid.shape), gradient=self.functional.needs_gradient
-        )
-
-    def _shared(self, density: Array) -> tuple[float, Array]:
-        """The same on several ranks, each of which takes some of the points."""
-        fields = self._sharing.to_points(density + self.core / len(density), 4 if self.functional.needs_gradient else 1)
-        energy, derivatives = self._pointwise(fields, slice(None))
-        return self.world.total(energy), self._sharing.from_points(derivatives)
+        channels = self.grid.symmetrise(self._sharing.from_points(derivatives))
+        return Contribution(self.world.total(energy), Potential.of_channels(channels))
 
     def forces(self, electrons: Electrons) -> Array:
         """Only a core correction moves with the atoms."""
-        if not self.cores:
+        if not (self.cores and self.functional.components):
             return np.zeros_like(self.grid.structure.positions)
         return self.grid.superposed_forces(self.cores, self._core_potential(electrons.density))
 
     def stress(self, electrons: Electrons) -> Array:
-        """A strain dilutes ρ and its core, shortens ∇ρ, and leaves each atom's core its shape."""
+        """A strain dilutes the density and its core, shortens its gradient, and leaves each atom's core its shape."""
         if not self.functional.components:
             return np.zeros((3, 3))
         fields = self._fields(electrons.density)
-        energy, derivatives = self._pointwise(fields.copy())
-        moments = (derivatives @ fields.transpose(0, 2, 1)).sum(axis=0) / fields.shape[-1]
+        energy, derivatives, by_core = self._derivatives(fields.copy())
+        moments = (derivatives @ fields.transpose(0, 2, 1)).sum(axis=0)
+        if self._window and by_core is not None:
+            moments += by_core @ self._window.core.T
+        moments /= math.prod(self.grid.shape)
         stress = (energy / self.grid.volume - np.trace(moments)) * np.eye(3)
         if self.functional.needs_gradient:
             stress -= moments[1:, 1:]
@@ -71,25 +72,38 @@ class Semilocal(Term):
             stress += self.grid.superposed_stress(self.cores, self._core_potential(electrons.density))
         return stress
 
-    def _core_potential(self, density: Array) -> Array:
-        """δE/δρ_core. The core charge is shared equally among the components of the density."""
-        potential = self.evaluate(density).potential
-        assert potential is not None
-        return potential.mean(axis=0)
+    def _core_potential(self, density: Density) -> Array:
+        """The derivative of the energy by the core charge, which has no magnetisation."""
+        _, derivatives, by_core = self._derivatives(self._fields(density))
+        total = derivatives.mean(axis=0) + (0.0 if by_core is None else by_core)
+        return self.grid.symmetrise(self._sharing.from_points(total[None]))[0]
 
-    def _fields(self, density: Array) -> Array:
-        """ρ with its core, and for a GGA the three components of ∇ρ, as (component, 1 or 4, point)."""
-        fields = self.grid.to_real(density + self.core / len(density), gradient=self.functional.needs_gradient)
-        return fields.reshape(len(density), -1, math.prod(self.grid.shape))
+    def _fields(self, density: Density) -> Array:
+        """Each channel's density with its share of the core, on this rank's points."""
+        channels = density.by_channel()
+        return self._on_points(channels + self.core / len(channels))
 
-    def _pointwise(self, fields: Array, own: slice | None = None) -> tuple[float, Array]:
-        """The energy of this rank's points, and its derivative by each field, which is zero at other points.
+    def _on_points(self, channels: Array) -> Array:
+        """Fields (channel, G) as (channel, kind, point). The kinds are the value, and for a GGA its gradient."""
+        return self._sharing.to_points(channels, 4 if self.functional.needs_gradient else 1)
 
-        Those are an even share of the points that the `fields` have, unless `own` names them. It uses the fields up.
+    def _derivatives(self, fields: Array) -> tuple[float, Array, Array | None]:
+        """As `_pointwise`, with the core faded in the vacuum if the functional needs that.
+
+        The last is then the derivative by the core's own fields, at fixed `fields`.
         """
+        if self._window is None:
+            return *self._pointwise(fields), None
+        faded, slope = self._window.fade(fields)
+        energy, derivatives = self._pointwise(fields)
+        return energy, derivatives, self._window.chain(derivatives, faded, slope)
+
+    def _pointwise(self, fields: Array) -> tuple[float, Array]:
+        """The energy of this rank's points, and its derivative by each of the fields, which it overwrites."""
 
         def batch(points: slice) -> float:
-            rho, gradient = fields[:, 0, points], fields[:, 1:, points]
+            rho = fields[:, 0, points]
+            gradient = fields[:, 1:, points]
             pairs = [(0, 0)] if len(rho) == 1 else [(0, 0), (0, 1), (1, 1)]
             gga = self.functional.needs_gradient
             sigma = np.array([np.einsum("ap,ap->p", gradient[s], gradient[t]) for s, t in pairs]) if gga else None
@@ -99,11 +113,10 @@ class Semilocal(Term):
                 for (s, t), v in zip(pairs, v_sigma, strict=True):
                     flux[s] += v * gradient[t]
                     flux[t] += v * gradient[s]
-            rho[:], gradient[:] = v_rho, flux
+            rho[:] = v_rho
+            gradient[:] = flux
             return float(energy.sum())
 
-        share = range(fields.shape[-1])[own or threads.split(fields.shape[-1], self.world.size)[self.world.rank]]
-        parts = threads.split(len(share), threads.count() * math.ceil(len(share) / threads.count() / _BATCH))
-        energies = threads.spread(batch, [slice(share.start + p.start, share.start + p.stop) for p in parts])
-        fields[..., : share.start] = fields[..., share.stop :] = 0
-        return sum(energies) * self.grid.volume / math.prod(self.grid.shape), fields
+        count = fields.shape[-1]
+        batches = threads.split(count, threads.count() * math.ceil(count / threads.count() / _BATCH))
+        return sum(threads.spread(batch, batches)) * self.grid.volume / math.prod(self.grid.shape), fields

@@ -4,11 +4,12 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
+from acecli.electrons.density import Density
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.terms.xc import Semilocal
 
-_STEP = 1e-4  # of the differences, relative to each point's own density: they then keep about eight digits
+_STEP = 1e-4  # Differences with this share of each point's own density keep about eight digits.
 # Below this density the kernel is left out. It grows as ρ^(−2/3), and would amplify the rounding noise of a vacuum.
 _THINNEST = 1e-7
 
@@ -19,22 +20,21 @@ class SemilocalResponse(Semilocal):
     That serves every functional and every build of LibXC, and leaves the response exactly linear.
     """
 
-    def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator, density: Array) -> None:
+    def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator, density: Density) -> None:
         super().__init__(problem, grid, world)
         fields = self._fields(density)
-        rho, slope = np.maximum(fields[:, 0], _THINNEST), np.linalg.norm(fields[:, 1:], axis=1)
+        rho = np.maximum(fields[:, 0], _THINNEST)
+        slope = np.linalg.norm(fields[:, 1:], axis=1)
         self._second = np.zeros((*fields.shape[:2], *fields.shape))
         for component, field in np.ndindex(fields.shape[:2]):
             step = np.zeros_like(fields)
             step[component, field] = _STEP * (slope + rho ** (4 / 3) if field else rho)[component]
-            change = self._pointwise(fields + step)[1] - self._pointwise(fields - step)[1]
+            change = self._derivatives(fields + step)[1] - self._derivatives(fields - step)[1]
             self._second[component, field] = change / (2 * step[component, field])
         filled = fields[:, 0] > _THINNEST
         self._second *= filled[:, None, None, None] * filled[:, None]
 
     def __call__(self, change: Array) -> Array:
-        """δv_xc for δρ, both as (component, G). Neither is given the symmetry of the crystal."""
-        grid, gradient = self.grid, self.functional.needs_gradient
-        fields = grid.to_real(change, gradient=gradient).reshape(self._second.shape[2:])
-        derivatives = np.einsum("sfp,sftgp->tgp", fields, self._second)
-        return self.world.sum(grid.from_real(derivatives.reshape(-1, *grid.shape), gradient=gradient))
+        """δv_xc for δρ, both as (channel, G). Neither is given the symmetry of the crystal."""
+        derivatives = np.einsum("sfp,sftgp->tgp", self._on_points(change), self._second)
+        return self._sharing.from_points(np.ascontiguousarray(derivatives))

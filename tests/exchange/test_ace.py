@@ -12,6 +12,7 @@ from acecli.exchange.accuracy import EXACT
 from acecli.exchange.ace import Correction, compress
 from acecli.exchange.kernel import Kernel
 from acecli.job import diagnosis
+from acecli.numerics.metric import Metric
 from acecli.parallel.comm import SERIAL
 from tests.engine import exact_w, ground_state, total
 from tests.helpers import aluminium, changed, molecule, water
@@ -33,7 +34,7 @@ def operator_with(values, size=40):
 def test_ace_is_exact_on_its_span_and_bounded_off_it(values):
     phi, v = operator_with(values)
     w = phi @ v.T
-    ace = compress(phi, w, SERIAL)
+    ace = compress(phi, w, Metric(SERIAL))
     np.testing.assert_allclose(ace(phi), w, atol=1e-12)
     matrix = ace(np.eye(len(v), dtype=complex)).T
     np.testing.assert_allclose(matrix, matrix.conj().T, atol=1e-12)
@@ -42,12 +43,12 @@ def test_ace_is_exact_on_its_span_and_bounded_off_it(values):
 
 def test_ace_of_nothing_is_nothing():
     phi = np.eye(3, 8)
-    assert not compress(phi, np.zeros_like(phi), SERIAL)(np.ones((2, 8))).any()
+    assert not compress(phi, np.zeros_like(phi), Metric(SERIAL))(np.ones((2, 8))).any()
 
 
 def test_correction_is_hermitian_and_exact_on_its_span():
     phi, v = operator_with([-1, 0.5, 0.0])
-    correction = Correction(phi, phi @ v.T, SERIAL)
+    correction = Correction(phi, phi @ v.T, Metric(SERIAL))
     np.testing.assert_allclose(correction(phi), phi @ v.T, atol=1e-12)
     matrix = correction(np.eye(len(v), dtype=complex))
     np.testing.assert_allclose(matrix, matrix.conj().T, atol=1e-12)

@@ -8,6 +8,7 @@ from acecli.model import lattice
 from acecli.model.structure import Structure
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.eigensolvers import lobpcg, projected_cg
+from acecli.numerics.metric import Metric
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.layout import group_count
 from acecli.terms.ewald import PointCharges
@@ -16,7 +17,7 @@ from acecli.xc.tabulated import Tabulated
 
 
 class Matrix:
-    comm = SERIAL
+    metric = Metric(SERIAL)
 
     def __init__(self, size):
         noise = np.random.default_rng(0).normal(size=(2, size, size)) * 0.03

@@ -24,7 +24,6 @@ from acecli.postscf.bands import BandSolver
 from acecli.postscf.edges import find_gap
 from acecli.postscf.path import build_path
 from acecli.scf.hamiltonian import Hamiltonian
-from acecli.terms.term import Block
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 from tests.engine import ground_state
 from tests.helpers import FCC, aluminium, changed, crystal, run_deck, si2
@@ -142,8 +141,8 @@ def test_no_band_is_missed_at_crossings(deck):
     for k, found in zip(kpoints, levels_ev(ground, kpoints)[0], strict=True):
         basis = PlaneWaves(problem.structure, problem.basis.ecut, k - np.rint(k), False, SERIAL)
         unit = np.eye(basis.count, dtype=complex)
-        matrix = Hamiltonian(Block(0, 0, 0.0, basis, ground.system.operators(basis)), solver.levels.potential)(unit)
-        if fixed := solver.levels.exchange:
+        matrix = Hamiltonian(ground.system.block_on(basis), solver.field.operator)(unit)
+        if fixed := solver._exact.exchange:
             matrix += fixed.fock.on(basis, 0, unit, Poisson(InterpolatedKernel(problem), fixed.fock.ladder[EXACT_RUNG]))
         assert found == pytest.approx(np.linalg.eigvalsh(matrix)[: len(found)] * EV_PER_HA, abs=1e-3)
 

@@ -150,10 +150,10 @@ def test_a_fall_to_the_ground_state_is_a_collapse(monkeypatch):
 
     def fallen(ground):
         """The followed orbitals are the excited state's, but the SCF ends as filling by energy would have it."""
-        return replace(ground.state, followed=real(ground).followed, ending=None)
+        return replace(ground.state, reference=real(ground).reference, ending=None)
 
     monkeypatch.setattr(excitation, "excite", fallen)
-    monkeypatch.setattr("acecli.scf.step.follow", lambda system, state, solved: solved)
+    monkeypatch.setattr("acecli.scf.step.by_maximum_overlap", lambda system, state, solved: solved)
     results = run(excited(water("PBE", 6.0), 4, 5))
     assert not results["converged"] and results["excitation"]["hole_left"] < 1e-3
 

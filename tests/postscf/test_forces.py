@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from acecli.deck import load
+from acecli.electrons.density import Potential
 from acecli.exchange import kernel
 from acecli.model import lattice
 from acecli.numerics.subspace import dots
@@ -14,7 +15,8 @@ from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState
 from acecli.scf import energy
 from acecli.scf.guess import cold_start, random_orbitals, warm_start
-from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf.hamiltonian import Hamiltonian
+from acecli.scf.mean_field import MeanField
 from acecli.scf.solve import solve
 from acecli.scf.step import in_precision, symmetrised
 from acecli.scf.system import System
@@ -144,7 +146,7 @@ def frozen_energy(ground, **change):
     exchange = 0.0
     if system.exchange:
         exchange = overlap(system, f, x, exact_w(system, x, f)) / 2
-    return energy.by_term(Potential(system, system.density(x, f)), x, ground.state.filling, exchange)["total"]
+    return energy.by_term(MeanField.of(system, system.density(x, f)), x, ground.state.filling, exchange)["total"]
 
 
 def overlap(system, f, a, b):
@@ -166,14 +168,14 @@ class Wells(Term):
         return -0.3 * np.pi**1.5 * np.exp(-q2 / 4) * (-1 / 4 if derivative else 1)
 
     def evaluate(self, density):
-        return Contribution(self.grid.integral(density.sum(axis=0), self.potential), self.potential)
+        return Contribution(self.grid.integral(density.n, self.potential), Potential.scalar(self.potential))
 
     def forces(self, electrons):
-        return self.grid.superposed_forces(self.shapes, electrons.density.sum(axis=0))
+        return self.grid.superposed_forces(self.shapes, electrons.density.n)
 
     def stress(self, electrons):
         dilution = -self.evaluate(electrons.density).energy / self.grid.volume * np.eye(3)
-        return dilution + self.grid.superposed_stress(self.shapes, electrons.density.sum(axis=0))
+        return dilution + self.grid.superposed_stress(self.shapes, electrons.density.n)
 
 
 @pytest.mark.parametrize("basis", [{}, MESH], ids=["real", "complex"])
@@ -186,13 +188,13 @@ def test_each_term_has_the_operator_force_and_stress_of_its_energy(kind, basis, 
 
     def alone(x=x, **change):
         system = System(deformed(problem, **change), SERIAL, terms=[kind])
-        potential = Potential(system, system.density(x, f))
+        potential = MeanField.of(system, system.density(x, f))
         return system, potential, energy.by_term(potential, x, state.filling, 0.0)[kind.name]
 
     system, potential, found = alone()
     assert abs(found) > 1e-3
     change = system.each(lambda block, x: random_orbitals(block, range(len(x))), x)
-    hx = system.each(lambda block, x: Hamiltonian(block, potential)(x), x)
+    hx = system.each(lambda block, x: Hamiltonian(block, potential.operator)(x), x)
     expected = slope(lambda h: alone([a + h * b for a, b in zip(x, change, strict=True)])[2], 1e-5)
     assert 2 * overlap(system, f, change, hx) == pytest.approx(expected, rel=1e-6)
 

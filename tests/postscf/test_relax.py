@@ -17,12 +17,13 @@ from acecli.deck import load
 from acecli.io.extxyz import frame
 from acecli.parallel.comm import SERIAL
 from acecli.plots import relaxation as plot_relaxation
+from acecli.postscf.excitation import continuation
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState
-from acecli.postscf.handover import Handover
 from acecli.postscf.relax import Optimiser, Step, at_geometry
 from acecli.scf.guess import cold_start
-from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf.hamiltonian import Hamiltonian
+from acecli.scf.mean_field import MeanField
 from acecli.scf.solve import solve
 from acecli.scf.system import System
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
@@ -141,7 +142,7 @@ def test_a_title_stays_text(title, tmp_path):
 
 def largest_residual(system, state):
     """|Hψ − εψ| over the occupied orbitals."""
-    potential = Potential(system, state.density)
+    potential = MeanField.of(system, state.density).operator
 
     def residual(block, x):
         error = Hamiltonian(block, potential)(x[:4]) - state.eigenvalues[block.key][:4, None] * x[:4]
@@ -157,7 +158,7 @@ def handovers(world):
     state = solve(system, cold_start(system))
     cell, sites, seen = problem.structure.cell, problem.structure.positions, []
     for geometry in (cell, sites + np.outer([0, 1], [1e-4, 2e-4, 4e-4])), (cell, sites), (1.03 * cell, 1.03 * sites):
-        start, system = Handover(GroundState(system, state)), System(at_geometry(problem, *geometry), world)
+        start, system = continuation(GroundState(system, state)), System(at_geometry(problem, *geometry), world)
         state = start(system)
         kinetic = system.collect(
             system.each(lambda block, x: block.basis.comm.sum(abs(x) ** 2 @ block.basis.kinetic), state.orbitals)
@@ -179,10 +180,10 @@ def test_orbitals_follow_changes_of_symmetry_and_of_the_plane_waves():
 
 
 def test_orbitals_follow_across_ranks():
-    script = "import json, test_relax as t; from acecli.parallel.mpi import world; s = t.handovers(world())\n"
+    script = "import json, tests.postscf.test_relax as t; from acecli.parallel.mpi import world; s = t.handovers(world())\n"
     script += "if world().rank == 0: print(json.dumps(s))"
     call = [MPIEXEC, "-n", "2", sys.executable, "-c", script]
-    done = subprocess.run(call, capture_output=True, text=True, cwd=ROOT / "tests", timeout=300, check=True)
+    done = subprocess.run(call, capture_output=True, text=True, cwd=ROOT, timeout=300, check=True)
     check_handovers(json.loads(done.stdout))
 
 
@@ -191,14 +192,16 @@ def test_real_orbitals_and_the_density_follow_a_strain():
     problem, old = ground.system.problem, ground.system.problem.structure
     system = System(at_geometry(problem, 1.06 * old.cell, 1.06 * old.positions), SERIAL)
     assert system.bases[0].real and system.bases[0].count > ground.system.bases[0].count
-    state = Handover(ground)(system)
-    np.testing.assert_allclose(state.density[:, system.grid.origin] * system.grid.volume, [5, 3], atol=1e-6)
+    state = continuation(ground)(system)
+    np.testing.assert_allclose(
+        state.density.by_channel()[:, system.grid.origin] * system.grid.volume, [5, 3], atol=1e-6
+    )
     before, after = (
         x.orbitals[0] ** 2 @ s.bases[0].kinetic for s, x in ((ground.system, ground.state), (system, state))
     )
     np.testing.assert_allclose(after[:4], before[:4] / 1.06**2, rtol=1e-10)
     far = replace(problem, structure=replace(old, positions=old.positions + 1.0))
-    assert Handover(ground)(System(far, SERIAL)).cold
+    assert continuation(ground)(System(far, SERIAL)).cold
 
 
 SKEWED = np.array([[7.0, 0.5, 0.3], [2.0, 6.5, -0.4], [1.0, 1.5, 8.0]])

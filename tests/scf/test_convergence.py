@@ -9,19 +9,20 @@ from acecli.deck import load
 from acecli.electrons import occupations
 from acecli.exchange.accuracy import EXACT
 from acecli.job import diagnosis
-from acecli.numerics.subspace import orthonormalise
 from acecli.parallel.comm import SERIAL
 from acecli.postscf.ground_state import GroundState
-from acecli.scf import smooth
-from acecli.scf.check import candidate, check
+from acecli.scf.check import Trial, check_convergence
+from acecli.scf.coarse import CoarseHamiltonian
 from acecli.scf.guess import cold_start, random_orbitals, warm_start
-from acecli.scf.hamiltonian import Potential
 from acecli.scf.levels import LevelSolver
-from acecli.scf.minimise import Minimiser
-from acecli.scf.routes import TwoLoops
+from acecli.scf.mean_field import MeanField
+from acecli.scf.monitor import Monitor
 from acecli.scf.solve import solve
+from acecli.scf.solvers import Minimiser, TwoLoops
 from acecli.scf.state import Ending
 from acecli.scf.system import System
+from acecli.tuning import Tuning
+from acecli.tuning.scf import ScfTuning
 from acecli.units import ANGSTROM_PER_BOHR
 from tests.engine import exact_w, ground_state, levels_ev, total
 from tests.helpers import FCC, aluminium, changed, crystal, molecule, run_deck, si2, si8, water
@@ -59,39 +60,30 @@ def test_an_unchanged_exchange_energy_is_not_convergence():
     system, state = ground.system, ground.state
     x, before = state.orbitals[0], dict(state.energies)
     w = exact_w(system, [x], state.filling.occupations)[0]
-    push = orthonormalise(np.vstack([x, w[:1], random_orbitals(system.blocks[0], range(1))]), SERIAL)[-1]
-    state = replace(state, orbitals=[orthonormalise(np.vstack([x[:1] + 2e-4 * push, x[1:]]), SERIAL)])
-    spoilt = candidate(system, state, Potential(system, state.density))
-    verdict = check(system, spoilt, system.exchange.apply(state.orbitals, state.filling.occupations, EXACT))
-    after = verdict.state.energies
+    push = system.blocks[0].metric.orthonormalise(np.vstack([x, w[:1], random_orbitals(system.blocks[0], range(1))]))[
+        -1
+    ]
+    state = replace(state, orbitals=[system.blocks[0].metric.orthonormalise(np.vstack([x[:1] + 2e-4 * push, x[1:]]))])
+    spoilt = Trial.of(state, MeanField.of(system, state.density))
+    build = system.exchange.apply(state.orbitals, state.filling.occupations, EXACT)
+    check = check_convergence(spoilt, build, Monitor(system, state))
+    after = check.state.energies
     rise = after["total"] - before["total"]
     assert abs(after["exact_exchange"] - before["exact_exchange"]) < 0.2 * rise
-    assert not verdict.passed
-    assert verdict.assessment.error * system.atoms > rise > 1e-8
+    assert not check.passed
+    assert check.residuals.error * system.atoms > rise > 1e-8
 
 
 def test_a_level_missing_from_the_start_is_found():
     """The others are eigenvectors already, so no residual shows that one of six degenerate levels is absent."""
     ground = ground_state(si8("PBE0", ecut=3.0, electrons={"bands": 30}))
     system, state = ground.system, ground.state
-    solver = LevelSolver(system, state.orbitals, state.filling.occupations, Potential(system, state.density), 1e-7)
+    solver = LevelSolver(MeanField.of(system, state.density), state.orbitals, state.filling.occupations, 1e-7)
     start, expected = np.delete(state.orbitals[0], 18, axis=0), state.eigenvalues[0, 0, 16:22]
     blind, found = (solver.solve(system.blocks[0], start, 16, 22, complete=search) for search in (False, True))
     assert blind.converged and blind.values[5] - expected[5] > 0.01
     assert found.converged
     np.testing.assert_allclose(found.values[:6], expected, rtol=0, atol=4e-5)
-
-
-@pytest.fixture
-def steps_of(monkeypatch):
-    """Counts the steps that a route takes."""
-
-    def watch(route):
-        steps, step = [], route.step
-        monkeypatch.setattr(route, "step", lambda *arguments: steps.append(step(*arguments)) or steps[-1])
-        return steps
-
-    return watch
 
 
 def test_a_part_filled_shell_does_not_stop_at_the_saddle_point(steps_of):
@@ -149,7 +141,7 @@ def test_no_step_changes_a_state_that_was_reported(method):
     system, seen = System(load(aluminium("PBE0", 2.5, scf={"method": method})).problem, SERIAL), []
 
     def arrays(state):
-        return [*state.orbitals, state.density, state.eigenvalues, state.filling.occupations]
+        return [*state.orbitals, state.density.fields, state.eigenvalues, state.filling.occupations]
 
     solve(system, cold_start(system), lambda state, _: seen.append((state, [x.copy() for x in arrays(state)])))
     assert len(seen) > 5
@@ -158,9 +150,9 @@ def test_no_step_changes_a_state_that_was_reported(method):
 
 def test_steps_in_the_long_waves_reach_the_same_answer(monkeypatch):
     deck, made = si2("HSE06", ecut=14.0, scf={"tolerance": 1e-9}), []
-    expected, hamiltonians = ground_state(deck), smooth.LongWaves.hamiltonians
-    monkeypatch.setattr(smooth, "_LEAST_SECONDS", 0.0)
-    monkeypatch.setattr(smooth.LongWaves, "hamiltonians", lambda *given: made.append(1) or hamiltonians(*given))
+    expected, hamiltonians = ground_state(deck), CoarseHamiltonian.of
+    monkeypatch.setattr("acecli.backend.backend.CPU_TUNING", Tuning(scf=ScfTuning(least_coarse_seconds=0.0)))
+    monkeypatch.setattr(CoarseHamiltonian, "of", lambda *given: made.append(1) or hamiltonians(*given))
     found = ground_state(deck)
     assert len(made) > 4
     assert total(found) == pytest.approx(total(expected), abs=4e-9)

@@ -84,7 +84,7 @@ def test_an_antiferromagnet_keeps_its_order_under_symmetry():
     deck = changed(chain, basis={"kpoints": [2, 2, 2]}, electrons={"initial_moments": [1, -1]}, scf=TIGHT)
     on, off = ground_state(deck), ground_state(changed(deck, basis={"symmetry": False}))
     assert total(on) == pytest.approx(total(off), abs=1e-8)
-    up, down = on.system.grid.to_real(on.state.density)
+    up, down = on.system.grid.to_real(on.state.density.by_channel())
     assert up[0, 0, 0] > 3 * down[0, 0, 0]
 
 

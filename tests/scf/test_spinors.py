@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from eager import SETTINGS
 
 from acecli.atoms.harmonics import solid_harmonics
 from acecli.basis.spinors import spin_angles
@@ -16,6 +15,7 @@ from acecli.postscf.ground_state import GroundState
 from acecli.scf.guess import cold_start
 from acecli.scf.solve import solve
 from acecli.scf.system import System
+from tests.eager import SETTINGS
 from tests.engine import levels_ev, total
 from tests.helpers import aluminium, changed, si2, water
 from tests.postscf.test_forces import STRAIN, converged_energy, direction, pair, same_waves, slope  # noqa: F401

@@ -23,10 +23,10 @@ from acecli.job.results import Results
 class Property:
     module: str
     wanted: Callable[[Deck], object]
-    files: str | None = None  # a regular expression for the names of its files, which a later run sets aside
-    first_order: bool = False  # in the SCF's error, like the forces, so that it needs their tighter tolerance
-    timer: str | None = None  # its name in `timings_s`, if that is not the module's
-    key: str | None = None  # a key of the results which, if the job has found it already, makes this needless
+    files: str | None = None  # This pattern matches the names of its files, which a later run sets aside.
+    first_order: bool = False  # It is first order in the SCF's error, and so needs the forces' tolerance.
+    timer: str | None = None  # This is its name in `timings_s`, if that is not the module's.
+    key: str | None = None  # It is needless if the job has found this key of the results already.
 
 
 # They are computed in this order.
@@ -56,16 +56,17 @@ def _wanted(context: Context, function: str, found: Container[str] = ()) -> Iter
             yield module, context.ground.system.timers(entry.timer or entry.module)
 
 
-def compute(context: Context, results: Results) -> None:
-    """Collective. Each property is added to `results` as it ends, so a crash in a later one does not lose it."""
-    for module, timer in _wanted(context, "compute", results):
+def compute(context: Context, known: Results) -> Iterator[Results]:
+    """Collective. The keys of each property as it ends, so that a crash in a later one does not lose them."""
+    for module, timer in _wanted(context, "compute", known):
         with timer:
             found = module.compute(context)
-        if "message" in found and "message" in results:
-            found["message"] = f"{results['message']} {found['message']}"
-        results |= found
+        if "message" in found and "message" in known:
+            found["message"] = f"{known['message']} {found['message']}"
+        known = known | found
+        yield found
         if hasattr(module, "summary"):
-            context.log(module.summary(results))
+            context.log(module.summary(known))
 
 
 def first_order(deck: Deck) -> bool:

@@ -1,0 +1,55 @@
+"""Giving the atomic matrices of a density the symmetry of the crystal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from acecli.arrays import Array
+from acecli.atoms.harmonics import rotation_matrix
+from acecli.basis.spinors import PAULI, spin_rotation
+from acecli.electrons.projectors import Shell
+from acecli.model.structure import Structure
+from acecli.model.symmetry import AtomImages, Operation, Symmetry
+
+
+class AtomicSymmetry:
+    """Averages the matrices (component, atom, i, j) on one element's `shells` over the space group and time reversal.
+
+    The sum over irreducible k-points needs this, as the density on the grid does.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        symmetry: Symmetry,
+        images: AtomImages,
+        symbol: str,
+        shells: Sequence[Shell],
+        spinor: int,
+    ) -> None:
+        atoms = structure.species[symbol]
+        self._rotated = np.searchsorted(atoms, images.rotated[:, atoms])
+        self._translated = np.searchsorted(atoms, images.translated[:, atoms])
+        self._turns = []
+        for index in symmetry.one_per_rotation():
+            cartesian = structure.cell.T @ symmetry.rotations[index] @ np.linalg.inv(structure.cell.T)
+            turn = block_diag(*(rotation_matrix(shell.l, cartesian) for shell in shells))
+            if spinor > 1:
+                operation = Operation(symmetry.reciprocal_rotations[index], np.zeros(3), time_reversed=False)
+                turn = np.kron(turn, spin_rotation(operation, structure.reciprocal))
+            self._turns.append(turn)
+        size = len(self._turns[0])
+        # Time reversal conjugates a matrix, and for spinors also turns the spin over.
+        self._flip = None if spinor == 1 else np.kron(np.eye(size // 2), (1j * PAULI[1]).real)
+
+    def average(self, matrices: Array) -> Array:
+        flip = self._flip
+        even = matrices.real if flip is None else (matrices + flip @ matrices.conj() @ flip.T) / 2
+        matrices = np.zeros(even.shape, float if flip is None else complex)
+        for image in self._translated:
+            matrices += even[:, image] / len(self._translated)
+        total = np.zeros_like(matrices)
+        for image, turn in zip(self._rotated, self._turns, strict=True):
+            total[:, image] += turn @ matrices @ turn.conj().T
+        return total / len(self._turns)

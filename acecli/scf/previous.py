@@ -1,0 +1,248 @@
+"""Starting an SCF from an earlier solution: at the last geometry, or with another functional, cutoff, mesh or charge.
+
+The density always carries over. The orbitals do where they are known at every k-point of the new mesh, and where
+they cannot steer the SCF away from the magnetic order that the new problem asks for. Scalar orbitals can start
+spinors, but not the other way round.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.basis import sphere
+from acecli.basis.kspace import Key
+from acecli.basis.planewaves import PlaneWaves
+from acecli.electrons.block import Block
+from acecli.electrons.density import Density
+from acecli.exchange.accuracy import Accuracy
+from acecli.exchange.ace import Correction
+from acecli.exchange.plan import Plan
+from acecli.model import lattice
+from acecli.model.kmesh import is_integer
+from acecli.model.structure import Structure
+from acecli.model.symmetry import Operation, Symmetry
+from acecli.numerics.subspace import with_precision
+from acecli.parallel.comm import SERIAL, Communicator
+from acecli.scf.guess import atomic_density, atomic_shares, cold_start, warm_start
+from acecli.scf.state import State
+from acecli.scf.system import System
+
+# Beyond this displacement in bohr, or this strain, the free atoms are the safer start.
+_FARTHEST = 0.8
+_MOST_STRAIN = 0.2
+
+# A collective call that returns, as whole rows, the bands that this rank names of the blocks that it names.
+Fetch = Callable[[Mapping[Key, slice], Communicator], dict[Key, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class PreviousRun:
+    """An earlier solution, in memory or in a checkpoint. Its orbitals are fetched as they are needed."""
+
+    structure: Structure
+    ecut: float
+    kpoints: Array  # These are the irreducible ones.
+    symmetry: Symmetry  # With time reversal, it takes them to all other points where the orbitals are known.
+    magnetization: float | None
+    initial_moments: tuple[float, ...] | None
+    spinor: int
+    real: bool
+    density: Density
+    eigenvalues: Array
+    fetch: Fetch
+    with_exchange: bool  # Exact exchange has shaped the orbitals.
+    starting_gap: float = math.inf
+    # Exchange's choices and corrections hold only for the same functional, cutoffs and meshes.
+    plans: Mapping[Accuracy, Plan] = field(default_factory=dict)
+    corrections: Sequence[Correction] = ()
+
+    @staticmethod
+    def of(system: System, state: State) -> "PreviousRun":
+        """For a start with the same settings. It keeps only what it needs of the system."""
+        problem = system.problem
+        held = {block.key: (block.basis.columns, x) for block, x in zip(system.blocks, state.orbitals, strict=True)}
+        return PreviousRun(
+            structure=problem.structure,
+            ecut=problem.basis.ecut,
+            kpoints=system.mesh.kpoints,
+            symmetry=system.mesh.symmetry,
+            magnetization=problem.electrons.magnetization,
+            initial_moments=problem.electrons.initial_moments,
+            spinor=system.spin.spinor,
+            real=system.space.real,
+            density=state.density,
+            eigenvalues=state.eigenvalues,
+            fetch=partial(_fetch_from_ranks, held),
+            with_exchange=system.exchange is not None,
+            plans=system.exchange.plans if system.exchange else {},
+            corrections=state.corrections,
+        )
+
+    def basis(self, k: int) -> PlaneWaves:
+        """The plane waves of whole rows at one irreducible point."""
+        return PlaneWaves(self.structure, self.ecut, self.kpoints[k], self.real, SERIAL, self.spinor)
+
+    def density_miller(self) -> Array:
+        return lattice.points_within(self.structure.reciprocal, np.sqrt(8 * self.ecut))
+
+
+def is_near(old: Structure, new: Structure) -> bool:
+    """Whether a solution at one geometry of the same atoms is a good start at the other."""
+    strain = np.linalg.solve(old.cell, new.cell) - np.eye(3)
+    shifts = new.fractional - old.fractional
+    distances = np.linalg.norm((shifts - np.rint(shifts)) @ new.cell, axis=1)
+    return bool(distances.max() < _FARTHEST and abs(strain).max() < _MOST_STRAIN)
+
+
+def takes_orbitals(old: PreviousRun, system: System) -> bool:
+    """Whether `extrapolate` starts from the earlier orbitals, and not from the earlier density alone."""
+    return _orbitals_suit(old, system) and _sources(old, system) is not None
+
+
+def extrapolate(old: PreviousRun, system: System) -> State:
+    """Collective. The state from which to solve this system. Too far from the earlier one, it is the free atoms'."""
+    if not is_near(old.structure, system.problem.structure):
+        return cold_start(system)
+    density = _density(old, system)
+    sources = _sources(old, system) if _orbitals_suit(old, system) else None
+    if sources is None:
+        return replace(cold_start(system), density=density)
+
+    state = _with_orbitals(old, system, sources, density)
+    if old.structure.charge != system.problem.structure.charge or not _same_spin(old, system):
+        # The orbitals know better than the free atoms where the electrons come and go.
+        state = replace(state, density=system.density(state.orbitals, state.filling.occupations))
+    if system.exchange is None:
+        return state
+    if not old.with_exchange:
+        # A hybrid goes through its semilocal start as a fresh run does, to meet a closed gap in the same way.
+        return replace(state, cold=True)
+    state = replace(state, starting_gap=old.starting_gap)
+    if not np.array_equal(system.mesh.kpoints, old.kpoints) or len(system.mesh.symmetry) != len(old.symmetry):
+        return state
+    # Exchange keeps its grids and pairs, so the energy has no steps. With the same plane waves it keeps Δ too.
+    same_waves = old.corrections and all(
+        np.array_equal(old.basis(k).miller, b.miller) for k, b in enumerate(system.bases)
+    )
+    return replace(state, plans=old.plans, corrections=old.corrections if same_waves else ())
+
+
+def _with_orbitals(old: PreviousRun, system: System, sources: list[tuple[int, Operation]], density: Density) -> State:
+    """The earlier orbitals, unfolded to this system's points and cut or padded to its plane waves."""
+    spins = [min(spin, len(old.eigenvalues) - 1) for spin in range(system.spins)]
+    copies = system.spin.spinor // old.spinor  # A scalar orbital becomes two spinors.
+    levels = old.eigenvalues[spins][:, [k for k, _ in sources], : math.ceil(system.carried / copies)]
+    count = levels.shape[-1]
+    keys = {block.key: (spins[block.spin], sources[block.k][0]) for block in system.blocks}
+    own = system.blocks[0].basis.own_bands()
+    fetched = old.fetch(dict.fromkeys(keys.values(), slice(own.start, count, own.step)), system.world)
+
+    def unfolded(block: Block) -> Array:
+        k, operation = sources[block.k]
+        source = old.basis(k)
+        rows = with_precision(fetched[keys[block.key]], single=False)
+        miller = source.miller
+        if not old.real:
+            transform = source.move(operation, block.basis.kpoint)
+            rows = transform(rows)
+            miller = transform.miller
+        # The rows first keep their own kind, and only then become complex or spinors.
+        basis = block.basis
+        if (basis.real, basis.spinor) != (old.real, old.spinor):
+            basis = basis.at(basis.kpoint, old.real, spinor=old.spinor)
+        x = basis.from_bands(basis.adopt(rows, miller, whole=True), count)
+        if old.real and not block.basis.real:
+            x = basis.as_complex(x, basis.at(basis.kpoint))
+        # Each scalar orbital comes with spin up, and then with spin down.
+        return x if copies == 1 else block.basis.joined(np.kron(x, np.eye(2).reshape(4, 1)))
+
+    return warm_start(system, [unfolded(block) for block in system.blocks], density, levels.repeat(copies, axis=-1))
+
+
+def _fetch_from_ranks(
+    held: Mapping[Key, tuple[slice, Array]], wanted: Mapping[Key, slice], world: Communicator
+) -> dict[Key, Array]:
+    """`Fetch` from the blocks that the ranks hold, each with its columns of every row."""
+    shares = world.allgather({key: (columns, len(x)) for key, (columns, x) in held.items()})
+    dtype = with_precision(next(iter(held.values()))[1][:0], single=False).dtype
+    outgoing = [
+        (rank, with_precision(held[key][1][bands], single=False))
+        for rank, asked in enumerate(world.allgather(wanted))
+        for key, bands in sorted(asked.items())
+        if key in held
+    ]
+    rows = {}
+    incoming = []
+    for key, bands in sorted(wanted.items()):
+        holders = [(rank, *share[key]) for rank, share in enumerate(shares) if key in share]
+        _, last_columns, count = holders[-1]
+        rows[key] = np.empty((len(range(count)[bands]), last_columns.stop), dtype)
+        incoming += [(rank, rows[key][:, columns]) for rank, columns, _ in holders]
+    world.swap(outgoing, incoming)
+    return rows
+
+
+def _density(old: PreviousRun, system: System) -> Density:
+    """The free atoms at their new places, and what bonding had added to them. That stretches with the cell."""
+    grid = system.grid
+    problem = system.problem
+    miller = grid.miller[grid.own]
+    g2 = np.sum((miller @ old.structure.reciprocal) ** 2, axis=1)
+    old_miller = old.density_miller()
+    earlier = old.density.map_fields(lambda fields: sphere.regather(fields, old_miller, miller))
+
+    # The moments carry over only where the deck asks for the same magnetic order.
+    shares = atomic_shares(replace(problem, structure=old.structure))[: None if _same_spin(old, system) else 1]
+    bonding = earlier.fields[: len(shares)] * old.structure.volume
+    for symbol, atoms in old.structure.species.items():
+        shape = problem.pseudopotentials[symbol].density(g2)
+        for component, weights in zip(bonding, shares, strict=True):
+            component -= shape * sphere.structure_factor(miller, old.structure.fractional[atoms], weights[atoms])
+    bonding[:, g2 > 8 * old.ecut] = 0
+    bonding[0, g2 == 0] = 0
+    density = atomic_density(system) + Density(grid.joined(bonding / grid.volume))
+
+    # The other parts are taken as they are, if the earlier run had them.
+    if len(earlier.tau) and len(earlier.tau) == len(density.tau):
+        density = replace(density, tau=grid.joined(earlier.tau * old.structure.volume / grid.volume))
+    shapes = {site: matrices.shape for site, matrices in density.atomic.items()}
+    kept = {site: matrices for site, matrices in earlier.atomic.items() if shapes.get(site) == matrices.shape}
+    if _same_spin(old, system):
+        density = replace(density, atomic={**density.atomic, **kept})
+    return system.symmetrise(density)
+
+
+def _same_spin(old: PreviousRun, system: System) -> bool:
+    electrons = system.problem.electrons
+    return (old.magnetization, old.initial_moments) == (electrons.magnetization, electrons.initial_moments)
+
+
+def _orbitals_suit(old: PreviousRun, system: System) -> bool:
+    problem = system.problem
+    spinor = system.spin.spinor
+    return (
+        old.spinor <= spinor
+        and (old.real or not system.space.real)
+        and old.initial_moments == problem.electrons.initial_moments
+        and len(old.eigenvalues) <= system.spins
+        and old.eigenvalues.shape[-1] * spinor >= problem.occupied_bands * old.spinor
+        # Cut down to a sphere that they nearly fill, orbitals would no longer be independent.
+        and (old.ecut <= problem.basis.ecut or 2 * system.carried < min(basis.dimension for basis in system.bases))
+    )
+
+
+def _sources(old: PreviousRun, system: System) -> list[tuple[int, Operation]] | None:
+    """For each new k-point, an earlier one and the operation that takes it there. None if some point has none."""
+    operations = old.symmetry.on_kpoints()
+    stars = old.kpoints @ np.array([operation.matrix for operation in operations])
+    sources = []
+    for kpoint in system.mesh.kpoints:
+        matches = np.argwhere(is_integer(stars - kpoint))
+        if not len(matches):
+            return None
+        sources.append((int(matches[0, 1]), operations[matches[0, 0]]))
+    return sources

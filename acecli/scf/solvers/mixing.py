@@ -1,0 +1,113 @@
+"""The usual solver, and the fastest: rebuild ACE at every step, and mix it along with the density."""
+
+from collections.abc import Sequence
+
+from acecli.arrays import Array
+from acecli.electrons.density import Density
+from acecli.numerics.lowrank import LowRank
+from acecli.numerics.subspace import is_single
+from acecli.scf.approximate import ApproximateHamiltonian, Iterate
+from acecli.scf.mixing import Mixer
+from acecli.scf.residuals import level_tolerance
+from acecli.scf.solvers.operators import Sketcher, mixed_ace
+from acecli.scf.solvers.solver import ScfSolver
+from acecli.scf.state import State
+from acecli.scf.step import compressed
+from acecli.scf.system import System
+
+
+class Mixing(ScfSolver):
+    """The history holds the draft alone, and Δ is added after the mixing. So a new Δ costs none of what was learnt."""
+
+    def __init__(self, system: System, first: State, target: float) -> None:
+        super().__init__(system, target)
+        self._mixer = Mixer[tuple[Sequence[LowRank], Array]](system)
+        self._sketch = Sketcher(system, first) if system.exchange else None
+        self._h: ApproximateHamiltonian | None = None
+        self._errors: list[float] = []  # These are the errors of the steps under that Hamiltonian.
+        self._gain = 1.0  # The last step multiplied the error by this.
+        self._slow_steps = 0
+        self._reached_target = False  # The last step did so, and only its levels kept it from a trial.
+        self._rebuilt = True  # The last step built a draft of exchange.
+        self._input_sketch: Array | float = 0.0  # This sketches the operator in which the last iterate was solved.
+        self._delta_sketch: Array | float = 0.0
+
+    def step(self, h: ApproximateHamiltonian, last: Iterate) -> Iterate:
+        tuning = self.system.tuning
+        if h is not self._h:
+            self._adopt(h)
+        rebuild = not self._exchange_has_settled(h, last)
+        if self._reached_target and not self._rebuilt:
+            # That step was not the last after all, and the mixer needs its true output.
+            last = h.with_exchange(last)
+        density, v_ace = self._next_input(last)
+        # The point ahead is a saddle, which only an excited state is meant to be.
+        if self._mixer.unstable and self.system.exchange and not last.state.reference:
+            self.stuck = True
+            return last
+
+        use_coarse = self._slow_steps < tuning.slow_steps
+        iterate = h.step(last, density, v_ace, self.target, use_coarse, rebuild)
+
+        self._rebuilt = rebuild
+        self._reached_target = iterate.error < self.target
+        self._gain = iterate.error / last.error if iterate.error < last.error else 1.0
+        self._slow_steps += last.solved is not None and self._gain > tuning.slow_ratio
+        self._errors.append(iterate.error)
+        self.stuck = self._has_stalled()
+        return iterate
+
+    def forget(self) -> None:
+        self._mixer = Mixer(self.system)
+
+    def _adopt(self, h: ApproximateHamiltonian) -> None:
+        """Under a new Δ, each past step would have given an operator that differs by the change of Δ."""
+        if self._h is not None and h.accuracy != self._h.accuracy:
+            self.forget()
+            self._delta_sketch = 0.0
+        elif self._sketch and h.corrections:
+            sketch = self._sketch(h.corrections, single=True)
+            self._mixer.shift(sketch - self._delta_sketch)
+            self._delta_sketch = sketch
+        self._h = h
+        self._errors = []
+        self._reached_target = False
+        self._rebuilt = True
+
+    def _exchange_has_settled(self, h: ApproximateHamiltonian, last: Iterate) -> bool:
+        """Whether the next step can do without a draft, which would only confirm what the final check will measure."""
+        if last.solved is None or not self._errors:
+            return False
+        tuning = self.system.tuning
+        still = tuning.settled_share * level_tolerance(self.system.problem.scf.tolerance)
+        if self._reached_target:
+            return last.solved.level_error < still
+        ends_here = h.error <= self.target and self._gain * last.error < tuning.last_share * self.target
+        # The levels are first order in the error, so they gain the root of what the energy does.
+        return ends_here and self._rebuilt and self._gain**0.5 * last.solved.level_error < still
+
+    def _has_stalled(self) -> bool:
+        if self.system.problem.electrons.smearing and not self.system.exchange:
+            return False  # A semilocal metal has no other solver, and mixing gets there in the end.
+        patience = self.system.tuning.patience
+        errors = self._errors
+        return len(errors) > patience + 1 and min(errors[-patience:]) > 0.5 * min(errors[1:-patience])
+
+    def _next_input(self, last: Iterate) -> tuple[Density, list[LowRank] | None]:
+        """The density and the V_ACE in which to solve next."""
+        system = self.system
+        state = last.state
+        if self._sketch is None or last.exchange is None:
+            return self._mixer.mix(state, last.solved.output)[0] if last.solved else state.density, None
+        draft, w = last.exchange.draft, last.exchange.w
+        built = compressed(system, state.orbitals, draft)
+        sketch = self._sketch(built, is_single(draft[0]))
+        output_sketch = sketch + self._delta_sketch
+        if last.solved is None:
+            self._input_sketch = output_sketch
+            return state.density, built if w is draft else mixed_ace(system, state, w, draft, [])
+        sketches = self._input_sketch, output_sketch
+        density, history = self._mixer.mix(state, last.solved.output, (built, sketch), sketches)
+        self._input_sketch = sum(weight * sketch for weight, (_, sketch) in history) + self._delta_sketch
+        past = [(weight, operators) for weight, (operators, _) in history[:-1]]
+        return density, mixed_ace(system, state, w, draft, past)

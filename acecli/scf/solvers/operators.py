@@ -1,0 +1,66 @@
+"""Comparing and mixing the compressed exchange operators of different iterations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.basis.planewaves import response
+from acecli.electrons.block import Apply, Block
+from acecli.electrons.occupations import LIGHT, leading
+from acecli.exchange.ace import compress
+from acecli.numerics.lowrank import LowRank
+from acecli.numerics.subspace import combine, gram, is_single, with_precision
+from acecli.scf.state import State
+from acecli.scf.system import System
+
+
+class Sketcher:
+    """Orbitals rotate among themselves between iterations, so operators are compared on a few fixed sums of them.
+
+    The squared norm of the sketch of a change is about its cost in energy, as that of the density's change is.
+    """
+
+    def __init__(self, system: System, state: State) -> None:
+        def probes(block: Block, x: Array) -> Array:
+            signs = np.sign(np.sin(np.outer(np.arange(1, len(x) + 1) ** 2, np.sqrt([2, 3, 5, 7])) * np.pi))
+            return combine(signs * np.sqrt(abs(state.filling.occupations[block.key]) / signs.shape[1])[:, None], x)
+
+        self.system = system
+        self._probes = system.each(probes, state.orbitals)
+
+    def __call__(self, operators: Sequence[Apply], single: bool) -> Array:
+        """One flat real vector for this rank's blocks."""
+
+        def sketch(block: Block, probes: Array, operator: Apply) -> Array:
+            weights = np.sqrt(block.weight * response(block.basis.kinetic) / 2)
+            return (weights * operator(with_precision(probes, single))).view(float)
+
+        with self.system.timers("ace"):
+            return np.concatenate(self.system.each(sketch, self._probes, operators), axis=None)
+
+
+def mixed_ace(
+    system: System,
+    state: State,
+    w: Sequence[Array],
+    latest: Sequence[Array],
+    past: Sequence[tuple[float, Sequence[LowRank]]],
+) -> list[LowRank]:
+    """V_ACE on the state's orbitals, from `w` plus Σ weight · (past operator − the one whose images are `latest`).
+
+    Only the occupied orbitals feel the past, as those operators know too little of today's empty ones.
+    """
+
+    def mixed(block: Block, phi: Array, w: Array, latest: Array, index: int) -> LowRank:
+        full = leading(abs(state.filling.occupations[block.key]) > LIGHT)
+        phi = with_precision(phi, is_single(w))
+        change = -sum(weight for weight, _ in past) * latest[:full]
+        for weight, operators in past:
+            change += weight * operators[index](phi[:full])
+        # The empty orbitals get the part of the change that keeps the operator Hermitian.
+        mirrored = block.metric(combine(gram(change, phi[full:], block.comm), phi[:full]))
+        return compress(phi, np.concatenate([w[:full] + change, w[full:] + mirrored]), block.metric)
+
+    with system.timers("ace"):
+        return system.each(mixed, state.orbitals, w, latest, range(len(latest)))

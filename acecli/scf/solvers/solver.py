@@ -1,0 +1,49 @@
+"""What the fast method asks of a solver."""
+
+from abc import ABC, abstractmethod
+
+from acecli.scf.approximate import ApproximateHamiltonian, Iterate
+from acecli.scf.check import ConvergenceCheck, Trial
+from acecli.scf.residuals import level_tolerance
+from acecli.scf.system import System
+
+
+class ScfSolver(ABC):
+    """It keeps a history of its own, and makes the next iterate from the last one.
+
+    Its `target` is the error, in Ha per atom, at which it offers a trial. It lowers that when a trial falls short.
+    """
+
+    stuck = False  # It has found that it will not get there.
+
+    def __init__(self, system: System, target: float) -> None:
+        self.system = system
+        self.target = target
+
+    @abstractmethod
+    def step(self, h: ApproximateHamiltonian, last: Iterate) -> Iterate:
+        """The next iterate, or the last if the solver is stuck. `h` may have been corrected since the last step."""
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Free the history."""
+
+    def trial(self, iterate: Iterate) -> Trial | None:
+        """The iterate made ready for the final check, if both its energy and its levels are close enough."""
+        if iterate.solved is None or iterate.error >= self.target:
+            return None
+        trial = Trial.of(iterate.state, iterate.solved.field)
+        excess = max(trial.drift, iterate.solved.level_error) / level_tolerance(self.system.problem.scf.tolerance)
+        if excess > 0.9:
+            # The levels are first order in the error, and the energy second.
+            self.target = iterate.error * min(0.8, excess**-2)
+            return None
+        self.forget()  # This makes room for the check, which seldom fails.
+        return trial
+
+    def after_failing(
+        self, h: ApproximateHamiltonian, iterate: Iterate, check: ConvergenceCheck
+    ) -> tuple[ApproximateHamiltonian, Iterate]:
+        """The Hamiltonian and the iterate with which to go on, once the iterate has failed the final check."""
+        self.target = min(self.target, check.residuals.error / 2)
+        return h.after_failing(check, iterate)
