@@ -53,7 +53,7 @@ def read_structure(path: Path) -> StructureFile:
     from acecli.io import structure_formats as formats
 
     data = read_bytes(path)
-    text = "" if formats.is_binary(path) else decode(data, str(path))
+    text = "" if formats.is_binary(path) else formats.tidy(decode(data, str(path)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)

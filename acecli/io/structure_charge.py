@@ -30,13 +30,22 @@ def stated_in_comment(comment: str) -> dict[str, float]:
 
 
 def stated_in(text: str, suffix: str) -> dict[str, float]:
-    """From Gaussian's input files and MDL's molecule files, where ASE reads only the atoms."""
+    """From the inputs of Gaussian and pw.x and from MDL's molecule files, where ASE reads only the atoms."""
     if suffix in (".com", ".gjf") and (pair := re.search(r"(?m)^\s*([+-]?\d+)[ ,]+(\d+)\s*$", text)):
         return {"charge": float(pair[1]), "multiplicity": float(pair[2])}
-    if suffix in (".mol", ".sdf"):  # Each line has a count, and then an atom and its charge by turns.
-        lines = re.findall(r"(?m)^M  CHG(.*)$", text.partition("$$$$")[0])
-        return {"charge": float(sum(int(word) for line in lines for word in line.split()[2::2]))}
+    if suffix in (".mol", ".sdf"):
+        return {"charge": float(_mdl_charge(text.partition("$$$$")[0]))}
+    if suffix in (".pwi", ".in") and (charge := re.search(r"(?im)^[^!#\n]*\btot_charge *= *([-+.\ded]+)", text)):
+        return {"charge": float(charge[1].lower().replace("d", "e"))}
     return {}
+
+
+def _mdl_charge(molecule: str) -> int:
+    """A line "M  CHG" has a count, then an atom and its charge by turns. Older files have a code by each atom."""
+    if lines := re.findall(r"(?im)^M +CHG(.*)$", molecule):
+        return sum(int(word) for line in lines for word in line.split()[2::2])
+    codes = re.findall(r"(?m)^(?: *-?\d+\.\d+){3} +[A-Za-z]+ +-?\d+ +([1-7])\b", molecule)
+    return sum(4 - int(code) for code in codes)
 
 
 def charge_and_spin(atoms: "Atoms") -> tuple[float, int | None]:

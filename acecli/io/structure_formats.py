@@ -17,6 +17,7 @@ from acecli.errors import InputError
 from acecli.io.cif import read_cif
 from acecli.io.structure_charge import stated_in_comment
 
+_ATOM = r" *\w+( +[+-]?[\d.]\S*){3}"
 _XYZ_KEYS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 
 
@@ -24,13 +25,19 @@ def is_binary(path: Path) -> bool:
     return path.suffix.lower() in (".traj", ".db", ".nc")
 
 
+def tidy(text: str) -> str:
+    """Undo what copying from a terminal, a web page or a paper does: colours, fences, odd spaces and minus signs."""
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)
+    text = re.sub(r"[^\S\n]", " ", text).replace("−", "-")
+    return re.sub(r"(?m)^ *```\w* *$\n?", "", text)
+
+
 def parse(path: Path, text: str, most_atoms: int) -> Atoms:
+    """`text` is the file's, tidied."""
     if is_binary(path):
         return _read_with_ase(path.absolute())
     if not text.strip():
         raise InputError("the file is empty.")
-    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # Text that was copied from a terminal may have its colours.
-    text = re.sub(r"[^\S\n]", " ", text).replace("−", "-")
     name = path.name.lower()
     suffix = path.suffix.lower()
     if suffix in (".cif", ".mcif") or re.search(r"(?im)^ *_cell[_.]length_a\b", text):
@@ -48,6 +55,12 @@ def parse(path: Path, text: str, most_atoms: int) -> Atoms:
         return _read_xyz(text, most_atoms)
     if suffix == ".pdb":  # ASE passes over a record that is indented or in lower case, and its atom would be lost.
         text = re.sub(r"(?m)^ +", "", text).upper()
+    if suffix == ".gen":  # ASE counts a blank line as the cell's origin, and then takes the origin for a vector.
+        text = re.sub(r"(?m)^ *\n", "", text)
+    if suffix in (".com", ".gjf") and re.search(
+        rf"(?m)^{_ATOM}.*\n( *\n)+(?= *[A-Za-z]{{1,2}}\d* +\S*\.){_ATOM}", text
+    ):
+        raise InputError("a blank line stands among its atoms, where it would end the molecule; remove it.")
     with tempfile.TemporaryDirectory() as folder:  # ASE tells a format by name and content, and expects UTF-8.
         clean = Path(folder, path.name)
         clean.write_text(text, encoding="utf-8")
@@ -156,7 +169,7 @@ def _set_vectors(atoms: Atoms, lines: list[str]) -> None:
 
 
 def _is_atom(line: str) -> bool:
-    return re.match(r" *\w+( +[+-]?[\d.]\S*){3}", line) is not None
+    return re.match(_ATOM, line) is not None
 
 
 def _column_names(match: re.Match[str]) -> str:

@@ -94,6 +94,7 @@ def test_what_the_samples_hold(tmp_path):
         (str.lower, "utf-16"),
         (lambda text: text.replace("\n", " \r\n") + "\r\n\r\n", "utf-16-be"),
         (lambda text: text.rstrip().replace("0.0 ", "0.0\t").replace("gas", "gäs"), "cp1252"),
+        (lambda text: f"```text\n{text}```\n", "utf-8"),
         (lambda text: "\nMy sample, 3 May\n" + text.replace("\n", "\n\n"), "utf-8"),
     ],
 )
@@ -286,6 +287,61 @@ def test_charge_and_spin_in_a_comment_line(tmp_path, comment, charge, unpaired):
 def test_charge_and_spin_in_a_gaussian_input(tmp_path):
     file = read_structure(write(tmp_path, "a.gjf", "# PBE1PBE\n\ntitle\n\n1 2\nCl 0.0 0.0 0.0\nH 0.0 0.0 1.3\n\n"))
     assert (file.symbols, file.charge, file.unpaired) == (("Cl", "H"), 1, 1)
+
+
+MOL = """\
+hydroxide
+  program
+
+  2  1  0  0  0  0  0  0  0  0999 V2000
+    0.0000    0.0000    0.0000 O   0  0
+    0.9700    0.0000   -0.1000 H   0  0
+  1  2  1  0
+M  CHG  1   1  -1
+M  END
+"""
+GAUSSIAN = "# PBE1PBE\n\ntitle\n\n-1 1\nO 0.0 0.0 0.0\nH 0.0 0.0 1.0\n\n"
+PW = """\
+&system
+ibrav = 0, nat = 2, ntyp = 2, tot_charge = -1.d0
+/
+ATOMIC_SPECIES
+O 16 O.upf
+H 1 H.upf
+CELL_PARAMETERS angstrom
+9 0 0
+0 9 0
+0 0 9
+ATOMIC_POSITIONS angstrom
+O 0 0 0
+H 0 0 1
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.gjf", GAUSSIAN.replace(" ", "\t")),
+        ("a.gjf", GAUSSIAN.replace("-", "−")),
+        ("a.mol", MOL),
+        ("a.mol", MOL.replace("M  CHG  1", "M\tCHG\t1").replace("-", "−")),
+        ("a.mol", MOL.replace("M  CHG  1   1  -1\n", "").replace("O   0  0", "O   0  5")),
+        ("a.pwi", PW),
+    ],
+    ids=range(6),
+)
+def test_a_charge_that_ase_does_not_read(tmp_path, name, text):
+    file = read_structure(write(tmp_path, name, text))
+    assert (file.symbols, file.charge) == (("O", "H"), -1)
+
+
+def test_a_blank_line_loses_no_atom_and_no_vector(tmp_path):
+    with pytest.raises(InputError, match="blank line stands among its atoms"):
+        read_structure(write(tmp_path, "a.gjf", GAUSSIAN.replace("\nH", "\n\nH")))
+    atoms = bulk("Si")
+    atoms.write(tmp_path / "a.gen")
+    text = (tmp_path / "a.gen").read_text().replace("\n", "\n\n")
+    np.testing.assert_allclose(read_structure(write(tmp_path, "a.gen", text)).cell, atoms.cell)
 
 
 def test_other_formats_go_through_ase(tmp_path):

@@ -46,7 +46,7 @@ def format_of(text: str) -> Format:
 
 
 def read_record(text: str, symbol: str, family: str, spin_orbit: bool = False) -> PseudoRecord:
-    text = text.replace("−", "-")  # the typographic minus of numbers that were copied from a paper
+    text = text.replace("−", "-")  # Numbers that were copied from a paper have a typographic minus.
     reader = format_of(text)
     held = reader.elements(text)
     if symbol not in held:
