@@ -30,7 +30,8 @@ def table(library: str) -> str:
     rows = []
     for entry in cp2k.entries(library):
         if match := re.fullmatch(r"GTH-(PBE|PADE)-Q(\d+)", entry.names[0]):
-            gth, family = entry.parameters(), FAMILIES[match[1]]
+            gth = entry.parameters()
+            family = FAMILIES[match[1]]
             numbers = [[gth.r_loc, *gth.c], *([channel.radius, *channel.upper] for channel in gth.channels)]
             order = (family, ATOMIC_NUMBERS[entry.symbol], f"GTH-{match[1]}" not in entry.names, gth.valence)
             rows.append((order, f"{family} {entry.symbol} q{match[2]} {json.dumps(numbers)}\n"))

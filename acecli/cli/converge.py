@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    catch_signals(acknowledge_interrupt)  # before the slow imports
+    catch_signals(acknowledge_interrupt)  # This comes before the slow imports.
     from acecli.deck import load
     from acecli.job.agreement import read_on_every_rank
     from acecli.parallel import mpi
@@ -40,10 +40,10 @@ def main(args: argparse.Namespace) -> int:
     from acecli.studies.targets import read_target
 
     world = mpi.world()
-    catch_signals(acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own
+    catch_signals(acknowledge_interrupt)  # An MPI library may have put in handlers of its own.
 
     def say(text: str) -> None:
-        if world.rank == 0:  # standard output is kept for the deck
+        if world.rank == 0:  # Standard output is kept for the deck.
             terminal.write(sys.stderr, f"{text}\n")
 
     try:

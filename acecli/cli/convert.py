@@ -15,7 +15,7 @@ def main(args: argparse.Namespace) -> int:
 
     conversion = convert(args.input)
     print_deck(conversion.text())
-    if not sys.stdout.isatty():  # the notes head the deck, where nobody sees them once it is redirected
+    if not sys.stdout.isatty():  # The notes head the deck, where nobody sees them once it is redirected.
         for note in conversion.notes:
             print(f"Note: {note}", file=sys.stderr)
     return 0

@@ -18,7 +18,7 @@ from acecli.job.results import FORMAT_VERSION, Results
 from acecli.studies.cell_run import read_cell_run
 from acecli.studies.defect import STATIC_CONSTANT, Study, signed
 
-_ASYMMETRY = 0.01  # of a dielectric tensor's largest element: what rounding its digits can explain
+_ASYMMETRY = 0.01  # Rounding can explain an asymmetry of this share of a dielectric tensor's largest element.
 _FOUND_BY = {
     "option": "as given",
     "atoms": "from the atoms added and missing",
@@ -58,7 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     folders, words = _folders_and_epsilon(args.folders, args.epsilon)
-    epsilon, potentials = _tensor(words), _chemical_potentials(args.chemical_potential)
+    epsilon = _tensor(words)
+    potentials = _chemical_potentials(args.chemical_potential)
     site = args.site and _numbers("--site", args.site)
     *runs, bulk = (read_cell_run(folder, FORMAT_VERSION) for folder in folders)
     study = Study(runs, bulk, epsilon, site, potentials)
@@ -76,7 +77,8 @@ def _folders_and_epsilon(folders: list[str], words: list[str]) -> tuple[list[Pat
     """If --epsilon stands before the folders, argparse takes them for more of its numbers."""
     if not folders:
         count = next((n for n in range(1, len(words)) if values.unit_in(words[n]) != ""), len(words))
-        words, folders = words[:count], words[count:]
+        folders = words[count:]
+        words = words[:count]
     if len(folders) < 2:
         raise InputError("Name the output folder of the defect and then that of the bulk, as in `defect.out bulk.out`.")
     return [Path(folder) for folder in folders], words

@@ -63,7 +63,8 @@ class Terminal:
         self.watched = not quiet and os.isatty(1) and os.isatty(2)
         self._live = self.watched and os.environ.get("TERM", "dumb") != "dumb"
         self._drawn = False
-        self._first_error, self._inner = 0.0, 0
+        self._first_error = 0.0
+        self._inner = 0
 
     def show(self, text: str) -> None:
         if not self.quiet:
@@ -81,7 +82,8 @@ class Terminal:
         self._first_error = max(record.error, self._first_error if record.inner >= self._inner else 0.0, 10 * tolerance)
         self._inner = record.inner
         left = math.log(max(record.error / tolerance, 1)) / math.log(self._first_error / tolerance)
-        done = 1.0 if record.stage == "levels" else 0.95 * (1 - left)  # the rest is the exact check and the empty bands
+        # The rest is the exact check and the empty bands.
+        done = 1.0 if record.stage == "levels" else 0.95 * (1 - left)
         bar = ("#" * round(_BAR * done)).ljust(_BAR, "-")
         line = f"  [{bar}] {done:4.0%}  error {record.error:.1e}, target {tolerance:.0e}"
         write(sys.stdout, line[: (os.get_terminal_size(1).columns or 80) - 1])

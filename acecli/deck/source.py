@@ -25,9 +25,9 @@ _STRING_OR_COMMENT = re.compile(
     r"""("{3}[\s\S]*?(?:"{3}|\Z)|'{3}[\s\S]*?(?:'{3}|\Z)|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*)"""
 )
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)[+-]?\d+,\d+(?:[eE][+-]?\d+)?(?![\d.]|,\d)")
-# Slips that TOML forbids but that can mean one thing only.
+# TOML forbids these slips, but each can mean one thing only.
 _REPAIRS = (
-    (r"(?m)^ *```\w* *$", ""),  # the fence of a block copied from Markdown
+    (r"(?m)^ *```\w* *$", ""),  # A block that was copied from Markdown has its fences.
     (r"[^\S\n]|\u200b", " "),
     (r"[−–](?=[\d.])", "-"),
     (r"(?i)(?<![\w.])\.?(true|false)\b\.?", lambda match: match[1].lower()),
@@ -41,7 +41,7 @@ _REPAIRS = (
 @dataclass
 class Source:
     tables: dict[str, Any]
-    base: Path  # paths in the deck start here
+    base: Path  # Paths in the deck start here.
     stem: str
     text: str = ""
     overridden: set[str] = field(default_factory=set)
@@ -50,7 +50,8 @@ class Source:
         """Where `table.key` was given, as a prefix for a message; and a remark if its value has a decimal comma."""
         if {name.lower(), name.lower().partition(".")[0]} & self.overridden:
             return "--set ", ""
-        table, start = "", 0
+        table = ""
+        start = 0
         for number, line in enumerate(_masked(self.text).split("\n"), 1):
             header = re.fullmatch(r"\[\s*([A-Za-z][\w.-]*)\s*\]", line.strip())
             key = re.match(r"\s*([\w.-]+)\s*=", line)
@@ -81,7 +82,7 @@ class Source:
                 raise InputError(f"--set {show(setting)}: {one_line(path[0])} is not a table.")
         for key in [key for key in table if key.lower() == path[-1]]:
             del table[key]
-        table[path[-1]] = value  # numbers and booleans are read from a bare word by the key's own kind
+        table[path[-1]] = value  # Numbers and booleans are read from a bare word by the key's own kind.
         self.overridden.add(name.lower())
 
 
@@ -153,7 +154,7 @@ def _syntax_errors(text: str, name: str, error: str) -> list[str]:
             faults[number] = f'text needs quotes; write {one_line(key)[:40]} = "{one_line(value)[:60]}".'
         elif number == first and "\\" in line:
             faults[number] = "a backslash starts an escape; write paths with / or in 'single quotes'."
-            if not line.isascii():  # East Asian code pages use the backslash's byte inside their characters
+            if not line.isascii():  # East Asian code pages use the backslash's byte inside their characters.
                 faults[number] += " If you see no backslash there, save the deck as UTF-8."
     reason = re.sub(r" \(at .*", "", error)[:100]
     if "overwrite" in reason or "twice" in reason:

@@ -50,7 +50,7 @@ def replacing(path: Path) -> Iterator[TemporaryFile]:
     finally:
         with suppress(OSError):
             draft_of(path).unlink()
-    with suppress(OSError):  # not every file system can sync a folder
+    with suppress(OSError):  # Not every file system can sync a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)

@@ -49,7 +49,8 @@ def number(value: Any) -> float:
 def final_structure(results: dict[str, Any]) -> Structure:
     """The cell, atoms and charge that the results belong to, which after a relaxation are not all the deck's."""
     table = results["deck"]["structure"] | ((results.get("relaxation") or {}).get("structure") or {})
-    cell, positions = np.array(table["cell"], float), np.array([atom[1:] for atom in table["atoms"]], float)
+    cell = np.array(table["cell"], float)
+    positions = np.array([atom[1:] for atom in table["atoms"]], float)
     shaped = cell.shape == (3, 3) and positions.shape[1:] == (3,)
     if not shaped or not np.isfinite([*cell, *positions]).all() or not np.linalg.det(cell):
         raise ValueError("its structure is not a cell with atoms")

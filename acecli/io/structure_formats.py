@@ -202,7 +202,7 @@ def _read_poscar(text: str, most_atoms: int) -> Atoms:
     lines = [line for line in rest if line]
     if len(lines) < 7:
         raise InputError("it is too short for a POSCAR.")
-    if lines[4][0].isdigit():  # VASP 4 has no line of elements; by custom the title names them
+    if lines[4][0].isdigit():  # VASP 4 has no line of elements; by custom the title names them.
         words = title.split()[: len(lines[4].split())]
         if len(words) < len(lines[4].split()) or not all(word.capitalize() in atomic_numbers for word in words):
             raise InputError("it does not name its elements; add their symbols on a line above the counts.")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from acecli.errors import InputError
 
-# All of these are seconds.
+# These four times are in seconds.
 HEARTBEAT = 3.0  # The holder touches the file this often.
 SILENCE = 60.0  # A holder on another node is taken for dead once it has been watched in vain for this long.
 LONG_DEAD = 900.0  # A file this old is not watched at all. The clocks of a cluster's nodes differ by far less.

@@ -19,14 +19,14 @@ from acecli.scf.state import Record
 from acecli.units import EV_PER_HA
 
 _COLUMNS = "outer,inner,total_ha,exact_exchange_ha,gap_ev,residual,seconds"
-_SPARE_BYTES = 4096  # by which results.json may grow once the other files are written: a message, and some timings
+_SPARE_BYTES = 4096  # Once the other files are written, a message and some timings may add this much to results.json.
 
 
 def _rows(path: Path) -> list[str]:
     """The whole rows of an earlier scf.csv in our own form, even if a spreadsheet has saved it in another."""
     try:
         lines = decode(path.read_bytes(), str(path)).replace("−", "-").splitlines()
-    except InputError:  # a node that lost power can leave zeros at the end
+    except InputError:  # A node that lost power can leave zeros at the end.
         lines = path.read_bytes().decode(errors="replace").replace("\0", "").splitlines()
     width = _COLUMNS.count(",") + 1
     rows = csv.reader(lines, delimiter=max(",;\t", key="".join(lines[:1]).count))
@@ -49,7 +49,8 @@ class Output:
     """With no folder nothing is stored. Only the first rank has a folder or a screen."""
 
     def __init__(self, folder: Path | None = None, screen: Screen | None = None) -> None:
-        self.folder, self.screen = folder, screen
+        self.folder = folder
+        self.screen = screen
 
     def begin(self, rows: int) -> None:
         """Keep this many rows of the table. A killed run may have written more than its checkpoint has."""
@@ -100,7 +101,7 @@ class Output:
 
     def results(self, results: Results) -> None:
         if self.folder is not None:
-            # A key to a line: readable, and several times faster to write than JSON's own indentation.
+            # One key to a line is readable, and several times faster to write than JSON's own indentation.
             lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in results.items()]
             self.store(RESULTS, ["{\n" + ",\n".join(lines) + "\n}\n"])
 
@@ -110,7 +111,7 @@ class Output:
         if self.folder is not None:
             with suppress(OSError):
                 size = (self.folder / RESULTS).stat().st_size + _SPARE_BYTES
-                draft_of(self.folder / RESULTS).write_bytes(os.urandom(size))  # zeros might be compressed away
+                draft_of(self.folder / RESULTS).write_bytes(os.urandom(size))  # Zeros might be compressed away.
         for name, pieces in files:
             try:
                 self.store(name, pieces)

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 # Each BLAS reads its variable once, as NumPy is imported.
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 MOST_THREADS = 1024
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 @contextmanager
@@ -43,7 +44,8 @@ def use_threads(world: "Communicator", threads: int | None = None) -> Iterator[i
 
 def default_threads(world: "Communicator") -> int:
     """This rank's share of its node's cores. Ranks divide work by it, so all get the same number."""
-    host, cores = os.uname().nodename, _cores()
+    host = os.uname().nodename
+    cores = _cores()
     neighbours = [others for name, others in world.allgather((host, cores)) if name == host]
     users = Counter(core for others in neighbours for core in others)
     share = min(sum(1 / users[core] for core in cores), _cpu_quota() / len(neighbours), _asked_threads())
@@ -82,7 +84,7 @@ def memory_limits() -> dict[tuple[str, str], int]:
 
 def peak_memory_mb() -> float:
     """The most resident memory so far."""
-    try:  # Linux's getrusage would start from the peak of whichever process launched this one
+    try:  # Linux's getrusage would start from the peak of whichever process launched this one.
         lines = Path("/proc/self/status").read_text(errors="replace").splitlines()
         return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM:")) / 2**10
     except (OSError, StopIteration):

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from acecli.parallel.comm import Communicator
 
 _NAMES = {signal.SIGTERM: "SIGTERM", signal.SIGUSR1: "SIGUSR1", signal.SIGINT: "Ctrl-C"}
-_STEP_MARGIN = 2.0  # a step may take this much longer than any before it
-_received: dict[str, float] = {}  # when each signal first came
+_STEP_MARGIN = 2.0  # A step may take this much longer than any before it.
+_received: dict[str, float] = {}  # It holds the time at which each signal first came.
 
 
 def catch_signals(acknowledge: Callable[[], None] = lambda: None) -> None:
@@ -24,7 +24,7 @@ def _note(acknowledge: Callable[[], None], number: int, _: object) -> None:
     now = time.monotonic()
     first = _received.setdefault(_NAMES[signal.Signals(number)], now)
     if number == signal.SIGINT:
-        if now - first > 1:  # sooner than that, it is a launcher's copy of the first
+        if now - first > 1:  # Sooner than that, it is a launcher's copy of the first.
             raise KeyboardInterrupt
         if now == first:
             acknowledge()
@@ -34,7 +34,9 @@ class Watch:
     """Call it between steps, on all ranks. Once it has said to stop, it keeps saying so."""
 
     def __init__(self, world: "Communicator", walltime: float | None, started: float) -> None:
-        self.world, self.walltime, self.started = world, walltime, started
+        self.world = world
+        self.walltime = walltime
+        self.started = started
         self.reason: str | None = None
         self.longest = 0.0
         self._last = time.perf_counter()
@@ -42,7 +44,8 @@ class Watch:
     def __call__(self, coming: float = 0.0, writing: float = 0.0) -> bool:
         """`coming` is the next step's length in seconds, if it is known to be long, and `writing` a checkpoint's."""
         now = time.perf_counter()
-        self.longest, self._last = max(self.longest, now - self._last), now
+        self.longest = max(self.longest, now - self._last)
+        self._last = now
         reason = next(iter(_received), None)
         needed = _STEP_MARGIN * (max(self.longest, coming) + writing)
         if self.walltime is not None and now - self.started + needed >= self.walltime:

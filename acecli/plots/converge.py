@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from acecli.arrays import Shape
 from acecli.plots.style import BLUE, COLUMN, GREY, RED, titled
 
-_LOWEST = 1e-3  # of the allowed error; smaller differences are noise, and would stretch the axis
+_LOWEST = 1e-3  # Differences below this share of the allowed error are noise, and would stretch the axis.
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Curve:
     along_mesh: bool
     cutoffs: Sequence[float]
     meshes: Sequence[Shape]
-    offsets: Sequence[float]  # from the last run
-    errors: Sequence[float]  # empty if there are too few runs to tell
+    offsets: Sequence[float]  # These are the distances from the last run's value.
+    errors: Sequence[float]  # It is empty if there are too few runs to tell.
     chosen: int | None
 
 

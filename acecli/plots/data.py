@@ -20,18 +20,20 @@ _COLUMNS = ("outer", "inner", "total_ha", "gap_ev", "residual")
 class Bands:
     distances: Array
     labels: dict[int, str]
-    levels: Array  # (spin, k, band) in eV; NaN where a stopped run left a point out
-    edges: list[tuple[float, float]]  # (distance, energy) of the valence maximum and conduction minimum, if any
+    levels: Array  # They are in eV, by (spin, k, band), and NaN where a stopped run left a point out.
+    # With a gap, the valence maximum and conduction minimum have a (distance, energy) each.
+    edges: list[tuple[float, float]]
     direct: bool
-    characters: dict[str, Array] = field(default_factory=dict)  # shaped like `levels`, under names such as "O p"
+    # Each is shaped like `levels`, and has a name such as "O p".
+    characters: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredDos:
     energies: Array
-    states: Array  # (spin, energy)
+    states: Array  # Its axes are (spin, energy).
     complete_below: float
-    projected: dict[str, Array] = field(default_factory=dict)  # shaped like `states`
+    projected: dict[str, Array] = field(default_factory=dict)  # Each is shaped like `states`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +42,22 @@ class Localisation:
 
     levels: Array
     full: Array
-    participation: Array  # the number of atoms that a level is spread over; NaN if it is not on the atoms
+    participation: Array  # A level is spread over this many atoms. It is NaN if the level is not on the atoms.
     atoms: int
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPotential:
-    averages: list[Array]  # along each lattice vector, in eV, at even steps from the cell's origin
+    averages: list[Array]  # There is one along each lattice vector, in eV, at even steps from the cell's origin.
     structure: Structure
-    vacuum: tuple[float, ...]  # no level, one, or one for each face of a polar slab
+    vacuum: tuple[float, ...]  # There is no vacuum level, one, or one for each face of a polar slab.
     work_functions: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class StoredRun:
     title: str = ""
-    converged: bool | None = None  # None while there are no results
+    converged: bool | None = None  # It is None while there are no results.
     homo: float | None = None
     fermi: tuple[float, ...] = ()
     bands: Bands | None = None
@@ -72,7 +74,7 @@ def read_iterations(path: Path) -> dict[str, Array]:
 def read_table(path: Path, columns: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Array]:
     """These columns of a CSV file. Those that are `optional` may have empty cells, which become NaN."""
     lines = read_text(path, MAX_BYTES).split("\n")
-    delimiter = max(",;\t", key=lines[0].count)  # a spreadsheet may have saved it again
+    delimiter = max(",;\t", key=lines[0].count)  # A spreadsheet may have saved it again.
     try:
         header, *rows = [row for row in csv.reader(lines, delimiter=delimiter) if "".join(row).strip()] or [[]]
     except csv.Error as error:
@@ -81,7 +83,7 @@ def read_table(path: Path, columns: tuple[str, ...], optional: tuple[str, ...] =
     if missing := [name for name in columns if name not in header]:
         raise InputError(f"{path} is damaged: its first line lacks the columns {', '.join(missing)}.")
     if lines[-1] and rows and len(rows[-1]) < len(header):
-        rows.pop()  # a run that is going on, or was killed, may be part of the way through a row
+        rows.pop()  # A run that is going on, or was killed, may be part of the way through a row.
     table = np.empty((len(rows), len(columns)))
     for index, row in enumerate(rows):
         try:
@@ -122,7 +124,8 @@ def _shaped_like(whole: Array, parts: dict[str, Any], key: str) -> dict[str, Arr
 
 
 def _bands(bands: dict[str, Any]) -> Bands:
-    distances, levels = np.array(bands["distances_per_bohr"], float), np.array(bands["eigenvalues_ev"], float)
+    distances = np.array(bands["distances_per_bohr"], float)
+    levels = np.array(bands["eigenvalues_ev"], float)
     labels = {int(index): str(label) for index, label in bands["labels"]}
     shaped = levels.ndim == 3 and levels.size and len(levels) <= 2 and distances.shape == levels.shape[1:2]
     if not shaped or not np.isfinite(distances).all() or np.isinf(levels).any() or distances[-1] <= distances[0]:
@@ -136,7 +139,8 @@ def _bands(bands: dict[str, Any]) -> Bands:
 
 
 def _dos(dos: dict[str, Any], projected: dict[str, Any]) -> StoredDos:
-    energies, states = np.array(dos["energies_ev"], float), np.array(dos["states_per_ev"], float)
+    energies = np.array(dos["energies_ev"], float)
+    states = np.array(dos["states_per_ev"], float)
     shaped = states.ndim == 2 and states.size and len(states) <= 2 and energies.shape == states.shape[1:]
     if not shaped or not np.isfinite(states + energies).all():
         raise ValueError("the states in `dos` do not fit its energies")

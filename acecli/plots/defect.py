@@ -10,20 +10,23 @@ from acecli.plots.style import BLUE, COLOURS, COLUMN, GREY, RED, YELLOW, titled
 from acecli.postscf.charge_correction import ChargeCorrection, crossing, stable_charges
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
-_BEYOND = 0.12  # the share of the gap that is shown of each band
-_CLEAR = {"facecolor": "white", "linewidth": 0, "pad": 0.5}  # behind a label that a line may cross
+_BEYOND = 0.12  # The picture reaches into each band by this share of the gap.
+_CLEAR = {"facecolor": "white", "linewidth": 0, "pad": 0.5}  # This box lies behind a label that a line may cross.
 
 
 def alignment(title: str, correction: ChargeCorrection) -> Figure:
     """Far from the defect, the computed potential should differ from that of the point charges by a constant."""
-    r, far = correction.distances * ANGSTROM_PER_BOHR, correction.far
-    computed, model = correction.computed * EV_PER_HA, correction.model * EV_PER_HA
+    r = correction.distances * ANGSTROM_PER_BOHR
+    far = correction.far
+    computed = correction.computed * EV_PER_HA
+    model = correction.model * EV_PER_HA
     figure = titled(title, COLUMN, 3.0)
     axes = figure.subplots()
     axes.plot(r, computed, "o", color=BLUE, markerfacecolor="white", markersize=4, label="Defect − bulk")
     axes.plot(r, model, "x", color=COLOURS[2], markersize=4, label="Point charges")
     axes.plot(r, computed - model, "s", color=RED, label="Their difference")
-    start, end = min(correction.radius * ANGSTROM_PER_BOHR, 0.97 * r[far].min()), 1.06 * r.max()
+    start = min(correction.radius * ANGSTROM_PER_BOHR, 0.97 * r[far].min())
+    end = 1.06 * r.max()
     offset = correction.offset * EV_PER_HA
     axes.plot([start, end], [offset] * 2, color="black", linewidth=0.8, label=f"Far mean, {_minus(f'{offset:.3f}')} eV")
     axes.axvspan(start, end, color=YELLOW, alpha=0.25, linewidth=0)
@@ -70,7 +73,8 @@ def diagram(title: str, energies: Mapping[float, float], gap: float | None, abso
         axes.annotate(_minus(f"{level:.2f}"), place, (0, 6), textcoords="offset points", ha="center", bbox=_CLEAR)
     for band in [(ends[0], 0.0), *([(top, ends[1])] if gap and gap > 0 else [])]:
         axes.axvspan(*band, color=GREY, alpha=0.25, linewidth=0)
-    low, high = min(lowest(corners)), max(lowest(corners))
+    low = min(lowest(corners))
+    high = max(lowest(corners))
     room = max(0.25 * (high - low), 0.2)
     name = "Formation energy (eV)" if absolute else "Formation energy + constant (eV)"
     axes.set(xlim=tuple(ends), ylim=(low - room / 2, high + room), ylabel=name)

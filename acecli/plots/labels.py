@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 from acecli.arrays import Array
 
-_SPACE = 0.05  # inches between two labels
-_WIDEST = 14.0  # inches, to which a figure may grow to make room for its labels
-_LEADER = 5.0  # points that the line from a special point down to its displaced label drops
+_SPACE = 0.05  # Two labels are at least this many inches apart.
+_WIDEST = 14.0  # A figure may grow to this many inches to make room for its labels.
+_LEADER = 5.0  # The line from a special point to its displaced label drops by this many points.
 
 
 def separate(figure: Figure, panels: list[Axes]) -> None:
@@ -31,7 +31,9 @@ def separate(figure: Figure, panels: list[Axes]) -> None:
         figure.draw_without_rendering()
     # Of hundreds of labels, only every n-th has room.
     step = next(n for n in range(1, len(texts) + 1) if widths[::n].sum() <= room() + _SPACE or n == len(texts))
-    places, texts, widths = places[::step], texts[::step], widths[::step]
+    places = places[::step]
+    texts = texts[::step]
+    widths = widths[::step]
 
     low, high = panels[0].get_xlim()
     moved = _spread(places, widths * (high - low) / room(), low, high)
@@ -54,8 +56,9 @@ def separate(figure: Figure, panels: list[Axes]) -> None:
 
 def _spread(places: Array, widths: Array, low: float, high: float) -> Array:
     """The centres between `low` and `high` that are nearest to `places`, in least squares, and leave no overlap."""
-    packed = widths.cumsum() - widths / 2 - widths[0] / 2  # the centres if each label touched the next
-    groups: list[list[float]] = []  # labels that touch, each given by where it would have the row begin
+    packed = widths.cumsum() - widths / 2 - widths[0] / 2  # These would be the centres if each label touched the next.
+    # The labels of a group touch. Each is given by the place where it would have the row begin.
+    groups: list[list[float]] = []
     for start in (places - packed).tolist():
         groups.append([start])
         while len(groups) > 1 and np.mean(groups[-2]) > np.mean(groups[-1]):

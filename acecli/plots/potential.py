@@ -11,7 +11,7 @@ from acecli.plots.data import StoredPotential, StoredRun
 from acecli.plots.style import BLUE, COLUMN, GREY, RED, titled
 from acecli.units import ANGSTROM_PER_BOHR
 
-_SMOOTHER = 4  # points of a curve for each point of the grid
+_SMOOTHER = 4  # A curve has this many points for each point of the grid.
 
 
 def planar_averages(run: StoredRun, potential: StoredPotential) -> Figure:
@@ -23,14 +23,17 @@ def planar_averages(run: StoredRun, potential: StoredPotential) -> Figure:
     chosen = across or [0, 1, 2]
     figure = titled(run.title, COLUMN, 1.5 + 1.2 * len(chosen))
     for axes, axis in zip(figure.subplots(len(chosen), squeeze=False)[:, 0], chosen, strict=True):
-        height, fractions = heights(structure.cell)[axis] * ANGSTROM_PER_BOHR, structure.fractional[:, axis]
+        height = heights(structure.cell)[axis] * ANGSTROM_PER_BOHR
+        fractions = structure.fractional[:, axis]
         # The picture begins and ends in the middle of the vacuum, so that it never cuts through a layer.
         start = (widest_gap(fractions)[0] + 0.5) % 1 - 0.5 if across else 0.0
         places = start + np.linspace(0, 1, _SMOOTHER * len(potential.averages[axis]))
         values = potential.averages[axis]
-        if len(potential.vacuum) == 2:  # the step between a polar slab's two levels would make a Fourier series ring
+        if len(potential.vacuum) == 2:  # The step between a polar slab's two levels would make a Fourier series ring.
             places = (np.arange(len(values)) / len(values) - start) % 1 + start
-            places, values = np.sort(places)[1:-1], values[np.argsort(places)][1:-1]
+            order = np.argsort(places)[1:-1]
+            places = places[order]
+            values = values[order]
         else:
             values = _interpolated(values, places)
         axes.plot(places * height, values, color=BLUE)
@@ -66,5 +69,6 @@ def _work_functions(axes: Axes, run: StoredRun, potential: StoredPotential) -> N
         where = ("axes fraction", "data")
         arrow = {"arrowstyle": "<->", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0, "mutation_scale": 6}
         axes.annotate("", (x, level), (x, highest), xycoords=where, textcoords=where, arrowprops=arrow)
-        text, middle = f"{level - highest:.2f} eV", (x, (level + highest) / 2)
+        text = f"{level - highest:.2f} eV"
+        middle = (x, (level + highest) / 2)
         axes.annotate(text, middle, (offset, 0), xycoords=where, textcoords="offset points", ha=align, va="center")

@@ -21,16 +21,18 @@ from acecli.plots.run import (
 )
 from acecli.plots.style import COLOURS, COLUMN, GREY, SPINS, Window, plain, titled
 
-_VISIBLE = 0.03  # a character that stays below this share of a level, or of the DOS's peak, would not show
+_VISIBLE = 0.03  # A character that stays below this share of a level, or of the DOS's peak, would not show.
 _PANELS_IN_A_ROW = 4
-_LARGEST_DOT = 16.0  # square points, for a level that one character makes up alone
+_LARGEST_DOT = 16.0  # A level that one character makes up alone has a dot of this many square points.
 
 
 def projected_dos(run: StoredRun, dos: StoredDos, window: Window | None) -> Figure:
     """Spin down is drawn negative."""
     zero, name = energy_zero(run)
-    energies, window = dos.energies - zero, window or dos_window(dos, zero)
-    shown, signs = (energies >= window[0]) & (energies <= window[1]), (1, -1)[: len(dos.states)]
+    energies = dos.energies - zero
+    window = window or dos_window(dos, zero)
+    shown = (energies >= window[0]) & (energies <= window[1])
+    signs = (1, -1)[: len(dos.states)]
     peak = dos.states[:, shown].max(initial=1e-3)
     curves = {label: c for label, c in dos.projected.items() if c[:, shown].max(initial=0) > _VISIBLE * peak}
     figure = titled(run.title, COLUMN, 2.7 + 0.17 * (len(curves) // 4))
@@ -52,10 +54,13 @@ def projected_dos(run: StoredRun, dos: StoredDos, window: Window | None) -> Figu
 def band_characters(run: StoredRun, bands: Bands, window: Window | None) -> Figure:
     """A panel for each element, l and spin, with dots whose area is the weight of each level there."""
     zero, name = energy_zero(run)
-    levels, x, window = bands.levels - zero, bands.distances, window or bands_window(bands, zero)
+    levels = bands.levels - zero
+    x = bands.distances
+    window = window or bands_window(bands, zero)
     shown = (levels >= window[0]) & (levels <= window[1])
     characters = [label for label, weights in bands.characters.items() if weights[shown].max(initial=0) > _VISIBLE]
-    characters, spins = characters or list(bands.characters), len(levels)
+    characters = characters or list(bands.characters)
+    spins = len(levels)
     groups = math.ceil(len(characters) / _PANELS_IN_A_ROW)
     columns = math.ceil(len(characters) / groups)
     figure = titled(run.title, max(COLUMN, 0.5 + 1.65 * columns), 0.4 + 2.5 * groups * spins)
@@ -66,7 +71,8 @@ def band_characters(run: StoredRun, bands: Bands, window: Window | None) -> Figu
         for piece in unbroken(bands):
             axes.plot(x[piece], levels[spin, piece], color=GREY, linewidth=0.5)
         sizes = _LARGEST_DOT * np.nan_to_num(bands.characters[label][spin]).clip(0)
-        places, colour = np.repeat(x, levels.shape[2]), COLOURS[index % len(COLOURS)]
+        places = np.repeat(x, levels.shape[2])
+        colour = COLOURS[index % len(COLOURS)]
         axes.scatter(places, levels[spin].ravel(), sizes.ravel(), color=colour, linewidths=0, zorder=3)
         title = plain(label) + (f", {SPINS[spin][0].lower()}" if spins == 2 else "")
         axes.set_title(title, fontsize="medium", pad=3, parse_math=False)
@@ -84,8 +90,9 @@ def band_characters(run: StoredRun, bands: Bands, window: Window | None) -> Figu
 def localisation(run: StoredRun, found: Localisation, window: Window | None) -> Figure:
     """The inverse of the number of atoms that each level is spread over, so that a defect's levels stand out."""
     zero, name = energy_zero(run)
-    name = name.replace("VBM", "HOMO")  # in a defect's cell, the highest full level is often the defect's own
-    levels, inverse = found.levels - zero, 1 / found.participation
+    name = name.replace("VBM", "HOMO")  # In a defect's cell, the highest full level is often the defect's own.
+    levels = found.levels - zero
+    inverse = 1 / found.participation
     complete = float(levels[..., -1].min())
     window = window or default_window(levels, complete, [float(levels.max())])
     figure = titled(run.title, COLUMN, 1.5 + 1.2 * len(levels))

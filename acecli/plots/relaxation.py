@@ -11,13 +11,15 @@ from acecli.plots.style import BLUE, COLUMN, GREY, RED, titled
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
 _COLUMNS = ("step", "total_ha", "enthalpy_ha", "force_ha_per_bohr", "fmax_ha_per_bohr", "volume_bohr3")
-_CELL_FORCE = "cell_force_ha_per_bohr"  # empty while the cell is fixed
+_CELL_FORCE = "cell_force_ha_per_bohr"  # This column is empty while the cell is fixed.
 
 
 def progress(title: str, path: Path) -> Figure | None:
     """What is minimised, the forces against their threshold, and the volume if it changes. None before any step."""
     table = read_table(path, (*_COLUMNS, _CELL_FORCE), optional=(_CELL_FORCE,))
-    step, enthalpy, volume = table["step"], table["enthalpy_ha"], table["volume_bohr3"] * ANGSTROM_PER_BOHR**3
+    step = table["step"]
+    enthalpy = table["enthalpy_ha"]
+    volume = table["volume_bohr3"] * ANGSTROM_PER_BOHR**3
     if not len(step):
         return None
     panels = 3 if np.ptp(volume) > 1e-6 * volume[0] else 2
@@ -28,7 +30,8 @@ def progress(title: str, path: Path) -> Figure | None:
     energy.plot(step, (enthalpy - enthalpy[-1]) * EV_PER_HA, marker="o", color=BLUE)
     energy.set_ylabel(rf"${letter}-{letter}_\mathrm{{last}}$ (eV)")
 
-    threshold, in_ev = table["fmax_ha_per_bohr"][-1], EV_PER_HA / ANGSTROM_PER_BOHR
+    threshold = table["fmax_ha_per_bohr"][-1]
+    in_ev = EV_PER_HA / ANGSTROM_PER_BOHR
     for column, label, marker, colour in (("force_ha_per_bohr", "Atoms", "o", BLUE), (_CELL_FORCE, "Cell", "s", RED)):
         # A force that symmetry forbids is rounding noise, and would stretch the axis over many decades.
         if (shown := table[column] > 1e-4 * threshold).any():

@@ -10,13 +10,14 @@ from acecli.plots import labels
 from acecli.plots.data import Bands, StoredDos, StoredRun
 from acecli.plots.style import BLUE, COLUMN, GREY, RED, SPINS, YELLOW, Window, plain, titled
 
-_DEEPEST = -20.0  # eV; semicore levels further down would squeeze the rest
+_DEEPEST = -20.0  # The default window ends at this many eV, as semicore levels further down would squeeze the rest.
 DOS_LABEL = "States / eV / cell"
 
 
 def convergence(run: StoredRun, iterations: dict[str, Array]) -> Figure:
     """A relaxation has an SCF for each step, and each is measured against its own last energy."""
-    total, gap = iterations["total_ha"], iterations["gap_ev"]
+    total = iterations["total_ha"]
+    gap = iterations["gap_ev"]
     steps = np.arange(1, len(total) + 1)
     panels = 2 if np.isfinite(gap).any() else 1
     figure = titled(run.title, COLUMN, 1.8 + panels)
@@ -41,8 +42,10 @@ def convergence(run: StoredRun, iterations: dict[str, Array]) -> Figure:
 def band_structure(run: StoredRun, bands: Bands, window: Window | None) -> Figure:
     """With the density of states at its side, where there is one."""
     zero, name = energy_zero(run)
-    levels, x = bands.levels - zero, bands.distances
-    complete, window = float(np.nanmin(levels[..., -1])), window or bands_window(bands, zero)
+    levels = bands.levels - zero
+    x = bands.distances
+    complete = float(np.nanmin(levels[..., -1]))
+    window = window or bands_window(bands, zero)
     figure = titled(run.title, 4.8 if run.dos else COLUMN, 3.6)
     axes, *side = figure.subplots(
         1, 1 + bool(run.dos), sharey=True, squeeze=False, width_ratios=[3.5, 1][: 1 + bool(run.dos)]
@@ -137,7 +140,8 @@ def energy_zero(run: StoredRun) -> tuple[float, str]:
 
 
 def bands_window(bands: Bands, zero: float) -> Window:
-    levels, edges = bands.levels - zero, [energy - zero for _, energy in bands.edges]
+    levels = bands.levels - zero
+    edges = [energy - zero for _, energy in bands.edges]
     return default_window(levels[np.isfinite(levels)], float(np.nanmin(levels[..., -1])), edges)
 
 

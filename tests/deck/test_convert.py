@@ -358,6 +358,12 @@ def test_a_layer_cut_off_in_two_dimensions_becomes_a_slab(converted):
     assert converted(*layer, system="assume_isolated='2D', input_dft='hse'").problem.structure.boundary.name == "slab"
 
 
+def test_the_functional_is_found_in_a_file_with_blank_lines(converted, tmp_path):
+    for text in (abinit_gth_text("Si", "gth-lda"), upf_text("Si", "gth-lda", version=1, r=LINEAR)):
+        (tmp_path / "spaced").write_text(text.replace("\n", "\n\n"))
+        assert converted(("Si.gth", "spaced")).problem.functional.name == "LDA"
+
+
 def test_missing_pseudopotential_is_noted(written):
     assert "was not found" in convert(written(("Si.gth", "Si.upf"), system="input_dft='pbe'")).notes[0]
 

@@ -16,13 +16,13 @@ from acecli.deck.pwx.symmetry import lattice_rotations
 from acecli.units import ANGSTROM_PER_BOHR
 
 CARD = "ADDITIONAL_K_POINTS"
-_SAME_POINT = 1e-3  # in reciprocal-lattice coordinates; people write 1/3 as 0.333
+_SAME_POINT = 1e-3  # Reciprocal-lattice coordinates this close are equal, as people write 1/3 as 0.333.
 
 
 @dataclass(frozen=True, eq=False)
 class ExtraPoints:
-    points: Array  # all that pw.x computes, in reciprocal-lattice coordinates
-    table: dict[str, Any] = field(default_factory=dict)  # [bands]
+    points: Array  # These are all that pw.x computes, in reciprocal-lattice coordinates.
+    table: dict[str, Any] = field(default_factory=dict)  # This becomes the deck's [bands].
 
 
 def read_extra_points(pw: PwInput, crystal: Crystal, weightless: Array) -> ExtraPoints:
@@ -31,7 +31,7 @@ def read_extra_points(pw: PwInput, crystal: Crystal, weightless: Array) -> Extra
     if not len(points):
         return ExtraPoints(points)
     corners = _corners(points)
-    if len(corners) == 1:  # a path needs a second point
+    if len(corners) == 1:  # A path needs a second point.
         corners = np.array([np.zeros(3) if np.abs(corners).max() > _SAME_POINT else [0.5, 0, 0], corners[0]])
     labels = _labels(corners, crystal.cell)
     pw.notes.append(
@@ -51,7 +51,8 @@ def _additional(pw: PwInput, crystal: Crystal) -> Array:
         raise pw.refuse(CARD, f"{option[:20]} cannot be carried over; a path can, as tpiba_b, crystal_b or a list")
     if not option.endswith("_b"):
         return cards.listed_kpoints(pw, CARD, crystal)[0]
-    corners, steps = [], []
+    corners = []
+    steps = []
     for line, words in cards.counted_rows(pw, CARD):
         if words[0][0].isalpha():
             corners.append(_named_point(pw, line, words[0], crystal.cell))
@@ -83,7 +84,7 @@ def _special_points(cell: Array) -> dict[str, Array]:
 
     try:
         return dict(Cell(cell * ANGSTROM_PER_BOHR).bandpath(npoints=0).special_points)
-    except (RuntimeError, ValueError, AssertionError):  # ASE does not recognise the lattice
+    except (RuntimeError, ValueError, AssertionError):  # ASE does not recognise the lattice.
         return {"G": np.zeros(3)}
 
 
@@ -92,7 +93,8 @@ def _corners(points: Array) -> Array:
     points = points[np.r_[True, np.abs(np.diff(points, axis=0)).max(axis=1) > 1e-9]]
     corners = [0]
     for index in range(1, len(points) - 1):
-        behind, ahead = points[index] - points[corners[-1]], points[index + 1] - points[index]
+        behind = points[index] - points[corners[-1]]
+        ahead = points[index + 1] - points[index]
         aside = ahead - behind * (ahead @ behind) / (behind @ behind)
         if ahead @ behind <= 0 or np.linalg.norm(aside) > min(_SAME_POINT, 0.1 * float(np.linalg.norm(ahead))):
             corners.append(index)
@@ -105,7 +107,7 @@ def _labels(corners: Array, cell: Array) -> list[str]:
     stars = {name: point @ rotations for name, point in _special_points(cell).items()}
 
     def label(number: int, corner: Array) -> str:
-        for wrap in (0, 1):  # K and U of fcc differ by a reciprocal lattice vector, so the first zone is tried first
+        for wrap in (0, 1):  # K and U of fcc differ by a reciprocal lattice vector, so the first zone is tried first.
             for name, star in stars.items():
                 if (np.abs(star - corner - wrap * np.rint(star - corner)).max(axis=1) < _SAME_POINT).any():
                     return name

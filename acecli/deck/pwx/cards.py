@@ -23,17 +23,17 @@ class SpeciesCard:
     label: str
     symbol: str
     file: Path
-    valence: float | None  # None when the file is not at hand
+    valence: float | None  # It is None when the file is not at hand.
 
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
     cell: Array
     alat: float
-    positions: Array  # Cartesian, in bohr
-    unit: str  # of the card
-    kinds: list[int]  # each atom's line of ATOMIC_SPECIES
-    free: Array  # if_pos
+    positions: Array  # They are Cartesian, in bohr.
+    unit: str  # ATOMIC_POSITIONS was typed in this unit.
+    kinds: list[int]  # Each atom is of the kind on this line of ATOMIC_SPECIES.
+    free: Array  # It says, from if_pos, whether each atom may move along x, y and z.
 
     def kpoint(self, typed: Array, option: str) -> Array:
         """Reciprocal-lattice coordinates, from those of a card: the same, or Cartesian in units of 2π/alat."""
@@ -51,7 +51,8 @@ def read_species(pw: PwInput, home: Path, spin_orbit: bool) -> list[SpeciesCard]
     for line, words in card.rows:
         if len(pw.leading(name, line, words, 3)) != 3:
             raise pw.refuse(name, "each line holds a label, a mass and a pseudopotential file", line)
-        label, file_name = words[0], words[2].strip("'\"")
+        label = words[0]
+        file_name = words[2].strip("'\"")
         # pw.x counts from where it is started, which is mostly the input's own folder.
         places = [Path(os.path.abspath(start / directory / file_name)) for start in (home, Path.cwd())]
         file = next((place for place in places if os.path.isfile(place)), places[0])
@@ -99,7 +100,8 @@ def read_crystal(pw: PwInput) -> Crystal:
         raise pw.refuse("nat", f"must be from 1 to {most}")
     labels = [words[0] for _, words in pw.card("ATOMIC_SPECIES").rows]
     index = {label.lower(): i for i, label in enumerate(labels)} | {label: i for i, label in enumerate(labels)}
-    kinds, rows = [], []
+    kinds = []
+    rows = []
     for line, (label, *words) in card.rows:
         if label not in index and label.lower() not in index:
             raise pw.refuse(name, f"the label {label[:20]} is not in ATOMIC_SPECIES", line)
@@ -109,7 +111,8 @@ def read_crystal(pw: PwInput) -> Crystal:
         rows.append([*pw.numbers(name, line, words, fortran.arithmetic, 3, 6), 1, 1, 1][:6])
         if not set(rows[-1][3:]) <= {0, 1}:
             raise pw.refuse(name, "the three if_pos after a position are each 0 or 1", line)
-    coordinates, free = np.array(rows)[:, :3], np.array(rows)[:, 3:] != 0
+    coordinates = np.array(rows)[:, :3]
+    free = np.array(rows)[:, 3:] != 0
     if unit == "crystal_sg":
         cell, positions, origins = spacegroup.expand(pw, coordinates)
         return Crystal(cell, read_alat(pw), positions, unit, [kinds[i] for i in origins], free[origins])

@@ -10,7 +10,7 @@ from acecli.deck.pwx import fortran
 from acecli.deck.pwx.reader import PwInput
 from acecli.units import ANGSTROM_PER_BOHR
 
-# Each lattice's primitive vectors, in halves of its conventional ones.
+# These are each lattice's primitive vectors, in halves of its conventional ones.
 _CENTRINGS = {
     2: [[-1, 0, 1], [0, 1, 1], [-1, 1, 0]],
     3: [[1, 1, 1], [-1, 1, 1], [-1, -1, 1]],
@@ -63,13 +63,17 @@ def conventional_cell(pw: PwInput, ibrav: int) -> Array:
         return a * _rhombohedron(cosine(4, "ab"), about_111=ibrav < 0)
     b = edge(2, "b") if abs(ibrav) >= 8 else a
     c = edge(3, "c") if abs(ibrav) >= 4 else a
-    bc, ac, ab = 0.0, 0.0, -0.5 if ibrav == 4 else 0.0
+    bc = 0.0
+    ac = 0.0
+    ab = -0.5 if ibrav == 4 else 0.0
     if ibrav in (12, 13):
         ab = cosine(4, "ab")
     elif ibrav in (-12, -13):
         ac = cosine(5, "ac")
     elif ibrav == 14:
-        bc, ac, ab = cosine(4, "bc"), cosine(5, "ac"), cosine(6, "ab")
+        bc = cosine(4, "bc")
+        ac = cosine(5, "ac")
+        ab = cosine(6, "ab")
     try:
         unit_vectors = np.linalg.cholesky([[1, ab, ac], [ab, 1, bc], [ac, bc, 1]])
     except np.linalg.LinAlgError:
@@ -78,14 +82,17 @@ def conventional_cell(pw: PwInput, ibrav: int) -> Array:
 
 
 def _rhombohedron(cosine: float, about_111: bool) -> Array:
-    x, y, z = math.sqrt((1 - cosine) / 2), math.sqrt((1 - cosine) / 6), math.sqrt((1 + 2 * cosine) / 3)
+    x = math.sqrt((1 - cosine) / 2)
+    y = math.sqrt((1 - cosine) / 6)
+    z = math.sqrt((1 + 2 * cosine) / 3)
     if about_111:
         return (z + math.sqrt(2) * y * (1 - 3 * np.eye(3))) / math.sqrt(3)
     return np.array([[x, -y, z], [0, 2 * y, z], [-x, -y, z]])
 
 
 def read_alat(pw: PwInput) -> float:
-    celldm, a = pw.get("celldm(1)", fortran.real, 0.0), pw.get("a", fortran.real, 0.0)
+    celldm = pw.get("celldm(1)", fortran.real, 0.0)
+    a = pw.get("a", fortran.real, 0.0)
     if celldm and a:
         raise pw.refuse("a", "give the cell by celldm or by A, B, C, not both")
     if min(celldm, a) < 0:
@@ -95,15 +102,17 @@ def read_alat(pw: PwInput) -> float:
 
 def _from_card(pw: PwInput) -> tuple[Array, float]:
     name = "CELL_PARAMETERS"
-    card, alat = pw.card(name, 3), read_alat(pw)
+    card = pw.card(name, 3)
+    alat = read_alat(pw)
     rows = np.array([pw.leading_numbers(name, line, words, fortran.real, 3) for line, words in card.rows])
     option = card.option
-    if pasted := re.fullmatch(r"alat=(.+)", option):  # as pw.x prints it after a cell relaxation
+    if pasted := re.fullmatch(r"alat=(.+)", option):  # pw.x prints this form after a cell relaxation.
         stated = pw.numbers(name, card.line, [pasted[1]], fortran.real, 1)[0]
         if alat and not math.isclose(alat, stated, rel_tol=1e-6):
             raise pw.refuse(name, f"says alat = {stated:g} bohr, but &SYSTEM gives {alat:g}; make them agree")
-        option, alat = "alat", alat or stated
-    if option in ("", "cubic", "hexagonal"):  # the last two are old, and chose the symmetries to try
+        option = "alat"
+        alat = alat or stated
+    if option in ("", "cubic", "hexagonal"):  # The last two are old, and chose the symmetries to try.
         option = "alat" if alat else "bohr"
     if option == "alat":
         if not alat:

@@ -31,7 +31,7 @@ from acecli.io.text import read_text
 from acecli.units import ANGSTROM_PER_BOHR
 
 Table = dict[str, Any]
-_TIGHTEST = 1e-10  # In Ha per atom. Users of pw.x often set conv_thr far below what they mean to reach.
+_TIGHTEST = 1e-10  # This is in Ha per atom. Users of pw.x often set conv_thr far below what they mean to reach.
 _BOUNDARIES = {"none": "periodic", "2d": "slab"} | dict.fromkeys(("martyna-tuckerman", "m-t", "mt"), "isolated")
 # Each key comes from these keywords. A comment in the deck names them, and so does the message if the key is refused.
 _ORIGINS = {

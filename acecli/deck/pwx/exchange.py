@@ -42,7 +42,7 @@ def exchange(pw: PwInput, name: str, crystal: Crystal, mesh: Mesh, boundary: str
 
 
 def _screening(pw: PwInput, own: float) -> float | None:
-    screening: float = pw.get("screening_parameter", fortran.real, -1.0)  # below zero is pw.x's way to leave it unset
+    screening: float = pw.get("screening_parameter", fortran.real, -1.0)  # For pw.x a negative value means unset.
     if screening > 0 and not own:
         pw.refuse("screening_parameter", "cannot be carried over with an unscreened functional; remove it, or use HSE")
     if screening == 0 and own:
@@ -55,7 +55,8 @@ def _screening(pw: PwInput, own: float) -> float | None:
 
 def _pair_cutoff(pw: PwInput) -> str | None:
     """ecutfock, which pw.x takes from ecutrho. Pair densities hold nothing beyond 4·ecutwfc, the deck's default."""
-    whole, density = 4 * pw.require("ecutwfc", fortran.real), pw.get("ecutrho", fortran.real, 0.0)
+    whole = 4 * pw.require("ecutwfc", fortran.real)
+    density = pw.get("ecutrho", fortran.real, 0.0)
     ecut = pw.get("ecutfock", fortran.real, -1.0)
     ecut = ecut if ecut > 0 else density
     return f"{ecut:.12g} Ry" if 0 < ecut < whole or ecut > max(whole, density) else None
@@ -85,7 +86,8 @@ def _q_mesh(pw: PwInput, crystal: Crystal, mesh: Mesh) -> list[int]:
     if asked == [1, 1, 1]:
         return asked
     if _has_one_irreducible_point(pw, crystal, mesh):
-        used, reason = [1, 1, 1], "it finds only one irreducible k-point"
+        used = [1, 1, 1]
+        reason = "it finds only one irreducible k-point"
     else:
         used = _nearest_that_fits(pw, crystal, mesh, asked)
         cause = "the k-points of no weight" if _divides(asked, mesh) else f"the k-mesh {mesh.sizes}"
@@ -107,7 +109,7 @@ def _has_one_irreducible_point(pw: PwInput, crystal: Crystal, mesh: Mesh) -> boo
     if len(mesh.extra.points) or np.prod(mesh.sizes) > _MOST_ROTATIONS:
         return False
     if not any(mesh.shifts):
-        return mesh.sizes == [1, 1, 1]  # Γ is equivalent to no other point
+        return mesh.sizes == [1, 1, 1]  # Γ is equivalent to no other point.
     symmetric = not pw.get("nosym", fortran.logical, False)
     if not symmetric and pw.peek("noinv", fortran.logical, False):
         return mesh.sizes == [1, 1, 1]
@@ -133,5 +135,5 @@ def _divides(qpoints: list[int], mesh: Mesh) -> bool:
 
 def _names(points: Array) -> set[tuple[int, ...]]:
     """One name for all k-points that differ by a reciprocal lattice vector or by rounding."""
-    steps = 720_720  # a multiple of every size up to 16, so that no point of a usual mesh falls between two names
+    steps = 720_720  # Every size up to 16 divides this, so no point of a usual mesh falls between two names.
     return set(map(tuple, (np.rint(points.reshape(-1, 3) * steps) % steps).astype(int).tolist()))

@@ -7,9 +7,10 @@ from pathlib import Path
 from acecli.deck.draft import Undecidable
 from acecli.deck.pwx.cards import SpeciesCard
 from acecli.deck.pwx.reader import PwInput
+from acecli.io.pseudo import abinit
 from acecli.io.text import read_text
 
-# Ours, then pw.x's short names and its long ones, which list local and gradient parts of exchange and correlation.
+# Each of our names has pw.x's short names, and its long ones, which list the parts of exchange and correlation.
 _NAMES = {
     "LDA": ("PZ", "LDA", "SLA PZ"),
     "LDA_X+LDA_C_PW": ("SLA PW",),
@@ -26,7 +27,7 @@ _NAMES = {
     "PBE0": ("PBE0",),
     "HSE06": ("HSE", "SLA PW HSE PBC"),
     "B3LYP": ("B3LYP V1R",),
-    "HYB_GGA_XC_B3LYP5": ("B3LYP",),  # pw.x's plain B3LYP has VWN5 correlation
+    "HYB_GGA_XC_B3LYP5": ("B3LYP",),  # pw.x's plain B3LYP has VWN5 correlation.
 }
 FUNCTIONALS = {theirs: ours for ours, names in _NAMES.items() for theirs in names}
 _GTH_CODES = {"1": "PZ", "7": "SLA PW", "11": "PBE", "18": "BLYP", "-101130": "PBE"}
@@ -35,13 +36,15 @@ _GTH_CODES = {"1": "PZ", "7": "SLA PW", "11": "PBE", "18": "BLYP", "-101130": "P
 def read_functional(pw: PwInput, species: list[SpeciesCard]) -> str:
     given = pw.get("input_dft", str, "none")
     if given.strip().lower() not in ("none", ""):
-        names, origin = {_normal(given)}, ""
+        names = {_normal(given)}
+        origin = ""
     elif missing := [kind.file for kind in species if not os.path.isfile(kind.file)]:
         raise pw.refuse("input_dft", f"missing, and {missing[0]}, which would name the functional, was not found")
     elif not all(kind.valence for kind in species):
         raise Undecidable
     else:
-        names, origin = {_normal(_made_with(kind.file)) for kind in species}, ", the pseudopotential's functional,"
+        names = {_normal(_made_with(kind.file)) for kind in species}
+        origin = ", the pseudopotential's functional,"
     for name in sorted(names - set(FUNCTIONALS)):
         known = ", ".join(theirs[0].replace(" ", "-") for theirs in _NAMES.values())
         hint = " pw.x does not read this name as HSE06; write 'HSE'." if name == "HSE06" else f" These can: {known}."
@@ -60,7 +63,7 @@ def _made_with(file: Path) -> str:
     text = read_text(file)
     if header := re.search(r"""(?is)<PP_HEADER\s[^>]*?\bfunctional\s*=\s*["']([^"']*)""", text):
         return header[1]
-    if header := re.search(r"(?is)<PP_HEADER>(.*?)</PP_HEADER>", text):
-        return "".join(header[1].strip("\n").split("\n")[4:5])[:21]  # a field of fixed width
-    code = "".join("".join(text.split("\n")[2:3]).split()[1:2])
+    if header := re.search(r"(?is)<PP_HEADER\s*>(.*?)</PP_HEADER", text):
+        return [line for line in header[1].split("\n") if line.strip()][4][:21]  # The field has a fixed width.
+    code = abinit.xc_code(text) if abinit.recognises(text) else "unknown"
     return _GTH_CODES.get(code, f"pspxc {code}")

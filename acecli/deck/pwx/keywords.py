@@ -11,7 +11,7 @@ _TRANSLATED = """
     x_gamma_extrapolation nqx1 nqx2 nqx3 assume_isolated space_group uniqueb origin_choice rhombohedral
     conv_thr mixing_beta electron_maxstep vdw_corr press cell_dofree noncolin lspinorb
 """
-# Files, printing, the route to the answer, and what only molecular dynamics or ultrasoft potentials use.
+# These set files, printing, the route to the answer, or what only molecular dynamics or ultrasoft potentials use.
 _ROUTE = """
     verbosity wf_collect iprint dt outdir wfcdir prefix lkpoint_dir disk_io report max_xml_steps memory
     noinv no_t_rev force_symmorphic use_all_frac symmetry_with_labels use_spinflip la2f point_label_type
@@ -22,7 +22,7 @@ _ROUTE = """
     trust_radius_max trust_radius_min trust_radius_ini w_1 w_2 tempw tolp delta_t nraise refold_pos
     fire_alpha_init fire_falpha fire_nmin fire_f_inc fire_f_dec fire_dtmax cell_dynamics wmass cell_factor
 """
-# Keywords that are left out although they can change pw.x's result, by the note that says how. `_matters` says when.
+# These keywords are left out although they can change pw.x's result. The note says how, and `_matters` says when.
 _CAVEATS = {
     "restart_mode ion_positions": "pw.x may take the positions, and in vc-relax the cell, from an earlier run's "
     "files, so those in this input may be stale. The deck has the input's; compare them with pw.x's last output.",
@@ -36,7 +36,7 @@ _CAVEATS = {
     "etot_conv_thr press_conv_thr": "The deck's relaxation ends by relax.fmax alone, which bounds the stress too.",
     "treinit_gvecs": "The deck always chooses its plane waves anew for each cell.",
 }
-# Parameters that do nothing unless one of the switches below is on.
+# These parameters do nothing unless one of the switches below is on.
 _DORMANT = """
     edir emaxpos eopreg eamp gdir nppstr nberrycyc efield efield_cart efield_phase zgate relaxz block block_1 block_2
     block_height ecfixed q2sigma ecutvcut angle1 angle2 lambda fixed_magnetization starting_spin_angle
@@ -45,7 +45,7 @@ _DORMANT = """
     fcp_mu nbnd_cond nelec_cond degauss_cond pol_type dmft_prefix gcscf_mu gcscf_conv_thr gcscf_beta gcscf_ignore_mun
     gau_parameter scdm scdmden scdmgrd nscdm n_proj
 """
-# Physics that acecli does not have: harmless while false, zero or 'none'.
+# These switch on physics that acecli does not have. They are harmless while false, zero or 'none'.
 _SWITCHES = {
     "noncollinear magnetisation": "lforcet",
     "DFT+U": "lda_plus_u hubbard_u hubbard_j0 hubbard_j hubbard_v hubbard_alpha hubbard_beta dmft",
@@ -103,7 +103,8 @@ def _matters(pw: PwInput, keyword: str, value: str, calculation: str) -> bool:
     def typed(other: str) -> str:
         return fortran.name(pw.words[other][2]) if other in pw.words else ""
 
-    moves, spin = calculation != "scf", typed("nspin") == "2"
+    moves = calculation != "scf"
+    spin = typed("nspin") == "2"
     when = {
         "restart_mode": value == "restart" and typed("ion_positions") != "from_input",
         "ion_positions": value not in ("default", "from_input"),

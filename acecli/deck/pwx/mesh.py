@@ -15,16 +15,16 @@ from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.reader import PwInput
 from acecli.model.kmesh import preserves
 
-Grid = tuple[list[int], list[float]]  # sizes, and shifts in steps
-_LARGEST_LISTED = 16  # points along an axis, of a mesh that is recognised from a list
-_LONGEST_LIST = 5000  # a little more than the points of that mesh
+Grid = tuple[list[int], list[float]]  # A mesh has a size along each axis, and a shift in steps.
+_LARGEST_LISTED = 16  # A mesh is recognised from a list if it has at most this many points along each axis.
+_LONGEST_LIST = 5000  # This is a little more than the number of points in that mesh.
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
     sizes: list[int]
-    shifts: list[float]  # in steps
-    extra: ExtraPoints  # those of no weight
+    shifts: list[float]  # They count in steps of the mesh.
+    extra: ExtraPoints  # These points have no weight.
 
     @property
     def points(self) -> Array:
@@ -62,7 +62,8 @@ def _sampled_alike(grid: Grid, crystal: Crystal, rotations: Array) -> bool:
 
 def _read(pw: PwInput, crystal: Crystal, rotations: Array) -> tuple[Grid, Array]:
     """The mesh, and the listed points that have no weight."""
-    name, none = "K_POINTS", np.zeros((0, 3))
+    name = "K_POINTS"
+    none = np.zeros((0, 3))
     if name not in pw.cards or pw.cards[name].option == "gamma":
         # pw.x passes over a mesh left under `gamma`; anything else there is likely a misspelt card.
         for line, words in pw.cards[name].rows if name in pw.cards else ():
@@ -71,7 +72,7 @@ def _read(pw: PwInput, crystal: Crystal, rotations: Array) -> tuple[Grid, Array]
     card = pw.cards[name]
     if card.option == "automatic":
         words = [word for _, words in card.rows for word in words]
-        read = pw.leading_numbers if len(card.rows) == 1 else pw.numbers  # a further line is likely a misspelt card
+        read = pw.leading_numbers if len(card.rows) == 1 else pw.numbers  # A further line is likely a misspelt card.
         numbers = read(name, card.line + 1, words, fortran.integer, 6)
         if min(numbers[:3]) < 1 or not set(numbers[3:]) <= {0, 1}:
             raise pw.refuse(name, "needs three sizes above zero, then three shifts of 0 or 1")
@@ -80,7 +81,7 @@ def _read(pw: PwInput, crystal: Crystal, rotations: Array) -> tuple[Grid, Array]
     if card.option not in ("", "tpiba", "crystal"):
         raise pw.refuse(name, f"{card.option[:20]} cannot be carried over; {advice}")
     points, weights = cards.listed_kpoints(pw, name, crystal)
-    weighty = weights > 1e-5 * weights.max()  # a path is often given a token weight, such as 1e-7
+    weighty = weights > 1e-5 * weights.max()  # A path is often given a token weight, such as 1e-7.
     if weights.min() >= 0 and 0 < weighty.sum() <= _LONGEST_LIST:
         for group in (np.eye(3)[None], rotations):
             if grid := _mesh_behind(points[weighty], weights[weighty] / weights[weighty].sum(), group):

@@ -44,7 +44,7 @@ class PwInput:
     """Keywords are lower case, and an array's elements are keywords of their own: `celldm(1)`."""
 
     def __init__(self, text: str) -> None:
-        self.words: dict[str, tuple[int, str, str]] = {}  # line, namelist, value
+        self.words: dict[str, tuple[int, str, str]] = {}  # Each keyword has its line, its namelist and its value.
         self.cards: dict[str, Card] = {}
         self.asked: set[str] = set()
         self.problems: list[str] = []
@@ -118,7 +118,8 @@ class PwInput:
         start = _START.search(text)
         if not start:
             raise InputError("This is not a pw.x input: it has no &CONTROL or &SYSTEM namelist.")
-        line, seen = text.count("\n", 0, start.start()) + 1, set()
+        line = text.count("\n", 0, start.start()) + 1
+        seen = set()
         while start:
             namelist = start[1].lower()[:40]
             if namelist not in _NAMELISTS or namelist in seen:
@@ -133,10 +134,15 @@ class PwInput:
         return outside
 
     def _read_namelist(self, text: str, namelist: str, at: int, line: int) -> tuple[int, int]:
-        key, index, filled, first = "", "", 0, line
+        key = ""
+        index = ""
+        filled = 0
+        first = line
         while (token := _TOKEN.match(text, at)) and not token["end"]:
             if token["key"]:
-                key, index, filled = token["key"].lower(), "".join((token["index"] or "").split()), 0
+                key = token["key"].lower()
+                index = "".join((token["index"] or "").split())
+                filled = 0
                 if comma := _DECIMAL_COMMA.match(text, token.end()):
                     self._refuse_comma(key, comma[0], line)
                     filled = -1
@@ -144,7 +150,8 @@ class PwInput:
                 if not key or (filled and token[0][0].isalpha()):
                     break
                 filled = self._store(namelist, key, index, filled, token, line)
-            at, line = token.end(), line + token[0].count("\n")
+            at = token.end()
+            line = line + token[0].count("\n")
         if token and token["end"]:
             return token.end(), line
         found = show(text[at:].partition("\n")[0].strip()) if at < len(text) else "the end of the file"
@@ -169,7 +176,7 @@ class PwInput:
                 if filled:
                     self.refuse(keyword, "has more than one value", line)
                     return -1
-            self.words[keyword] = (line, namelist, value)  # the last assignment wins, as in Fortran
+            self.words[keyword] = (line, namelist, value)  # The last assignment wins, as in Fortran.
             filled += 1
         return filled
 

@@ -10,7 +10,7 @@ from acecli.deck.pwx.cell import conventional_cell, read_cell
 from acecli.deck.pwx.reader import PwInput
 from acecli.model import space_groups
 
-# By the last group of each crystal system: ibrav for each centring letter.
+# Each crystal system stands under the number of its last group, with the ibrav for each centring letter.
 _LATTICES = {
     2: {"P": 14},
     15: {"P": 12, "C": 13},
@@ -28,11 +28,13 @@ def expand(pw: PwInput, sites: Array) -> tuple[Array, Array, list[int]]:
         raise pw.refuse("space_group", "must be from 1 to 230")
     settings = [group for group in space_groups.settings() if group.number == number]
     ibrav = _LATTICES[min(last for last in _LATTICES if last >= number)][settings[0].international_short[0]]
-    unique_b, origin = pw.get("uniqueb", fortran.logical, False), pw.get("origin_choice", fortran.integer, 1)
+    unique_b = pw.get("uniqueb", fortran.logical, False)
+    origin = pw.get("origin_choice", fortran.integer, 1)
     if ibrav == 5 and not pw.get("rhombohedral", fortran.logical, True):
         raise pw.refuse("rhombohedral", "hexagonal axes are not read; give the sites on rhombohedral axes")
-    if ibrav in (12, 13):  # pw.x takes C and a c glide with b unique, and B and a b glide with c unique
-        pattern, ibrav = (r"[PC] 1 [^an ]+ 1", -ibrav) if unique_b else (r"[PB] 1 1 [^an ]+", ibrav)
+    if ibrav in (12, 13):  # pw.x takes C and a c glide with b unique, and B and a b glide with c unique.
+        pattern = r"[PC] 1 [^an ]+ 1" if unique_b else r"[PB] 1 1 [^an ]+"
+        ibrav = -ibrav if unique_b else ibrav
         chosen = [group for group in settings if re.fullmatch(pattern, group.international_full)]
     else:
         chosen = [group for group in settings if group.choice in ("R", str(origin), "")]
@@ -40,11 +42,13 @@ def expand(pw: PwInput, sites: Array) -> tuple[Array, Array, list[int]]:
         raise pw.refuse("ibrav", f"space group {number} has ibrav = {ibrav}; remove the keyword")
     if not chosen:
         raise pw.refuse("origin_choice", "must be 1 or 2")
-    cell, axes = read_cell(pw, ibrav)[0], conventional_cell(pw, ibrav)
-    if ibrav == 91:  # pw.x builds the mirror image along c
+    cell = read_cell(pw, ibrav)[0]
+    axes = conventional_cell(pw, ibrav)
+    if ibrav == 91:  # pw.x builds the mirror image along c.
         axes[2] *= -1
     rotations, translations = space_groups.operations(chosen[0].hall_number)
-    positions, origins = [], []
+    positions = []
+    origins = []
     for index, site in enumerate(sites):
         orbit = (rotations @ site + translations) @ axes @ np.linalg.inv(cell)
         same = (np.abs((orbit[:, None] - orbit + 0.5) % 1.0 - 0.5) < 2e-4).all(axis=2)

@@ -47,7 +47,7 @@ def rotations_found(pw: PwInput, crystal: Crystal) -> Array:
 def _space_group(crystal: Crystal) -> Symmetry:
     """Atoms with different labels count as different."""
     if lattice.close_pairs(reduced(crystal.cell), crystal.positions, plausibility.OVERLAP):
-        return Symmetry.none()  # the deck's own check will name the atoms that overlap
+        return Symmetry.none()  # The deck's own check will name the atoms that overlap.
     return find_symmetry(Structure(crystal.cell, tuple(map(str, crystal.kinds)), crystal.positions), None)
 
 

@@ -20,7 +20,7 @@ from acecli.io.pseudo.tabulated import MAX_POINTS, Tables
 from acecli.xc import libxc
 
 _FUNCTIONALS = {1: "LDA", 2: "LDA", 7: "LDA", 11: "PBE", 14: "revPBE", 15: "RPBE", 18: "BLYP", 23: "WC", 41: "PBE0"}
-_MOST_HEADINGS = 5  # lines of text that people put above the title. More than that make it another kind of file.
+_MOST_HEADINGS = 5  # People put up to this many lines above the title. More make it another kind of file.
 _SEMILOCAL = {1: "Troullier-Martins", 4: "Teter", 5: "Phoney", 6: "FHI"}
 # Format 3 gives the diagonal of h. Eq. 20 of the HGH paper gives h₁₂/h₂₂, h₁₃/h₃₃ and h₂₃/h₃₃ for s, p and d.
 _OFF_DIAGONAL = (
@@ -68,6 +68,11 @@ def elements(text: str) -> set[str]:
     return {SYMBOLS[int(number) - 1]}
 
 
+def xc_code(text: str) -> str:
+    """The file's pspxc, as it is written."""
+    return _rows(text[:2000]).rest()[1][1]
+
+
 def read(text: str, symbol: str, family: str) -> PseudoRecord:
     rows = _rows(text)
     valence = rows.reals(2, "zatom and zion")[1]
@@ -81,7 +86,8 @@ def read(text: str, symbol: str, family: str) -> PseudoRecord:
     functional = _functional(integer(header[1], "pspxc", -999_999, 999_999))
     lmax = integer(header[2], "lmax", -1, 9)
     if code == 8:
-        lloc, points = integer(header[3], "lloc", 0, 99), integer(header[4], "mmax", 1, MAX_POINTS)
+        lloc = integer(header[3], "lloc", 0, 99)
+        points = integer(header[4], "mmax", 1, MAX_POINTS)
         return _psp8(rows, lmax, lloc, points).record(symbol, valence, "psp8", functional, None)
     gth = _full(rows, valence) if code == 10 else _diagonal(rows, valence, code, lmax)
     return gth_record(symbol, gth, f"GTH (ABINIT format {code})", functional)
@@ -148,7 +154,8 @@ def _psp8(rows: NumberLines, lmax: int, lloc: int, points: int) -> Tables:
         integer(first, f"the heading of the {what} l = {l}", l, l)
         return [real(word, "ekb") for word in words]
 
-    scalar, spin_orbit = list[_Term](), list[_Term]()
+    scalar = list[_Term]()
+    spin_orbit = list[_Term]()
     for l in sorted({lloc, *(l for l, count in enumerate(counts) if count)}):
         energies = heading(l, 0 if l == lloc else counts[l], "block")
         if l == lloc:
@@ -159,11 +166,14 @@ def _psp8(rows: NumberLines, lmax: int, lloc: int, points: int) -> Tables:
         if count:
             energies = heading(l, count, "spin-orbit block")
             spin_orbit += map(_Term, repeat(l), energies, block(count, f"the spin-orbit projectors with l = {l}"))
-    r, core = meshes[0], None
-    if core_flag > 0:  # 4πρ and four derivatives; asking for all five tells it from the valence density after it
+    r = meshes[0]
+    core = None
+    # The block has 4πρ and four derivatives. Asking for all five tells it from the valence density after it.
+    if core_flag > 0:
         core = block(5, "the core density")[0, : np.searchsorted(r, core_radius) + 1] / (4 * math.pi)
     terms = _for_each_j(scalar, spin_orbit) if spin_orbit else scalar
-    h, totals = np.diag([term.energy for term in terms]), [term.j for term in terms]
+    h = np.diag([term.energy for term in terms])
+    totals = [term.j for term in terms]
     return Tables(r, local, [term.l for term in terms], totals, [term.projector for term in terms], h, core)
 
 

@@ -3,7 +3,7 @@
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.xc.functional import Functional
 
-# What a potential may have been made with, beside the functional itself. Few are made with exact exchange.
+# Few potentials are made with exact exchange, so a hybrid also takes those made with these functionals.
 _PARENTS = {"PBE0": ("PBE",), "HSE06": ("PBE", "PBE0"), "HF": ("PBE",), "B3LYP": ("BLYP",)}
 _PARENTS |= {"DD-PBE0": ("PBE",), "RS-DDH": ("PBE",), "RS-PBE": ("PBE",), "CAM-B3LYP": ("BLYP", "PBE")}
 _SHORT_NAMES = {

@@ -28,7 +28,8 @@ def valences(symbol: str, family: str) -> dict[str, Gth]:
     """An element's potentials by name, such as "q4", the default first."""
     if family not in FAMILIES:
         raise InputError(f"pseudopotentials.family is {family!r}; it must be {' or '.join(FAMILIES)}.")
-    potentials, start = {}, f"{family} {symbol} "
+    potentials = {}
+    start = f"{family} {symbol} "
     for line in _lines():
         if line.startswith(start):
             _, _, name, numbers = line.split(maxsplit=3)
@@ -77,6 +78,6 @@ def abinit_gth_text(symbol: str, family: str, choice: str | None = None) -> str:
         triangle = [channel.h[i, i:].tolist() for i in range(channel.size)]
         lines.append(row(channel.radius, channel.size, *(triangle[0] if triangle else ())))
         lines += [row(*values) for values in triangle[1:]]
-        if l > 0:  # the spin-orbit matrix k, which the table does not keep
+        if l > 0:  # The table does not keep the spin-orbit matrix k, so it is written as zeros.
             lines += [row(*[0.0] * len(values)) for values in triangle]
     return "\n".join(lines) + "\n"

@@ -93,7 +93,8 @@ def read(text: str, symbol: str, family: str) -> PseudoRecord:
     own = [entry for entry in entries(text) if entry.symbol == symbol]
     if len(own) == 1:
         return own[0].record()
-    functional, aliases = ("LDA", {"GTH-LDA", "GTH-PADE"}) if family.lower() == "gth-lda" else ("PBE", {"GTH-PBE"})
+    functional = "LDA" if family.lower() == "gth-lda" else "PBE"
+    aliases = {"GTH-LDA", "GTH-PADE"} if functional == "LDA" else {"GTH-PBE"}
     chosen = [entry for entry in own if aliases & set(entry.names)]
     chosen = chosen or [entry for entry in own if entry.functional == functional]
     if len(chosen) != 1:

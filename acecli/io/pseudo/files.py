@@ -79,7 +79,7 @@ def locate(symbol: str, choice: str | None, directory: Path | None, base: Path) 
         assert directory is not None
         return _only_match(symbol, directory).absolute()
     folders = [base] if directory is None else [directory, base]
-    for name in (choice, choice.replace("\\", "/")):  # a deck written on Windows
+    for name in (choice, choice.replace("\\", "/")):  # The deck may have been written on Windows.
         for folder in folders:
             if "\0" not in name and os.path.isfile(path := folder / os.path.expanduser(name)):
                 return path.parent.resolve() / path.name

@@ -21,7 +21,8 @@ def read_channel(rows: NumberLines, l: int, spin_orbit: bool) -> GthChannel:
     """The triangle of h. In a file with spin-orbit terms that of k follows, for every l but 0."""
     what = f"the channel l = {l}"
     radius, upper = _counted(rows, 4, what)
-    size, upper_k = len(upper), list[float]()
+    size = len(upper)
+    upper_k = list[float]()
     for count in range(size - 1, 0, -1):
         upper += rows.reals(count, what, exact=True)
     for count in range(size if spin_orbit and l > 0 else 0, 0, -1):

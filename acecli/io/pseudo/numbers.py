@@ -10,7 +10,7 @@ from acecli.errors import InputError
 
 # Fortran drops the letter from a three-digit exponent: 1.0-100.
 _REAL = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
-_LARGEST = 1e30  # far above any real entry, and low enough that no product overflows
+_LARGEST = 1e30  # This is far above any real entry, and low enough that no product overflows.
 
 
 def is_number(word: str) -> bool:
@@ -40,7 +40,7 @@ def reals(words: list[str], what: str) -> Array:
             if (np.abs(values) < _LARGEST).all():
                 return values
         except ValueError:
-            pass  # the slow way reads bare exponents, and names the culprit
+            pass  # The slow way reads bare exponents, and names the culprit.
     return np.array([real(word, what) for word in words])
 
 
@@ -83,5 +83,5 @@ class NumberLines:
         """A number that lost its last digits still reads as one. It shows by being shorter than the one before."""
         *earlier, last = (word for _, words in self._rows[-3:] for word in words)
         decimals = [word.partition(".")[2] for word in earlier if "." in word and is_number(word)]
-        whole_line = len(self._rows[-1][1]) == 1 and last == "0"  # a count of no channels
+        whole_line = len(self._rows[-1][1]) == 1 and last == "0"  # A lone 0 is a count of no channels.
         return bool(decimals) and not whole_line and len(last.partition(".")[2]) < len(decimals[-1])

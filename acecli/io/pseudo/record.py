@@ -20,18 +20,17 @@ from acecli.xc.functional import resolve_functional
 class PseudoRecord:
     symbol: str
     valence: float
-    form: str  # such as "UPF 2"
+    form: str  # This names the file's format, such as "UPF 2".
     local: Radial
     channels: Sequence[Channel]
     core_density: Radial | None
-    numbers: bytes  # all that defines the potential, for the fingerprint
+    numbers: bytes  # These define the potential, and its fingerprint is made from them.
     functional: str | None = None
     suggested_ecut: float | None = None
-    family: str | None = None  # set where the family picked it among several
+    family: str | None = None  # It is set if the deck's family picked this potential among several.
     stored_orbitals: Sequence[AtomicOrbital] = ()
-    with_spin_orbit: "PseudoRecord | None" = (
-        None  # of a GTH file, whose spin-orbit terms are an addition to a whole potential
-    )
+    # The spin-orbit terms of a GTH file are an addition to a whole potential. This is the potential with them.
+    with_spin_orbit: "PseudoRecord | None" = None
 
     @property
     def fully_relativistic(self) -> bool:
@@ -47,7 +46,8 @@ class PseudoRecord:
 
     def pseudopotential(self, origin: str) -> Pseudopotential:
         atom = self.pseudoatom()
-        if min(atom.levels) < -(ATOMIC_NUMBERS[self.symbol] ** 2):  # twice as deep as the bare nucleus's 1s level
+        # That is twice as deep as the bare nucleus's 1s level.
+        if min(atom.levels) < -(ATOMIC_NUMBERS[self.symbol] ** 2):
             raise InputError(f"it binds an electron by {-min(atom.levels):.3g} Ha, so its numbers are damaged")
         words = [origin, self.form, f"{self.valence:g} valence electron{'s' * (self.valence != 1)}"]
         words += [self.functional] if self.functional else []
@@ -84,7 +84,7 @@ def label(text: str) -> str | None:
 
 
 def check_valence(symbol: str, valence: float) -> None:
-    if not 0.1 <= valence < ATOMIC_NUMBERS[symbol] + 1:  # passivating hydrogens go up to 1.75
+    if not 0.1 <= valence < ATOMIC_NUMBERS[symbol] + 1:  # Passivating hydrogens go up to 1.75.
         raise InputError(f"it gives {symbol} {valence:g} valence electrons, which is impossible")
 
 
@@ -110,4 +110,4 @@ def gth_record(symbol: str, gth: Gth, form: str, functional: str | None) -> Pseu
 
 
 def _bytes(numbers: list[float]) -> bytes:
-    return (np.array(numbers, dtype="<f8") + 0.0).tobytes()  # adding zero turns −0 into 0
+    return (np.array(numbers, dtype="<f8") + 0.0).tobytes()  # Adding zero turns −0 into 0.

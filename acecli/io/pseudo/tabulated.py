@@ -26,12 +26,12 @@ class Tables:
 
     r: Array
     local: Array
-    momenta: list[int]  # l of each projector
-    totals: Sequence[float | None]  # j of each, in a fully relativistic file
-    projectors: list[Array]  # r·p(r), on as much of the mesh as it needs
-    h: Array  # between all projectors
-    core: Array | None  # the core density, likewise
-    orbitals: Sequence[tuple[int, float | None, Array]] = ()  # l, j and r·χ(r) of the free atom's shells
+    momenta: list[int]  # Each projector has its l here.
+    totals: Sequence[float | None]  # In a fully relativistic file each projector has its j here.
+    projectors: list[Array]  # Each is r·p(r), on as much of the mesh as it needs.
+    h: Array  # This matrix couples all projectors.
+    core: Array | None  # The core density, too, may end before the mesh does.
+    orbitals: Sequence[tuple[int, float | None, Array]] = ()  # Each shell of the free atom has its l, j and r·χ(r).
 
     def record(
         self, symbol: str, valence: float, form: str, functional: str | None, ecut: float | None
@@ -48,7 +48,8 @@ class Tables:
         return replace(record, stored_orbitals=[self._orbital(*shell) for shell in self.orbitals])
 
     def _check(self) -> None:
-        r, h = self.r, self.h
+        r = self.r
+        h = self.h
         if len(r) < 20 or not 0.0 <= r[0] < 0.05 or r[-1] < 1.0 or not (np.diff(r) > 1e-14).all():
             raise InputError("its radial mesh does not rise from near zero to beyond 1 bohr")
         if max(self.momenta, default=0) > 3:
@@ -74,7 +75,7 @@ class Tables:
             raise InputError(
                 f"its local potential ends as {rv[-1]:.4g}/r, which does not fit {valence:g} valence electrons"
             )
-        width = min(0.7, r[-1] / 8)  # so that erf has reached 1 where the mesh ends
+        width = min(0.7, r[-1] / 8)  # With this width, erf has reached 1 where the mesh ends.
         erf = np.array([math.erf(x) for x in r / (math.sqrt(2) * width)])
         return SumOfTransforms(ScreenedCoulomb(valence, width), TabulatedTransform(0, r, (rv + valence * erf) / r))
 
@@ -85,7 +86,8 @@ class Tables:
         return AtomicOrbital(l, TabulatedTransform(l, r, values / r), j)
 
     def _channels(self) -> list[Channel]:
-        channels, kinds = [], list(zip(self.momenta, self.totals, strict=True))
+        channels = []
+        kinds = list(zip(self.momenta, self.totals, strict=True))
         for l, j in sorted(set(kinds)):
             used = [i for i, own in enumerate(kinds) if own == (l, j) and self.h[i].any() and self.projectors[i].any()]
             tables = [self._uniform(self.projectors[i]) for i in used]

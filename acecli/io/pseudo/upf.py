@@ -134,7 +134,7 @@ def _header(document: _Document) -> _Field:
     for key in ("version", "element", "pseudo_type", "core_correction", "functional", "z_valence", "total_psenergy"):
         words = rows.peek()
         attributes[key] = rows.take(1, f"the header's {key}")[0]
-        if key == "functional":  # four components or one short name, then a comment
+        if key == "functional":  # The line has four components or one short name, and then a comment.
             attributes[key] = " ".join(re.split(r"(?i)exchange", " ".join(words))[0].split()[:4])
     for key in ("wfc_cutoff", "l_max", "mesh_size"):
         attributes[key] = rows.take(1, f"the header's {key}")[0]
@@ -150,7 +150,7 @@ def _refuse_unsupported(header: _Field) -> None:
         raise InputError("it is ultrasoft, and only norm-conserving pseudopotentials are supported")
     if kind == "1/R" or header.flag("is_coulomb", "F"):
         raise InputError("it is the bare Coulomb potential, not a norm-conserving pseudopotential")
-    if kind not in ("NC", "SL"):  # a semilocal file holds the separable form too
+    if kind not in ("NC", "SL"):  # A semilocal file holds the separable form too.
         raise InputError(f"its type is {kind[:30]!r}, and only norm-conserving pseudopotentials (NC) are supported")
 
 
@@ -187,7 +187,7 @@ def _projectors(betas: list[_Field], points: int) -> tuple[list[int], list[Array
         raise InputError("its PP_BETA fields are not numbered in order")
     momenta = [integer(beta["angular_momentum"], f"l of {beta.name}", 0, 9) for beta in betas]
     ends = [integer(beta.attributes.get("cutoff_radius_index", "0"), "a cutoff index", 0, points) for beta in betas]
-    end = max((end or points for end in ends), default=0)  # as in pw.x, all projectors end where the longest does
+    end = max((end or points for end in ends), default=0)  # As in pw.x, all projectors end where the longest does.
     sizes = [integer(beta.attributes.get("size", str(points)), f"the size of {beta.name}", 1, points) for beta in betas]
     return momenta, [beta.values(size)[:end] for beta, size in zip(betas, sizes, strict=True)]
 
@@ -233,7 +233,7 @@ def _orbitals(document: _Document, points: int, old: bool, relativistic: bool) -
     The SCF does not need them. If they cannot be read there are none, and projections take the pseudo-atom's.
     """
     try:
-        if old:  # each is a line "label l occupation Wavefunction", and then its values
+        if old:  # Each is a line "label l occupation Wavefunction", and then its values.
             text = "".join(field.text for field in document.all("PP_PSWFC"))
             parts = re.split(r"(?im)^ *\S+ +(\d) +(\S+) +Wavefunction.*$", text.replace("\t", " "))[1:]
             fields = [
@@ -243,7 +243,7 @@ def _orbitals(document: _Document, points: int, old: bool, relativistic: bool) -
         else:
             fields = document.all("PP_CHI")
         totals: Sequence[float | None] = [None] * len(fields)
-        if relativistic:  # version 1 has a line "label n l j occupation" for each
+        if relativistic:  # Version 1 has a line "label n l j occupation" for each.
             pairs = [(words[2], words[3]) for words in _added_lines(document) if len(words) == 5]
             pairs += [(field["lchi"], field["jchi"]) for field in document.all("PP_RELWFC")]
             totals = _matched(pairs, [integer(field["l"], "l of an orbital", 0, 9) for field in fields])
