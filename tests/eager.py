@@ -7,4 +7,4 @@ from tests.basis import eager as basis
 from tests.exchange import eager as exchange
 
 TUNING = Tuning(basis=basis.TUNING, exchange=exchange.TUNING, scf=ScfTuning(large_projectors=0, projector_columns=50))
-SETTINGS = [(backend, "CPU_TUNING", TUNING), *exchange.SETTINGS]
+SETTINGS = [(backend, "CPU_TUNING", TUNING)]

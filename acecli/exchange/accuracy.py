@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from acecli.model.problem import Problem
 
-EXACT_TOLERANCE = 1e-10  # Ha per atom. A deck that asks for this or less gets the exact operator itself
-_ENERGY_SHARE = 0.7  # of the tolerance, which a final build may leave out. The SCF's own error gets the rest
-_RESIDUAL_SHARE = 0.01  # forces and levels are first order in an error of W, so that gets far less
+EXACT_TOLERANCE = 1e-10  # In Ha per atom. A deck that asks for this or less gets the exact operator itself.
+_ENERGY_SHARE = 0.7  # A final build may leave out this share of the tolerance. The SCF's own error gets the rest.
+_RESIDUAL_SHARE = 0.01  # Forces and levels are first order in an error of W, so that gets far less.
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Accuracy:
         return Accuracy(self.energy * factor, self.residual * factor)
 
 
-EXACT = Accuracy(0.0, 0.0)  # leaves out nothing but what symmetry makes equal
-DRAFT = Accuracy(math.inf, math.inf)  # promises nothing, but it is cheap, and the same smooth operator at each call
+EXACT = Accuracy(0.0, 0.0)  # It leaves out nothing but what symmetry makes equal.
+DRAFT = Accuracy(math.inf, math.inf)  # It promises nothing, but is cheap, and the same smooth operator at each call.
 
 
 def final_accuracy(problem: Problem) -> Accuracy:
-    """Of the build that a result rests on. It follows the deck's own tolerance, and not one tightened for forces."""
+    """The accuracy of the build that a result rests on. It follows the deck's tolerance, before any tightening."""
     scf = problem.scf
     if not problem.runs_fast or scf.deck_tolerance <= EXACT_TOLERANCE:
         return EXACT

@@ -1,6 +1,6 @@
 """What a build of exchange costs in time and memory, from the deck alone.
 
-Times are nominal: one Zen 3 core's, by a fixed model. The planner compares them, and `acecli check` adds them up.
+Times are nominal, by the rates in `ExchangeTuning`. The planner compares them, and `acecli check` adds them up.
 """
 
 import itertools
@@ -11,187 +11,207 @@ from dataclasses import dataclass
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.backend import fft
+from acecli.backend import Backend, default_backend
 from acecli.basis.fft_grid import FFTGrid
-from acecli.exchange import panels, pieces, poisson
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
+from acecli.exchange.distribute.solve import most_gathered_rows
+from acecli.exchange.grids import EXACT_CUTOFF, LOW_CUTOFFS, ORBITAL_CUTOFF, FockCutoff, FockGrid, FockGrids
+from acecli.exchange.panels import PanelSizes
 from acecli.exchange.plan import Plan
-from acecli.exchange.resolution import CUT_RUNGS, EXACT_RUNG, ORBITAL_RUNG, Ladder, Resolution, Rung
 from acecli.model import lattice
 from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
 
-_DRAFT_SHARE = 0.4  # of the rest of an iteration, which a draft may cost before it is made coarser
-_SUBMESH_SLACK = 1.5  # times that, on a coarser q-mesh
-_SMALLEST_SUPERCELL = 10.0  # bohr. A draft's q-mesh must leave room for most of the exchange hole
-_MEETING_SECONDS, _SOURCE_SECONDS = 2.5e-5, 1.2e-4  # Python's share in a meeting, and in moving a source to the grid
-_KERNEL_SOLVES = 40  # that take as long as the kernel for one k − q off the mesh
-_COUNTED_POINTS = 20_000  # of a mesh, up to which the points that a symmetry fixes are counted
-_AUDIT_SECONDS, _AUDIT_SOLVES = 0.06, 150  # an audit's set-up, and its solves in units of the exact one
-_SURVEY_SOLVES = 2500  # exact ones: the cost of a plan by pairs, and what its scattered pairs lose
-LOCAL_BANDS = 48  # occupied, below which hardly any pair is far apart
-DRAFTS = 20  # that repay a survey: those of an SCF, and as many again for the whole builds that it also serves
+_COUNTED_POINTS = 20_000  # On a larger mesh, the points that a symmetry leaves in place are too few to matter.
 
 # Before there are orbitals to measure, these stand for what the planner usually finds.
-_USUAL_RUNG, _USUAL_DRAFT_RUNG = Rung(1.3), CUT_RUNGS[-2]
-USUAL_PARTNERS = 400  # of a localised orbital, in the time that they take
+_USUAL_CUTOFF = FockCutoff(1.3)
+_USUAL_DRAFT_CUTOFF = LOW_CUTOFFS[-2]
 
 
 @dataclass(frozen=True)
 class Workload:
     """What exchange needs to know of the rest of the calculation."""
 
-    kpoints: int  # irreducible
-    matrices: Array  # of the operations that reduced the mesh
-    bands: int  # carried
+    kpoints: int  # This counts the irreducible points.
+    matrices: Array  # These are the operations that reduced the mesh.
+    bands: int  # This counts the orbitals that the SCF carries.
     plane_waves: float
-    iteration_seconds: float  # of the SCF, without exchange
+    iteration_seconds: float  # An iteration of the SCF takes this long without exchange.
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one build. Work is for all ranks together, and memory is on the fullest."""
+    """The cost of one build. Work is for all ranks together, and memory is for the fullest."""
 
     qmesh: Shape
-    rung: Rung
+    cutoff: FockCutoff
     grid: Shape
     single: bool
     solves: float
     seconds: float
-    kept_bytes: float  # that stay allocated between builds
+    kept_bytes: float  # These stay allocated between builds.
     working_bytes: float
 
 
-def _fixed_points(matrices: Array, mesh: Shape) -> Array:
-    """How many points of a mesh each operation leaves in place. On a huge one only the identity's count matters."""
-    if math.prod(mesh) > _COUNTED_POINTS:
-        return np.append(math.prod(mesh), np.ones(len(matrices) - 1))
-    points = lattice.grid_fractions(mesh).reshape(-1, 3)
-    return is_integer(points @ matrices - points).sum(axis=1)
-
-
-def pair_pace(seconds_of: Callable[[Callable[[], object]], float]) -> float:
-    """This core's time for the pair loop, over the nominal one."""
-    resolution = Resolution(np.eye(3), FFTGrid((24, 24, 24)), real=False, single=True)
-    boxes = fft.Transform(resolution.shape, np.zeros((1, 3), int), False, True).to_boxes(np.ones((8, 1), np.complex64))
-    solver, w = resolution.solver, fft.zeros_like(boxes)
-    table = solver.prepare(np.ones(resolution.shape))
-    return seconds_of(lambda: solver.solve_within(table, boxes, w, np.ones(8))) / (36 * resolution.seconds)
-
-
 class Costs:
+    """Where a method takes `rows`, it prices W for so many leading orbitals of each block."""
+
     def __init__(self, problem: Problem, workload: Workload, real: bool) -> None:
-        self.problem, self.workload, self.points = problem, workload, math.prod(problem.basis.kpoints)
-        self.blocks, self.sources = problem.electrons.spins * workload.kpoints, problem.occupied_bands
-        self._counted: dict[Shape, float] = {}
-        self.ladder = Ladder(problem, real, self.solves(problem.exchange.qpoints, self.sources))
-        self.draft_seconds = _DRAFT_SHARE * workload.iteration_seconds
+        self.problem = problem
+        self.workload = workload
+        self.tuning = problem.tuning.exchange
+        self.qmesh = problem.exchange.qpoints
+        self.points = math.prod(problem.basis.kpoints)
+        self.blocks = problem.electrons.spins * workload.kpoints
+        self.sources = problem.occupied_bands
+        self.draft_seconds = self.tuning.draft_share * workload.iteration_seconds  # A draft should take no longer.
+        self._kpair_counts: dict[Shape, float] = {}
+        self.grids = FockGrids(problem, real, self.solves(self.qmesh, self.sources))
 
-    @property
-    def localises(self) -> bool:
-        """Whether the occupied orbitals may be mixed at will, and are many enough for that to pay."""
-        return self.ladder.real and not self.problem.electrons.smearing and self.sources >= LOCAL_BANDS
-
-    def localising_pays(self, rung: Rung, builds: int = 1) -> bool:
-        """Whether so many builds with all pairs on this rung cost several times the survey that would spare some."""
-        survey = self.blocks * _SURVEY_SOLVES * self.ladder[EXACT_RUNG].seconds
-        return self.localises and builds * self.seconds(rung, self.problem.exchange.qpoints, self.sources) > survey
-
-    def _meetings(self, qmesh: Shape) -> float:
-        """Of different points, each serving both."""
-        if qmesh not in self._counted:
-            # By Burnside's lemma, the orbits of (k, q) are as many as the pairs that an operation fixes, on average.
-            fixed = [_fixed_points(self.workload.matrices, mesh) for mesh in (self.problem.basis.kpoints, qmesh)]
-            self._counted[qmesh] = self.problem.electrons.spins * float(np.mean(fixed[0] * (fixed[1] - 1))) / 2
-        return self._counted[qmesh]
+    def of(self, accuracy: Accuracy, rows: int, ranks: int = 1, threads: int = 1, plan: Plan | None = None) -> Cost:
+        """The cost of a build with `ranks` sharing each block, by `plan` if that is known."""
+        partners = math.inf
+        if plan is None or plan.by_pair:
+            plan = self._usual_plan(accuracy)
+            if plan.by_pair:
+                partners = self.tuning.usual_partners
+        grid = self.grids[plan.cutoff]
+        return Cost(
+            qmesh=plan.qmesh,
+            cutoff=plan.cutoff,
+            grid=grid.shape,
+            single=grid.single,
+            solves=self.solves(plan.qmesh, rows, partners),
+            seconds=self.seconds(plan.cutoff, plan.qmesh, rows, partners),
+            kept_bytes=self._kept_bytes(grid, plan.qmesh),
+            working_bytes=self._working_bytes(grid, rows, ranks, threads),
+        )
 
     def solves(self, qmesh: Shape, rows: int, partners: float = math.inf) -> float:
-        n, empty = self.sources, max(rows - self.sources, 0)
-        same = n * (min(n, partners) + 1) / 2 + n * empty
-        return self.blocks * same + self._meetings(qmesh) * n * (n + 2 * empty)
+        """The number of Poisson solves, if each occupied orbital meets at most so many `partners` of its own point."""
+        filled = self.sources
+        empty = max(rows - filled, 0)
+        same_point = filled * (min(filled, partners) + 1) / 2 + filled * empty
+        return self.blocks * same_point + self._kpairs(qmesh) * filled * (filled + 2 * empty)
 
-    def seconds(self, rung: Rung, qmesh: Shape, rows: int, partners: float = math.inf) -> float:
-        meetings = self._meetings(qmesh)
-        moves = min(meetings, self.problem.electrons.spins * self.points) + self.blocks
-        solves = self.solves(qmesh, rows, partners) + 0.7 * rows * moves  # to the grid and back is 0.7 of a solve
-        return solves * self.ladder[rung].seconds + meetings * _MEETING_SECONDS + moves * _SOURCE_SECONDS
+    def seconds(self, cutoff: FockCutoff, qmesh: Shape, rows: int, partners: float = math.inf) -> float:
+        tuning = self.tuning
+        kpairs = self._kpairs(qmesh)
+        sets_on_grid = min(kpairs, self.problem.electrons.spins * self.points) + self.blocks
+        solves = self.solves(qmesh, rows, partners) + tuning.round_trip_solves * rows * sets_on_grid
+        in_python = kpairs * tuning.kpair_seconds + sets_on_grid * tuning.source_seconds
+        return solves * self.grids[cutoff].seconds + in_python
 
     def at_any_point(self, partners: int) -> float:
         """The seconds that all spins' levels take at a point of a path, which meets so many points of the mesh."""
-        resolution, spins = self.ladder[_USUAL_RUNG], self.problem.electrons.spins
-        solves = self.workload.bands * self.sources * (1 if self.points > 1 else 4)
-        return spins * partners * ((solves + _KERNEL_SOLVES) * resolution.seconds + _SOURCE_SECONDS)
+        solves = self.workload.bands * self.sources * (1 if self.points > 1 else 4) + self.tuning.kernel_solves
+        each = solves * self.grids[_USUAL_CUTOFF].seconds + self.tuning.source_seconds
+        return self.problem.electrons.spins * partners * each
+
+    def localising_pays(self, cutoff: FockCutoff, builds: int = 1) -> bool:
+        """Whether so many builds of all pairs at this cutoff cost more than the survey that would spare some."""
+        may_mix_orbitals = self.grids.real and not self.problem.electrons.smearing
+        if not may_mix_orbitals or self.sources < self.tuning.least_local_bands:
+            return False
+        survey = self.blocks * self.tuning.survey_solves * self.grids[EXACT_CUTOFF].seconds
+        return builds * self.seconds(cutoff, self.qmesh, self.sources) > survey
 
     @property
     def exact_is_cheap(self) -> bool:
         """Whether to solve every pair exactly, since measuring what could be left out would take about as long."""
-        audit = _AUDIT_SECONDS + _AUDIT_SOLVES * self.ladder[EXACT_RUNG].seconds
-        return self.seconds(EXACT_RUNG, self.problem.exchange.qpoints, self.sources) < audit
+        return self.seconds(EXACT_CUTOFF, self.qmesh, self.sources) < self._estimate_seconds(EXACT_CUTOFF)
 
-    def build_is_dear(self, rung: Rung) -> bool:
-        """Whether a tenth of a build on this rung takes longer than a few more audits."""
-        audit = (_AUDIT_SECONDS + _AUDIT_SOLVES * self.ladder[rung].seconds) * (3 if self.points > 1 else 1)
-        return self.seconds(rung, self.problem.exchange.qpoints, self.sources) / 10 > 2 * audit
+    def build_is_dear(self, cutoff: FockCutoff) -> bool:
+        """Whether a tenth of a build at this cutoff takes longer than a few more estimates of its error."""
+        estimate = self._estimate_seconds(cutoff) * (3 if self.points > 1 else 1)
+        return self.seconds(cutoff, self.qmesh, self.sources) / 10 > 2 * estimate
 
     def draft_qmeshes(self) -> list[Shape]:
         """The deck's q-mesh, then those of its submeshes that keep the symmetry and a large supercell, finest first."""
-        full, cell = self.problem.exchange.qpoints, self.problem.structure.cell
-        divisors = [[d for d in range(n, 0, -1) if n % d == 0] for n in full]
-        coarser = [
-            lattice.as_shape(np.array(shape))
-            for shape in list(itertools.product(*divisors))[1:]
-            if lattice.shortest_length(cell * np.array(shape)[:, None]) >= _SMALLEST_SUPERCELL
-            and preserves(self.workload.matrices, lattice.as_shape(np.array(shape))).all()
+
+        def width(shape: Shape) -> float:
+            return lattice.shortest_length(self.problem.structure.cell * np.array(shape)[:, None])
+
+        divisors = [[d for d in range(n, 0, -1) if n % d == 0] for n in self.qmesh]
+        submeshes = [lattice.as_shape(np.array(shape)) for shape in itertools.product(*divisors)][1:]
+        usable = [
+            shape
+            for shape in submeshes
+            if width(shape) >= self.tuning.smallest_supercell and preserves(self.workload.matrices, shape).all()
         ]
+        return [self.qmesh, *sorted(usable, key=lambda shape: (-round(width(shape), 0), math.prod(shape)))]
 
-        def rank(shape: Shape) -> tuple[float, int]:
-            return -round(lattice.shortest_length(cell * np.array(shape)[:, None]), 0), math.prod(shape)
-
-        return [full, *sorted(coarser, key=rank)]
-
-    def draft_qmesh(self, rung: Rung, candidates: list[Shape]) -> Shape:
-        """The first that a draft can afford, or else the cheapest."""
-        affordable = (q for q in candidates if self.seconds(rung, q, self.workload.bands) <= self.draft_seconds)
+    def draft_qmesh(self, cutoff: FockCutoff, candidates: list[Shape]) -> Shape:
+        """The first of the candidates that a draft can afford, or else the cheapest."""
+        affordable = (q for q in candidates if self.seconds(cutoff, q, self.workload.bands) <= self.draft_seconds)
         return next(affordable, min(candidates, key=math.prod))
 
-    def affords_whole_orbitals(self, qmesh: Shape) -> bool:
-        """In a draft. On a coarser q-mesh, cutting them too would save little and add to an error that is large."""
-        budget = self.draft_seconds * (1 if qmesh == self.problem.exchange.qpoints else _SUBMESH_SLACK)
-        return self.seconds(ORBITAL_RUNG, qmesh, self.workload.bands) <= budget
+    def draft_affords_whole_orbitals(self, qmesh: Shape) -> bool:
+        """On a coarser q-mesh, cutting the orbitals too would save little and add to an error that is large."""
+        budget = self.draft_seconds * (1 if qmesh == self.qmesh else self.tuning.submesh_slack)
+        return self.seconds(ORBITAL_CUTOFF, qmesh, self.workload.bands) <= budget
 
-    def of(self, accuracy: Accuracy, rows: int, ranks: int = 1, threads: int = 1, plan: Plan | None = None) -> Cost:
-        """Of W for `rows` leading orbitals, with `ranks` sharing each block, by `plan` if it is known."""
-        qmesh, partners = self.problem.exchange.qpoints, math.inf
-        if plan and not plan.by_pair:
-            rung, qmesh = plan.rung, plan.qmesh
-        elif accuracy == DRAFT:
-            qmesh = qmesh if self.problem.electrons.smearing else self.draft_qmesh(ORBITAL_RUNG, self.draft_qmeshes())
-            rung = ORBITAL_RUNG if self.affords_whole_orbitals(qmesh) else _USUAL_DRAFT_RUNG
-            partners = USUAL_PARTNERS if self.localising_pays(rung) else partners
+    def _usual_plan(self, accuracy: Accuracy) -> Plan:
+        qmesh = self.qmesh
+        if accuracy == DRAFT:
+            if not self.problem.electrons.smearing:
+                qmesh = self.draft_qmesh(ORBITAL_CUTOFF, self.draft_qmeshes())
+            cutoff = ORBITAL_CUTOFF if self.draft_affords_whole_orbitals(qmesh) else _USUAL_DRAFT_CUTOFF
         elif accuracy == EXACT or self.exact_is_cheap:
-            rung = EXACT_RUNG
+            return Plan(EXACT_CUTOFF, qmesh)
         else:
-            rung = _USUAL_RUNG
-            partners = USUAL_PARTNERS if self.localising_pays(rung) else partners
-        resolution, own = self.ladder[rung], rows / ranks
-        panel = panels.Panels.of(resolution.box_bytes, ranks).size
-        row = self.workload.plane_waves * resolution.box_bytes / math.prod(resolution.shape) / resolution.spinor
-        boxes: float = 2 * threads * (min(panel, rows) + min(panels.TILE, self.sources)) * resolution.box_bytes
-        table = math.prod(resolution.shape) * (4 if rung.single else 8)
-        kept: float = table
+            cutoff = _USUAL_CUTOFF
+        return Plan(cutoff, qmesh, by_pair=self.localising_pays(cutoff))
+
+    def _kpairs(self, qmesh: Shape) -> float:
+        """The number of pairs (k, q) with k ≠ q. One solve gives W at both points."""
+        if qmesh not in self._kpair_counts:
+            # By Burnside's lemma, the orbits of (k, q) are as many as the pairs that an operation fixes, on average.
+            fixed_k = _fixed_points(self.workload.matrices, self.problem.basis.kpoints)
+            fixed_q = _fixed_points(self.workload.matrices, qmesh)
+            self._kpair_counts[qmesh] = self.problem.electrons.spins * float(np.mean(fixed_k * (fixed_q - 1))) / 2
+        return self._kpair_counts[qmesh]
+
+    def _estimate_seconds(self, cutoff: FockCutoff) -> float:
+        return self.tuning.estimate_seconds + self.tuning.estimate_solves * self.grids[cutoff].seconds
+
+    def _kept_bytes(self, grid: FockGrid, qmesh: Shape) -> float:
+        if self.points == 1:
+            return grid.kernel_bytes
+        in_zone = min(math.prod(qmesh) * grid.kernel_bytes, self.tuning.zone_kernel_bytes)
+        prepared = min(self._kpairs(qmesh) * grid.kernel_bytes, self.tuning.kernel_bytes)
+        symmetry_tables = 16 * self.points * self.workload.plane_waves
+        return in_zone + prepared + symmetry_tables
+
+    def _working_bytes(self, grid: FockGrid, rows: int, ranks: int, threads: int) -> float:
+        tuning = self.tuning
+        panel = PanelSizes.of(tuning, grid.box_bytes, ranks).one_set
+        boxes: float = 2 * threads * (min(panel, rows) + min(tuning.tile, self.sources)) * grid.box_bytes
         if self.points > 1:
-            boxes = max(boxes, 2 * min(panels.MANY_POINTS_BYTES, self.blocks * own * resolution.box_bytes))
-            kept = min(math.prod(qmesh) * table, 8 * poisson.KERNEL_CACHE_BYTES)
-            kept += min(self._meetings(qmesh) * table, poisson.KERNEL_CACHE_BYTES)
-            kept += 16 * self.points * self.workload.plane_waves  # the tables that move orbitals to each q
-        sets = 3 * min(self.workload.kpoints * rows, pieces.most_rows(self.workload.kpoints * rows, row, ranks)) * row
-        return Cost(
-            qmesh=qmesh,
-            rung=rung,
-            grid=resolution.shape,
-            single=rung.single,
-            solves=self.solves(qmesh, rows, partners),
-            seconds=self.seconds(rung, qmesh, rows, partners),
-            kept_bytes=kept,
-            working_bytes=boxes + sets,
-        )
+            boxes = max(boxes, 2 * min(tuning.many_points_bytes, self.blocks * rows / ranks * grid.box_bytes))
+        row_bytes = self.workload.plane_waves * grid.box_bytes / math.prod(grid.shape) / grid.spinor
+        all_rows = self.workload.kpoints * rows
+        gathered = min(all_rows, most_gathered_rows(tuning, all_rows, row_bytes, ranks))
+        return boxes + 3 * gathered * row_bytes  # A rank holds the orbitals, their W, and what it sends or receives.
+
+
+def pair_pace(seconds_of: Callable[[Callable[[], object]], float], backend: Backend | None = None) -> float:
+    """This core's time for the pair loop, over the nominal one."""
+    backend = backend or default_backend()
+    grid = FockGrid(backend, np.eye(3), FFTGrid((24, 24, 24)), real=False, single=True)
+    count = 8
+    transform = backend.transform(grid.shape, np.zeros((1, 3), int), False, True)
+    boxes = transform.to_boxes(np.ones((count, 1), np.complex64))
+    w = backend.zeros_like(boxes)
+    v = grid.solver.prepare(np.ones(grid.shape))
+    seconds = seconds_of(lambda: grid.solver.solve_within(v, boxes, w, np.ones(count)))
+    return seconds / (count * (count + 1) // 2 * grid.seconds)
+
+
+def _fixed_points(matrices: Array, mesh: Shape) -> Array:
+    """The number of points of a mesh that each operation leaves in place."""
+    if math.prod(mesh) > _COUNTED_POINTS:
+        return np.append(math.prod(mesh), np.ones(len(matrices) - 1))
+    points = lattice.grid_fractions(mesh).reshape(-1, 3)
+    return is_integer(points @ matrices - points).sum(axis=1)

@@ -1,27 +1,25 @@
-"""Exact exchange, as the rest of the program sees it: asked for an accuracy, it answers with what it left out."""
+"""Exact exchange, as the rest of the program sees it: asked for an accuracy, it answers with W and its error."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.basis.kspace import KSpace
 from acecli.basis.little_group import CUT_LEAK
-from acecli.exchange import meetings
-from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy, final_accuracy
+from acecli.exchange.accuracy import DRAFT, Accuracy, final_accuracy
+from acecli.exchange.approximate.planner import Planner
 from acecli.exchange.cost import Cost, Costs, Workload
+from acecli.exchange.coulomb.interpolated import InterpolatedKernel
 from acecli.exchange.fixed import FixedExchange
-from acecli.exchange.fock import Fock
-from acecli.exchange.interpolated import InterpolatedKernel
-from acecli.exchange.kernel import Kernel
+from acecli.exchange.fock import FockOperator
+from acecli.exchange.loops import PairLoops
+from acecli.exchange.pair_loop import PairLoop
 from acecli.exchange.plan import Plan
-from acecli.exchange.planner import Planner
-from acecli.exchange.poisson import Poisson
-from acecli.exchange.resolution import EXACT_RUNG, FULL, Resolution, Rung
-from acecli.exchange.stress import PowerSpectrum
+from acecli.exchange.sources import Sources
+from acecli.exchange.stress import exchange_stress
 from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
 from acecli.numerics.subspace import is_single
@@ -29,118 +27,104 @@ from acecli.numerics.timers import Timers
 from acecli.parallel import threads
 
 # A set of orbitals that symmetry turns out of its span by a leak ε has an error of about ε·|V_X|/10 in W.
-_ROUNDING_LEAK = 1e-9  # what is left of it in double precision, once the set is symmetrised
-_SINGLE_LEAK = 2e-5  # the same in single precision, on which no result rests
 _LEAK_PER_HA = 5.0
-_STRESS_SLACK = 10.0  # an error of E_X moves the stress by about itself over the volume of an atom
-_LEVELS_AT_ONCE = 10  # the error of one level may be this many times the mean of all
-# By what a draft saves on. These only decide when it is corrected, and never whether a result is accepted.
-_DRAFT_ERRORS = {"coarser grid": 3e-5, "coarser q-mesh": 2e-4}
-_GAINS = {"coarser grid": 1e-5, "cut orbitals": 1e-4, "far pairs coarser": 1e-3, "coarser q-mesh": 1e-2}
-_GAIN_PER_HA = 200.0  # of a draft by pairs, whose residual per atom is known
-_MARGINS = {"coarser grid": 2e-3, "coarser q-mesh": 2e-2}  # Ha, by which a draft may misplace levels against each other
+_ROUNDING_LEAK = 1e-9  # Rounding leaves this much in a symmetrised set.
+_SINGLE_LEAK = 2e-5  # It leaves this much in single precision, on which no result rests.
+_STRESS_SLACK = 10.0  # An error of E_X moves the stress by only about itself over the volume of an atom.
+# A draft may misplace two levels against each other by this much, in Ha.
+_MARGIN_OF_COARSE_GRID = 2e-3
+_MARGIN_OF_COARSE_QMESH = 2e-2
 
 
 @dataclass(frozen=True)
 class Build:
-    w: list[Array]  # V_X[φ] φ for this rank's blocks, in the precision of φ
-    error: Accuracy
-
-    @property
-    def left_out(self) -> Accuracy:
-        return self.error
+    w: list[Array]  # This is V_X[φ] φ for this rank's blocks, in the precision of φ.
+    error: Accuracy  # This is what the build leaves out, per atom.
 
 
 class Exchange:
-    """Every method is collective. `phi` has leading rows of this rank's blocks, with all occupied ones among them,
-    and `f` (spin, k, band) has their occupations. On a mesh, φ must have the symmetry of its k-point."""
+    """Exchange at one geometry. It keeps the `plans` of a nearby one for as long as they meet their accuracy.
+
+    Every method that takes orbitals is collective. `phi` has leading rows of this rank's blocks, with all occupied
+    ones among them, and `f` (spin, k, band) has their occupations. On a mesh, φ must have the symmetry of its k-point.
+    """
 
     def __init__(
         self, problem: Problem, space: KSpace, workload: Workload, timers: Timers, plans: Mapping[Accuracy, Plan] = {}
     ) -> None:
-        self.problem, self.space, self.timers, self.qmesh = problem, space, timers, problem.exchange.qpoints
-        self.kernel, self.costs = Kernel(problem), Costs(problem, workload, space.real)
+        self.problem = problem
+        self.space = space
+        self.timers = timers
+        self.costs = Costs(problem, workload, space.real)
+        self.loops = PairLoops(problem, space, self.costs.grids)
+        self.kernel = self.loops.kernel()
+        self.qmesh = problem.exchange.qpoints
         self.final = final_accuracy(problem)
         self.builds = 0
-        self._kernels = {self.qmesh: self.kernel}
-        self._solvers: dict[tuple[Resolution, Shape], Poisson] = {}
-        self._meetings: dict[Shape, meetings.Meetings] = {}
-        # A negative v(0) lifts the occupied levels, and would unsettle a draft.
-        self._planner = Planner(
-            self.costs, self._solver, self._pairs, lambda q: q == self.qmesh or self._kernel(q).at_origin >= 0
-        )
-        self._planner.plans = dict(plans)
+        self._planner = Planner(self.costs, self.loops, plans)
 
     @property
     def solves(self) -> int:
-        """Poisson solves on this rank so far."""
-        return self.costs.ladder.solves
+        """The number of Poisson solves on this rank so far."""
+        return self.costs.grids.solves
 
     @property
     def plans(self) -> Mapping[Accuracy, Plan]:
-        """The choices made so far. Set them at the next geometry, and they stay while they meet their accuracy."""
+        """The choices made so far, for the next geometry to inherit."""
         return dict(self._planner.plans)
-
-    @plans.setter
-    def plans(self, plans: Mapping[Accuracy, Plan]) -> None:
-        self._planner.plans = dict(plans)
 
     @property
     def draft_error(self) -> float:
         """A first guess at how far, in Ha per atom, the solution with the draft alone lies from the true one."""
+        tuning = self.problem.tuning.exchange
         if (plan := self.plans.get(DRAFT)) and plan.by_pair:
-            return min(_DRAFT_ERRORS["coarser grid"], plan.residual)
-        cost = self.cost(DRAFT, self.costs.workload.bands)
-        return _DRAFT_ERRORS["coarser grid" if cost.qmesh == self.qmesh else "coarser q-mesh"]
+            return min(tuning.error_of_coarse_grid, plan.residual)
+        draft = self.cost(DRAFT, self.costs.workload.bands)
+        return tuning.error_of_coarse_grid if draft.qmesh == self.qmesh else tuning.error_of_coarse_qmesh
 
     @property
     def draft_gain(self) -> float:
         """A first guess at the share of the orbitals' error that is left, once a draft is corrected on them."""
+        tuning = self.problem.tuning.exchange
         if (plan := self.plans.get(DRAFT)) and plan.by_pair:
-            return min(_GAINS["far pairs coarser"], _GAIN_PER_HA * plan.residual)
-        cost = self.cost(DRAFT, self.costs.workload.bands)
-        if cost.qmesh != self.qmesh:
-            return _GAINS["coarser q-mesh"]
-        return _GAINS["cut orbitals" if cost.rung.radius < 1 else "coarser grid"]
+            return min(tuning.gain_of_far_pairs, tuning.gain_per_residual * plan.residual)
+        draft = self.cost(DRAFT, self.costs.workload.bands)
+        if draft.qmesh != self.qmesh:
+            return tuning.gain_of_coarse_qmesh
+        return tuning.gain_of_cut_orbitals if draft.cutoff.radius < 1 else tuning.gain_of_coarse_grid
 
     def cost(self, accuracy: Accuracy, rows: int) -> Cost:
+        """The cost of W for so many rows of each block. Until there is a plan, it is that of the usual one."""
         return self.costs.of(accuracy, rows, self.space.layout.pw_comm.size, threads.count(), self.plans.get(accuracy))
+
+    def operator(self, phi: Sequence[Array], f: Array) -> FockOperator:
+        """V_X[φ], whose sources are the bands that hold more than a negligible charge."""
+        return FockOperator(self.loops, phi, np.where(abs(f) > self.problem.negligible_occupation, f, 0.0))
 
     def apply(self, phi: Sequence[Array], f: Array, accuracy: Accuracy) -> Build:
         """W = V_X[φ] φ. In a DRAFT the W of empty bands is rough."""
         with self.timers("exchange"):
-            fock = self._fock(phi, f)
-            return self._build(fock, accuracy, *self._planner.plan(fock, accuracy))
+            fock = self.operator(phi, f)
+            plan, error = self._planner.plan(fock, accuracy)
+            return Build(self._build(fock, plan, accuracy), error)
 
     def beyond_draft(self, phi: Sequence[Array], f: Array, accuracy: Accuracy) -> Build | None:
         """The same, or None if the draft itself has that accuracy."""
         with self.timers("exchange"):
-            fock = self._fock(phi, f)
-            plan, left_out = self._planner.plan(fock, accuracy)
-            draft, ladder = self.plans[DRAFT], self.costs.ladder
-            same = plan.qmesh == draft.qmesh and ladder[plan.rung] is ladder[draft.rung]
-            return None if same and not (plan.by_pair or draft.by_pair) else self._build(fock, accuracy, plan, left_out)
-
-    def _build(self, fock: Fock, accuracy: Accuracy, plan: Plan, left_out: Accuracy) -> Build:
-        self.builds += 1
-        leak = _ROUNDING_LEAK + _LEAK_PER_HA * min(accuracy.energy, math.sqrt(accuracy.residual))
-        leak = min(CUT_LEAK, max(leak, _SINGLE_LEAK) if any(map(is_single, fock.phi.values())) else leak)
-        solvers = partial(self._solver, qmesh=plan.qmesh)
-        w = fock.on_own_orbitals(plan, solvers, self._pairs(plan.qmesh), leak, empties=accuracy != DRAFT)
-        return Build(w, left_out)
+            fock = self.operator(phi, f)
+            plan, error = self._planner.plan(fock, accuracy)
+            draft, _ = self._planner.plan(fock, DRAFT)
+            grids = self.costs.grids
+            same_grid = plan.qmesh == draft.qmesh and grids[plan.cutoff] is grids[draft.cutoff]
+            if same_grid and not (plan.by_pair or draft.by_pair):
+                return None
+            return Build(self._build(fock, plan, accuracy), error)
 
     def stress(self, phi: Sequence[Array], f: Array) -> Array:
         """(1/Ω) ∂E_X/∂ε, which has yet to be averaged over the crystal's rotations."""
-        fock = self._fock(phi, f)
+        fock = self.operator(phi, f)
         plan = self.plans.get(self.final) or self._planner.plan(fock, self.final * _STRESS_SLACK)[0]
-        spectra: dict[Rung, PowerSpectrum] = {}
-
-        def solver(rung: Rung) -> Poisson:
-            # Single precision rounds the stress far below the SCF's error, at half the cost.
-            return spectra.setdefault(rung, PowerSpectrum(self._solver(Rung(rung.radius))))
-
-        fock.reduced_sums(plan, solver, self._pairs(plan.qmesh))
-        return self.space.layout.world.sum(sum((part.stress() for part in spectra.values()), np.zeros((3, 3))))
+        return exchange_stress(fock, plan)
 
     def fixed(
         self, phi: Sequence[Array], f: Array, tolerance: float, anywhere: bool = False, may_share: bool = False
@@ -148,76 +132,46 @@ class Exchange:
         """V_X[φ] for solving levels to `tolerance` (Ha): the empty ones of the mesh, or with `anywhere` those of any
         k-point. The rows of `phi` show what such orbitals are like. At a tolerance of 0 it is exact, with no draft.
 
-        A caller that uses it only within its `each` can let the groups of ranks share φ: `may_share`."""
+        A caller that uses it only within its `each` can let the groups of ranks share φ: `may_share`.
+        """
         with self.timers("exchange"):
-            fock = self._fock(phi, f)
-            rung = self._rung_for_levels(fock, tolerance, anywhere)
-            kernel = InterpolatedKernel(self.problem) if anywhere else self.kernel
-            final, draft, partners, qmesh = self._solver(rung), None, None, self.qmesh
+            fock = self.operator(phi, f)
+            final = self.loops.at(self._planner.cutoff_for_levels(fock, tolerance, anywhere))
+            qmesh = self.qmesh
+            draft = None
+            partners = None
             if tolerance:
-                coarse = self.plans[DRAFT].rung if DRAFT in self.plans else self._planner.draft_rung(fock)
-                qmesh = self._planner.draft_qmesh(coarse)
-                draft = self._solver(coarse, qmesh)
+                cutoff = self.plans[DRAFT].cutoff if DRAFT in self.plans else self._planner.draft_cutoff(fock)
+                qmesh = self._planner.draft_qmesh(cutoff)
+                draft = self.loops.at(cutoff, qmesh)
+            every_point = self.problem.basis.kpoints if anywhere else self.qmesh
+            if anywhere:
+                final = PairLoop(InterpolatedKernel(self.problem), final.grid, final.ranks)
             if anywhere and draft:
-                on_submesh = self._on_qmesh(qmesh)
-                on_submesh = replace(on_submesh, basis=replace(on_submesh.basis, kpoints=qmesh))
-                same = qmesh == self.problem.basis.kpoints
-                draft = Poisson(kernel if same else InterpolatedKernel(on_submesh), draft.resolution, draft.ranks)
-                partners = is_integer((self.space.mesh.points - self.space.mesh.points[0]) * qmesh)
-            sources = fock.hold(all(solver.resolution.single for solver in (final, draft) if solver), may_share)
-
-        def solvers() -> tuple[Poisson, Poisson | None]:
-            if not anywhere:
-                return final, draft
-            # Each solver keeps its kernels, and no other point has use for them.
-            return Poisson(kernel, final.resolution, final.ranks), draft and Poisson(
-                draft.kernel, draft.resolution, draft.ranks
+                kernel = final.kernel if qmesh == every_point else self._interpolated_on(qmesh)
+                draft = PairLoop(kernel, draft.grid, draft.ranks)
+                points = self.space.mesh.points
+                partners = is_integer((points - points[0]) * qmesh)
+            single = all(loop.grid.single for loop in (final, draft) if loop)
+            return FixedExchange(
+                sources=Sources(fock, single, may_share),
+                final=final,
+                draft=draft,
+                draft_partners=partners,
+                anywhere=anywhere,
+                leak=_ROUNDING_LEAK + _LEAK_PER_HA * tolerance,
+                margin=_MARGIN_OF_COARSE_GRID if qmesh == every_point else _MARGIN_OF_COARSE_QMESH,
+                timers=self.timers,
             )
 
-        dense = qmesh == (self.problem.basis.kpoints if anywhere else self.qmesh)
-        margin = _MARGINS["coarser grid" if dense else "coarser q-mesh"]
-        leak = _ROUNDING_LEAK + _LEAK_PER_HA * tolerance
-        return FixedExchange(fock, sources, solvers, partners, leak, margin, self.timers)
+    def _build(self, fock: FockOperator, plan: Plan, accuracy: Accuracy) -> list[Array]:
+        self.builds += 1
+        leak = _ROUNDING_LEAK + _LEAK_PER_HA * min(accuracy.energy, math.sqrt(accuracy.residual))
+        if any(map(is_single, fock.phi.values())):
+            leak = max(leak, _SINGLE_LEAK)
+        return fock.on_own_orbitals(plan, min(leak, CUT_LEAK), empties=accuracy != DRAFT)
 
-    def _rung_for_levels(self, fock: Fock, tolerance: float, anywhere: bool) -> Rung:
-        if not tolerance or self.final == EXACT:
-            return EXACT_RUNG
-        if self.costs.exact_is_cheap and not anywhere:
-            return Rung(FULL)
-        known = np.arange(fock.f.shape[-1]) < min(self.space.layout.world.allgather(min(map(len, fock.phi.values()))))
-        empty = known & (abs(fock.f) < 0.5)
-        targets = (empty if empty.any() and not anywhere else known & np.ones_like(empty)).astype(float)
-        levels = float(np.sum(self.space.weights * targets.sum(axis=-1)))
-        allowed = tolerance * levels / min(_LEVELS_AT_ONCE, targets.sum(axis=-1).max()) / 2
-        audit = self._planner.audit(fock, targets)
-        return self._planner.first_rung(audit, Accuracy(allowed, allowed))[0]
-
-    def _fock(self, phi: Sequence[Array], f: Array) -> Fock:
-        return Fock(self.space, self.costs.ladder, phi, np.where(abs(f) > self.problem.negligible_occupation, f, 0.0))
-
-    def _on_qmesh(self, qmesh: Shape) -> Problem:
-        """A draft's coarser q-mesh makes up for the missing points by Gygi and Baldereschi's value of v(0)."""
-        if qmesh == self.qmesh:
-            return self.problem
-        settings = replace(
-            self.problem.exchange, qpoints=qmesh, divergence="gygi-baldereschi", gamma_extrapolation=False
-        )
-        return replace(self.problem, exchange=settings)
-
-    def _kernel(self, qmesh: Shape) -> Kernel:
-        if qmesh not in self._kernels:
-            self._kernels[qmesh] = Kernel(self._on_qmesh(qmesh))
-        return self._kernels[qmesh]
-
-    def _solver(self, rung: Rung, qmesh: Shape | None = None) -> Poisson:
-        key = self.costs.ladder[rung], qmesh or self.qmesh
-        if key not in self._solvers:
-            self._solvers.setdefault(key, Poisson(self._kernel(key[1]), key[0], self.space.layout.pw_comm.size))
-        return self._solvers[key]
-
-    def _pairs(self, qmesh: Shape) -> meetings.Meetings:
-        if qmesh not in self._meetings:
-            mesh = self.space.mesh
-            partners = [self._kernel(qmesh).couples(k, mesh.points) for k in mesh.kpoints]
-            self._meetings[qmesh] = meetings.two_ended(mesh, partners, self.space.groups)
-        return self._meetings[qmesh]
+    def _interpolated_on(self, qmesh: Shape) -> InterpolatedKernel:
+        """The kernel between any point and the points of a draft's coarser mesh."""
+        problem = self.loops.problem_on(qmesh)
+        return InterpolatedKernel(replace(problem, basis=replace(problem.basis, kpoints=qmesh)))

@@ -9,8 +9,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.little_group import LittleGroup
 from acecli.basis.planewaves import PlaneWaves
-from acecli.exchange.fock import Fock
-from acecli.exchange.poisson import Poisson
+from acecli.exchange.pair_loop import PairLoop
 from acecli.exchange.sources import Sources
 from acecli.numerics.timers import Timers
 
@@ -20,7 +19,7 @@ R = TypeVar("R")
 
 @dataclass(frozen=True, eq=False)
 class AtPoint:
-    """On one block. `final` has the accuracy that was asked for, and is cheapest on sets that `group` leaves alone.
+    """V_X on one block. `final` has the accuracy that was asked for, and is cheapest on sets that `group` leaves alone.
 
     A `draft` can lead the way. Levels that it puts more than `margin` (Ha) apart will not change places.
     """
@@ -31,37 +30,40 @@ class AtPoint:
     margin: float
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class FixedExchange:
-    """`solvers` makes the final and the draft solver for a point; the draft meets only `draft_partners`, if given."""
-
-    fock: Fock
     sources: Sources
-    solvers: Callable[[], tuple[Poisson, Poisson | None]]
-    draft_partners: Array | None
-    leak: float
+    final: PairLoop
+    draft: PairLoop | None
+    draft_partners: Array | None  # If it is given, the draft meets only these points of the mesh.
+    anywhere: bool  # This says whether the points may lie off the mesh.
+    leak: float  # Symmetry is used for sets that it turns out of their span by less than this.
     margin: float
     timers: Timers
-    _common: tuple[Poisson, Poisson | None] | None = None  # while the ranks work for each other's points
 
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Collective. Apply `function`, which may use `at`, to this group's independent items."""
-        self._common = self.solvers() if self.sources.shared else None
-        return self.sources.each(function, items, [solver for solver in self._common or () if solver])
+        return self.sources.each(function, items, [loop for loop in (self.final, self.draft) if loop])
 
     def at(self, basis: PlaneWaves, spin: int) -> AtPoint:
-        fock, (fine, coarse) = self.fock, self._common or self.solvers()
-        group = LittleGroup(fock.space.mesh, basis)
+        sources = self.sources
+        group = LittleGroup(sources.space.mesh, basis)
+        final_loop = self._for_one_point(self.final)
+        draft_loop = self.draft and self._for_one_point(self.draft)
 
         @self.timers("exchange")
         def final(x: Array) -> Array:
             closed = group.closed_count(x, self.leak)
             parts = [(x[:closed], group), (x[closed:], None)]
-            return np.concatenate([fock.on(basis, spin, rows, fine, by) for rows, by in parts if len(rows)])
+            return np.concatenate([sources.apply(basis, spin, rows, final_loop, by) for rows, by in parts if len(rows)])
 
         @self.timers("exchange")
         def draft(x: Array) -> Array:
-            assert coarse is not None
-            return fock.on(basis, spin, x, coarse, None, self.draft_partners)
+            assert draft_loop is not None
+            return sources.apply(basis, spin, x, draft_loop, partners=self.draft_partners)
 
-        return AtPoint(final, draft if coarse else None, group, self.margin)
+        return AtPoint(final, draft if draft_loop else None, group, self.margin)
+
+    def _for_one_point(self, loop: PairLoop) -> PairLoop:
+        """A loop keeps its kernels. No other point has use for those of one off the mesh, so they go with it."""
+        return PairLoop(loop.kernel, loop.grid, loop.ranks) if self.anywhere and not self.sources.shared else loop

@@ -1,82 +1,58 @@
-"""Which orbitals stay on the grid together, while the others stream past them.
-
-The solver shares panels among its `workers`, which are threads. The dealers of pairs count them for one worker, as all
-ranks must come to the same deal however many threads each has.
-"""
+"""How many orbitals are on the grid at a time. A *panel* of targets stays there, and *tiles* of sources stream past."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
-
-import numpy as np
 
 from acecli.arrays import Array
 from acecli.parallel import threads
+from acecli.tuning.exchange import ExchangeTuning
 
-PANEL = 32  # orbitals of one point that stay on the grid; putting the others there then adds a few per cent
-TILE = 4  # orbitals that stream past them
-PANEL_BYTES = 128 << 20
-MANY_POINTS_BYTES = 4 << 20  # small boxes of many points stay on the grid together, up to this size
-SMALL_TILE_BYTES = 1 << 20  # small boxes stream in larger tiles, which saves calls
+Panel = dict[int, Array]  # For each of some sets, it has the rows that stay on the grid.
 
 
-class Sweep(NamedTuple):
-    """Rows of a set that stay on the grid, and masks of their pairs: among themselves, and with the set's others."""
-
-    rows: Array
-    within: Array
-    beyond: Array
-
-    def visits(self) -> int:
-        """The orbitals that go to the grid and back."""
-        return len(self.rows) + int(self.beyond.any(axis=0).sum())
-
-
-class Panels(NamedTuple):
-    """The most orbitals that stay, of one point and of several together, and the most that stream at a time."""
-
-    size: int
-    room: int
-    tile: int
+class PanelSizes(NamedTuple):
+    one_set: int  # At most so many orbitals of one set stay.
+    all_sets: int  # At most so many stay in all.
+    tile: int  # At most so many stream at a time.
+    step: int  # The compiled loop is fastest for a multiple of this.
 
     @staticmethod
-    def of(box_bytes: int, ranks: int) -> "Panels":
+    def of(tuning: ExchangeTuning, box_bytes: int, ranks: int) -> "PanelSizes":
         """Ranks that share a block share the budget too, while that leaves panels large enough to be efficient."""
-        fitting = PANEL_BYTES // box_bytes
-        size = max(2, min(PANEL, fitting, TILE * max(6, fitting // ranks // TILE)))
-        tile = min(max(SMALL_TILE_BYTES // box_bytes // TILE, 1) * TILE, max(PANEL, TILE))
-        return Panels(size, max(size, MANY_POINTS_BYTES // box_bytes), tile)
+        step = tuning.tile
+        fitting = tuning.panel_bytes // box_bytes
+        one_set = max(2, min(tuning.panel, fitting, step * max(6, fitting // ranks // step)))
+        tile = step * max(1, min(tuning.small_tile_bytes // box_bytes, tuning.panel) // step)
+        return PanelSizes(one_set, max(one_set, tuning.many_points_bytes // box_bytes), tile, step)
 
-    def of_rows(self, count: int, workers: int = 1) -> list[slice]:
-        """With threads they shrink towards the end, so that all finish together, however fast each one runs."""
-        even = math.ceil(count / max(1, math.ceil(count / self.size)))
-        smallest = min(even, 2 * TILE, math.ceil(count / (2 * workers)))
-        panels, start = [], 0
-        while start < count:
-            size = even if workers == 1 else min(even, max(smallest, (count - start) // (2 * workers)))
-            panels.append(slice(start, start + size + -size % (TILE if size > 2 * TILE else 2)))
-            start = panels[-1].stop
-        return panels
+    def at_most(self, rows: int) -> "PanelSizes":
+        return self._replace(one_set=min(rows, self.one_set), all_sets=min(rows, self.all_sets))
 
-    def of_points(self, lengths: Sequence[int], workers: int = 1) -> list[dict[int, slice]]:
-        """Points that are small enough share a panel, so that a source goes on the grid once for all of them."""
-        room = min(self.room, math.ceil(sum(lengths) / (2 * workers - 1)))
-        panels: list[dict[int, slice]] = [{}]
-        for number, length in enumerate(lengths):
-            for part in threads.split(length, math.ceil(length / self.size)):
-                taken = sum(other.stop - other.start for other in panels[-1].values())
-                if number in panels[-1] or taken + part.stop - part.start > room:
+    def panels(self, targets: Mapping[int, Array], workers: int) -> list[Panel]:
+        """The rows of these sets in panels, which so many threads will take in turn."""
+        if len(targets) == 1:
+            return [{number: rows[part]} for number, rows in targets.items() for part in self._parts(rows, workers)]
+        # Small sets share a panel, so that a source goes on the grid once for all of them.
+        room = min(self.all_sets, math.ceil(sum(map(len, targets.values())) / (2 * workers - 1)))
+        panels: list[Panel] = [{}]
+        for number, rows in targets.items():
+            for part in threads.split(len(rows), math.ceil(len(rows) / self.one_set)):
+                if number in panels[-1] or sum(map(len, panels[-1].values())) + len(rows[part]) > room:
                     panels.append({})
-                panels[-1][number] = part
+                panels[-1][number] = rows[part]
         return [panel for panel in panels if panel]
 
-    def sweeps(self, pairs: Array, workers: int = 1) -> list[Sweep]:
-        """That take each pair of a symmetric mask once. Of a pair, it is the earlier row that stays on the grid."""
-        later = np.triu(pairs)
-        staying, found = np.flatnonzero(later.any(axis=1)), []
-        for part in self.of_rows(len(staying), workers):
-            rows = staying[part]
-            beyond = later[rows]
-            beyond[:, rows] = False
-            found.append(Sweep(rows, pairs[rows][:, rows], beyond))
-        return found
+    def _parts(self, rows: Array, workers: int) -> list[slice]:
+        """With threads the panels shrink towards the end, so that all finish together, however fast each one runs."""
+        count = len(rows)
+        even = math.ceil(count / max(1, math.ceil(count / self.one_set)))
+        smallest = min(even, 2 * self.step, math.ceil(count / (2 * workers)))
+        parts = []
+        start = 0
+        while start < count:
+            size = even if workers == 1 else min(even, max(smallest, (count - start) // (2 * workers)))
+            size += -size % (self.step if size > 2 * self.step else 2)
+            parts.append(slice(start, start + size))
+            start += size
+        return parts

@@ -7,34 +7,33 @@ import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.basis.kspace import Key
-from acecli.exchange.localised import Centres
-from acecli.exchange.resolution import Rung
+from acecli.exchange.approximate.localised import Centres
+from acecli.exchange.grids import FockCutoff
 
 
 @dataclass(frozen=True, eq=False)
 class LocalPlan:
-    """For one block's occupied orbitals, once they are localised. `choice[i, j]` picks a pair's rung, or is −1."""
+    """The plan for one block's occupied orbitals, once they are localised.
+
+    `choice[i, j]` is the place of a pair's cutoff in `cutoffs`, or −1 for a pair that is left out.
+    """
 
     centres: Centres
-    rungs: Sequence[Rung]
+    cutoffs: Sequence[FockCutoff]
     choice: Array
 
-    def partners(self, rung: Rung | None = None) -> float:
-        """The mean number that an orbital has on one rung, or on any."""
-        picked = (
-            self.choice >= 0
-            if rung is None
-            else np.isin(self.choice, [n for n, r in enumerate(self.rungs) if r == rung])
-        )
-        return float(picked.sum() / len(self.choice))
+    def partners(self, cutoff: FockCutoff | None = None) -> float:
+        """The mean number of partners that an orbital has at one cutoff, or at any."""
+        places = [place for place, own in enumerate(self.cutoffs) if cutoff in (None, own)]
+        return float(np.isin(self.choice, places).sum() / len(self.choice))
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All pairs are solved on `rung` and `qmesh`, except those of the blocks in `local`."""
+    """All pairs are solved at `cutoff` and on `qmesh`, except those of the blocks in `local`."""
 
-    rung: Rung
+    cutoff: FockCutoff
     qmesh: Shape
-    local: Mapping[Key, LocalPlan] = field(default_factory=dict)  # of this rank's blocks
-    by_pair: bool = False  # whether any rank's blocks are among those
-    residual: float = 0.0  # Ha per atom that a draft by pairs is expected to leave
+    local: Mapping[Key, LocalPlan] = field(default_factory=dict)  # It has only this rank's blocks.
+    by_pair: bool = False  # This says whether any rank has a block in `local`.
+    residual: float = 0.0  # A draft by pairs is expected to leave this residual, in Ha per atom.

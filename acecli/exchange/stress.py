@@ -9,39 +9,50 @@ import threading
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.exchange.meetings import Meeting
-from acecli.exchange.orbitals import OnGrid, Rows
-from acecli.exchange.poisson import Poisson, split_shift
+from acecli.exchange.coulomb.tables import split_shift
+from acecli.exchange.fock import FockOperator
+from acecli.exchange.grids import FockCutoff
+from acecli.exchange.kpairs import KPair, Shift
+from acecli.exchange.pair_loop import OnGrid, PairLoop
+from acecli.exchange.plan import Plan
 
 
-class PowerSpectrum(Poisson):
+def exchange_stress(fock: FockOperator, plan: Plan) -> Array:
+    """Collective. (1/Ω) ∂E_X/∂ε, which has yet to be averaged over the crystal's rotations."""
+    spectra: dict[FockCutoff, PowerSpectrum] = {}
+
+    def spectrum_at(cutoff: FockCutoff) -> PairLoop:
+        # Single precision rounds the stress far below the SCF's error, at half the cost.
+        return spectra.setdefault(cutoff, PowerSpectrum(fock.loops.at(FockCutoff(cutoff.radius))))
+
+    fock.reduced_sums(plan, spectrum_at)
+    return fock.space.layout.world.sum(sum((part.stress() for part in spectra.values()), np.zeros((3, 3))))
+
+
+class PowerSpectrum(PairLoop):
     """Goes through the pairs of a build, but adds up P instead of solving them."""
 
-    def __init__(self, poisson: Poisson) -> None:
-        super().__init__(poisson.kernel, poisson.resolution, poisson.ranks)
-        self._power: dict[tuple[float, ...], Array] = {}  # by k − q, in the first zone
+    makes_w = False
+
+    def __init__(self, like: PairLoop) -> None:
+        super().__init__(like.kernel, like.grid, like.ranks)
+        self._power: dict[Shift, Array] = {}  # The keys are k − q in the first zone.
         self._lock = threading.Lock()
 
-    def _solve(self, meeting: Meeting, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
-        # A meeting that serves both its ends stands for the reverse pairs too, which hold as much energy.
-        weight = a.electrons * meeting.to_target * (2 if meeting.to_source else 1)
-        inner, steps = split_shift(meeting.shift)
-        power = weight * self.resolution.solver.spectrum(a.boxes, a.f, b.boxes, b.f, wanted)
-        power = self.resolution.box.rolled(power, np.array(steps))
+    def _solve(self, kpair: KPair, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
+        # Within a panel, the pairs (i, j) and (j, i) are both in the sum already.
+        weight = a.orbitals.weight * (1.0 if a is b else kpair.energy_weight)
+        inner, steps = split_shift(kpair.shift)
+        power = weight * self.grid.solver.spectrum(a.boxes, a.f, b.boxes, b.f, wanted)
+        power = self.grid.box.rolled(power, np.array(steps))
         with self._lock:
             self._power[inner] = power + self._power.get(inner, 0.0)
         return 0
 
-    def _solve_within(self, a: OnGrid, wanted: Array | None) -> int:
-        return self._solve(Meeting(0), a, a, wanted)
-
-    def _collect(self, rows: Rows, on_grid: OnGrid) -> None:
-        """There is no W to collect."""
-
     def stress(self) -> Array:
-        """Of this rank's pairs. On a reduced mesh it has yet to be averaged over the crystal's rotations."""
-        kernel, virial = self.kernel, np.zeros((3, 3))
+        """The stress of this rank's pairs."""
+        virial = np.zeros((3, 3))
         for shift, power in self._power.items():
-            energy, derivative = kernel.strained(self.resolution.box, power, np.array(shift))
+            energy, derivative = self.kernel.strained(self.grid.box, power, np.array(shift))
             virial += derivative - energy * np.eye(3)
-        return kernel.prefactor / 2 * virial / kernel.structure.volume
+        return self.kernel.prefactor / 2 * virial / self.kernel.structure.volume

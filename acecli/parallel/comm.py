@@ -7,7 +7,6 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import AcecliError
-from acecli.parallel.crew import ALONE, Crew
 
 T = TypeVar("T")
 Part = tuple[slice, slice]  # of a matrix: any rows, and consecutive columns
@@ -89,13 +88,6 @@ class Communicator:
 
     def split(self, colour: int) -> "Communicator":
         return self
-
-    def crew(self, seconds: float) -> Crew:
-        """Collective. The ranks with which this one shares so much work as it goes.
-
-        A communicator has one crew at a time, so the last must have finished. Its splits have their own.
-        """
-        return ALONE
 
     def all_failed(self) -> bool:
         """Called by a rank that has failed: whether all others call it too, within a few seconds."""

@@ -6,19 +6,15 @@ import pickle
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import AcecliError
-from acecli.parallel import crew as crews
-from acecli.parallel import launcher, threads
+from acecli.parallel import launcher
 from acecli.parallel.comm import SERIAL, Communicator, Message, Part
-from acecli.parallel.counter import SharedCounter
-from acecli.parallel.crew import ALONE, Crew, Partners
 
 T = TypeVar("T")
 
@@ -99,26 +95,6 @@ class MpiCommunicator(Communicator):
             part = self._comm.Split(colour, self.rank)
             self._splits[colours] = MpiCommunicator(part) if part.size > 1 else SERIAL
         return self._splits[colours]
-
-    def crew(self, seconds: float) -> Crew:
-        worthwhile = self.size % 2 == 0 and self.size <= crews.MOST_RANKS and seconds >= crews.LEAST_SECONDS
-        if not worthwhile or (counter := self._counter) is None:
-            return ALONE
-        # Only the main thread may call MPI. Whichever partner drew last sees the counter's final value.
-        counts, values = zip(*self.allgather((threads.count(), counter.add(0))), strict=True)
-        first = max(values[self.rank], values[self.rank ^ 1])
-        return Partners(counter.add, first, from_the_end=self.rank % 2 == 1) if max(counts) == 1 else ALONE
-
-    @cached_property
-    def _counter(self) -> SharedCounter | None:
-        """Collective. One for each two neighbours, if all ranks are on one host and the library can make them."""
-        mpi, counter = _load(), None
-        with suppress(mpi.Exception):  # a site may have switched off Open MPI's windows in shared memory
-            host = self._comm.Split_type(mpi.COMM_TYPE_SHARED)
-            if host.size == self.size:
-                counter = SharedCounter(mpi, self._comm.Split(self.rank // 2, self.rank))
-            host.Free()
-        return counter if all(self.allgather(counter is not None)) else None
 
     def describe(self) -> str:
         return library_version()

@@ -1,20 +1,31 @@
-"""The tuning with which exchange takes its shortcuts on tiny decks."""
+"""Tunings with which exchange treats tiny decks as it does large ones."""
 
-from acecli.exchange import by_pair, cost, planner
-from acecli.parallel import crew
+from dataclasses import replace
+
+from acecli.backend import backend
 from acecli.tuning.exchange import ExchangeTuning
 
-TUNING = ExchangeTuning()
-SETTINGS = [
-    (cost, "_AUDIT_SECONDS", 0.0),
-    (cost, "_AUDIT_SOLVES", 0),
-    (cost, "_SURVEY_SOLVES", 0),
-    (cost, "_DRAFT_SHARE", 1e-9),
-    (cost, "_SMALLEST_SUPERCELL", 7.0),
-    (cost, "LOCAL_BANDS", 8),
-    (by_pair, "_SCATTERED_COST", 0.5),
-    (planner, "_LONG_DRAFT", 0.0),
-    (by_pair, "_TILE", 1),
-    (by_pair, "_LEAST_NEIGHBOURS", 3),
-    (crew, "LEAST_SECONDS", 0.0),
-]
+TUNING = ExchangeTuning(
+    estimate_seconds=0.0,
+    estimate_solves=0,
+    survey_solves=0,
+    draft_share=1e-9,
+    smallest_supercell=7.0,
+    least_local_bands=8,
+    scattered_pair_solves=0.5,
+    long_draft_seconds=0.0,
+    plan_tile=1,
+    least_neighbours=3,
+)
+# With these, a small deck takes many panels and many rounds, and its groups share the occupied orbitals.
+LITTLE_ROOM = {"panel": 2, "many_points_bytes": 1, "gather_bytes": 1, "gather_shares": 0.0, "gather_rows": 8}
+
+
+def retuned(scf=None, **changes):
+    """The tuning that decks get now, with these fields of exchange changed, and those in `scf` of the SCF."""
+    tuning = backend.CPU_TUNING
+    return replace(tuning, exchange=replace(tuning.exchange, **changes), scf=replace(tuning.scf, **scf or {}))
+
+
+def with_tuning(problem, **changes):
+    return replace(problem, backend=replace(problem.backend, tuning=retuned(**changes)))

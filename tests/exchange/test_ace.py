@@ -10,7 +10,7 @@ from acecli.basis.fft_grid import FFTGrid
 from acecli.deck import load
 from acecli.exchange.accuracy import EXACT
 from acecli.exchange.ace import Correction, compress
-from acecli.exchange.kernel import Kernel
+from acecli.exchange.coulomb.kernel import Kernel
 from acecli.job import diagnosis
 from acecli.numerics.metric import Metric
 from acecli.parallel.comm import SERIAL

@@ -1,38 +1,44 @@
 """The shortcuts of exchange against the operator that takes none: every q, every pair, the full grid."""
 
+import gc
 import json
 import subprocess
 import sys
+import weakref
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from ase.spacegroup import crystal as by_space_group
 
+from acecli.backend import backend
 from acecli.basis.box import Box
 from acecli.basis.fft_grid import PLAIN
 from acecli.deck import load
-from acecli.exchange import audit, meetings
 from acecli.exchange.accuracy import DRAFT, EXACT
+from acecli.exchange.approximate.pair_planner import PairPlanner
 from acecli.exchange.exchange import Exchange
-from acecli.exchange.fock import Fock
-from acecli.exchange.poisson import Poisson
-from acecli.exchange.resolution import EXACT_RUNG
+from acecli.exchange.fock import FockOperator
+from acecli.exchange.grids import EXACT_CUTOFF
+from acecli.exchange.kpairs import energy_weights
+from acecli.exchange.sources import Sources
 from acecli.job.driver import with_force_tolerance
 from acecli.model import lattice
 from acecli.numerics.subspace import dots
+from acecli.numerics.timers import Timers
 from acecli.parallel.comm import SERIAL
 from acecli.postscf.bands import BandSolver
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState
-from acecli.postscf.handover import Handover
 from acecli.postscf.relax import at_geometry
 from acecli.scf.guess import cold_start
+from acecli.scf.previous import PreviousRun, extrapolate
 from acecli.scf.solve import solve
 from acecli.scf.step import occupied
 from acecli.scf.system import System
 from tests import eager
 from tests.engine import exact_w, ground_state, levels_ev, total
+from tests.exchange.eager import retuned, with_tuning
 from tests.helpers import EAGER, MPIEXEC, aluminium, changed, crystal, si2, write_deck
 
 
@@ -87,9 +93,14 @@ DECKS = {
 
 
 def unreduced_w(system, phi, f):
-    ladder = system.exchange.costs.ladder
-    fock, exact = Fock(system.space, ladder, phi, f), Poisson(system.exchange.kernel, ladder[EXACT_RUNG])
-    return system.each(lambda block, x: fock.on(block.basis, block.spin, x, exact), phi)
+    loops = system.exchange.loops
+    sources = Sources(FockOperator(loops, phi, f), single=False, may_share=False)
+    return system.each(lambda block, x: sources.apply(block.basis, block.spin, x, loops.at(EXACT_CUTOFF)), phi)
+
+
+def another_exchange(system, plans, **tuning):
+    problem = with_tuning(system.problem, **tuning)
+    return Exchange(problem, system.space, system.exchange.costs.workload, Timers(), plans)
 
 
 def exchange_energy(system, phi, f, w):
@@ -119,17 +130,16 @@ def test_symmetry_leaves_w_exact_and_the_remainder_covers_the_rest(name):
 
 
 @pytest.mark.parametrize("name", ["layer in vacuum", "threefold screw", "metal"])
-def test_no_sample_of_the_audit_understates_the_remainder_twice_over(name, monkeypatch):
+def test_no_sample_understates_the_remainder_twice_over(name):
     ground = ground_state(DECKS[name])
     system, state, f = ground.system, ground.state, ground.state.filling.occupations
-    phi, exchange = occupied(system, state), system.exchange
+    phi = occupied(system, state)
+    exact = exact_w(system, phi, f)
     for sample in range(25):
-        monkeypatch.setattr(audit, "_SEED", (1 << 22) + 1000 * sample)
+        exchange = another_exchange(system, system.exchange.plans, probe_seed=(1 << 22) + 1000 * sample)
         build = exchange.apply(phi, f, exchange.final)
-        missing = exchange_energy(
-            system, phi, f, [a - b for a, b in zip(build.w, exact_w(system, phi, f), strict=True)]
-        )
-        assert abs(missing) <= 2 * system.atoms * build.left_out.energy + 1e-13
+        missing = exchange_energy(system, phi, f, [a - b for a, b in zip(build.w, exact, strict=True)])
+        assert abs(missing) <= 2 * system.atoms * build.error.energy + 1e-13
 
 
 @pytest.mark.parametrize(
@@ -152,12 +162,12 @@ def test_the_fast_answer_is_the_unreduced_one(name):
 
 
 @pytest.mark.parametrize("name", ["threefold screw", "cubic with screws", "metal", "nearly symmetric"])
-def test_the_audit_draws_from_meetings_that_stand_for_all_pairs_of_points(name):
+def test_the_estimate_draws_from_kpairs_that_stand_for_all_pairs_of_points(name):
     system = System(load(DECKS[name]).problem, SERIAL)
     mesh, exchange = system.mesh, system.exchange
-    solved = meetings.weights(exchange._pairs(exchange.qmesh), mesh)
+    solved = energy_weights(exchange.loops.kpairs(), mesh)
     assert mesh.weights @ solved.sum(axis=1) == pytest.approx(np.prod(exchange.qmesh) - 1)
-    assert exchange.costs.ladder[EXACT_RUNG].grid.axes != PLAIN
+    assert exchange.costs.grids[EXACT_CUTOFF].fft_grid.axes != PLAIN
 
 
 @pytest.mark.parametrize("kpoints", [[1, 1, 1], [2, 1, 1]])
@@ -165,22 +175,46 @@ def test_projectors_that_are_made_in_blocks_are_those_that_are_kept(kpoints):
     block = System(load(changed(LAYER, basis={"kpoints": kpoints})).problem, SERIAL).blocks[-1]
     projectors, x = block.operators["nonlocal"], block.basis.noise(range(3))
     applied = [projectors(x) for _ in range(3)]
-    assert list(projectors._copies) == [True]
+    assert list(projectors.vectors._copies) == [True]
     kept = projectors(x)
-    assert list(projectors._copies) == [True, False] and abs(kept).max() > 1e-3
+    assert list(projectors.vectors._copies) == [True, False] and abs(kept).max() > 1e-3
     np.testing.assert_allclose(applied, [kept] * 3, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["threefold screw", "localised"])
+def test_exchange_is_freed_without_the_collector_of_cycles(name):
+    ground = ground_state(changed(DECKS[name], scf={"tolerance": 1e-5}))
+    phi = occupied(ground.system, ground.state)
+    f = ground.state.filling.occupations
+    gc.disable()
+    try:
+        exchange = another_exchange(ground.system, {})
+        assert 0 < exchange.draft_gain < 1 and exchange.draft_error > 0  # There has been no draft yet.
+        for accuracy in (DRAFT, exchange.final):
+            exchange.apply(phi, f, accuracy)
+        exchange.stress(phi, f)
+        fixed = exchange.fixed(phi, f, 1e-5, anywhere=True)
+        fixed.at(ground.system.space.bases[0], 0).final(phi[0][:1])
+        loop = exchange.loops.at(EXACT_CUTOFF)
+        parts = [
+            weakref.ref(part) for part in (exchange, loop, loop.grid, loop.tables, fixed.sources, fixed.final.kernel)
+        ]
+        del exchange, fixed, loop
+        assert [part() for part in parts] == [None] * len(parts)
+    finally:
+        gc.enable()
 
 
 def test_far_pairs_get_coarse_grids_or_none():
     exchange = ground_state(molecules(10)).system.exchange
     draft, final = (exchange.plans[accuracy].local[0, 0] for accuracy in (DRAFT, exchange.final))
     assert draft.partners() < 9
-    assert len(final.rungs) > 1 and final.partners(final.rungs[-1]) < 6
+    assert len(final.cutoffs) > 1 and final.partners(final.cutoffs[-1]) < 6
 
 
 @pytest.mark.parametrize("forces", [False, True])
-def test_a_draft_that_passes_the_audit_is_not_corrected(forces, monkeypatch):
-    monkeypatch.setattr(eager.cost, "_DRAFT_SHARE", 1e9)
+def test_a_draft_that_is_accurate_enough_is_not_corrected(forces, monkeypatch):
+    monkeypatch.setattr(backend, "CPU_TUNING", retuned(draft_share=1e9))
     deck = si2("HSE06", 25.0)
     problem = load(deck).problem
     system = System(with_force_tolerance(problem) if forces else problem, SERIAL)
@@ -205,7 +239,7 @@ def test_later_drafts_leave_out_the_empty_bands_and_no_level_suffers(monkeypatch
 
 
 def test_a_draft_on_a_coarse_q_mesh_leads_to_the_full_meshs_bands(monkeypatch):
-    monkeypatch.setattr(eager.cost, "_SMALLEST_SUPERCELL", 10.0)
+    monkeypatch.setattr(backend, "CPU_TUNING", retuned(smallest_supercell=10.0))
     deck = si2("HSE06", 2.0, basis={"kpoints": [4, 4, 4]}, electrons={"bands": 6})
     ground, exact = ground_state(deck), ground_state(changed(deck, scf={"tolerance": 1e-10}))
     assert ground.system.exchange.plans[DRAFT].qmesh == (2, 2, 2)
@@ -226,19 +260,20 @@ def test_the_checks_on_all_the_rest_leave_nothing_out(tables):
 
 
 @pytest.mark.parametrize("passes", [True, False])
-def test_the_next_geometry_keeps_the_correction_and_the_plans_that_pass_their_audit(passes, monkeypatch):
-    first, audited = ground_state(molecules(8)), eager.by_pair.PairPlanner._audit
+def test_the_next_geometry_keeps_the_correction_and_the_plans_that_still_serve(passes, monkeypatch):
+    first, measured = ground_state(molecules(8)), PairPlanner._error
     old = first.system.exchange.plans[first.system.exchange.final].local[0, 0]
 
     def decided(self, fock, key, local, plan, shares):
-        """An audit scatters, so its verdict on the old plan is set here."""
-        return audited(self, fock, key, local, plan, shares) * (1 if plan is not old else 0.1 if passes else 10)
+        """An estimate scatters, so its verdict on the old plan is set here."""
+        return measured(self, fock, key, local, plan, shares) * (1 if plan is not old else 0.1 if passes else 10)
 
-    monkeypatch.setattr(eager.by_pair.PairPlanner, "_audit", decided)
+    monkeypatch.setattr(PairPlanner, "_error", decided)
     structure = first.system.problem.structure
     problem = at_geometry(first.system.problem, structure.cell, structure.positions + 0.004 * np.eye(16, 3))
     system = System(problem, SERIAL)
-    start = Handover(first)(system)
+    start = extrapolate(PreviousRun.of(first.system, first.state), system)
+    system = system.for_new_scf(start.plans)
     state = solve(system, start)
     assert start.corrections and state.converged
     for accuracy, plan in first.system.exchange.plans.items():

@@ -8,8 +8,8 @@ from acecli.numerics.subspace import gram
 from acecli.parallel import tiles
 from acecli.parallel.comm import SERIAL
 from tests.exchange.test_exchange import molecules
-from tests.exchange.test_sharing import in_turns
 from tests.helpers import EAGER, aluminium, changed, run_deck, run_patched, si2
+from tests.parallel.turns import in_turns
 
 IN_SHARES = f"""
 {EAGER}

@@ -10,10 +10,10 @@ from ase.lattice import all_variants
 from acecli.basis.box import Box
 from acecli.basis.planewaves import PlaneWaves
 from acecli.deck import load
-from acecli.exchange.interpolated import InterpolatedKernel
-from acecli.exchange.kernel import Kernel
-from acecli.exchange.poisson import Poisson
-from acecli.exchange.resolution import EXACT_RUNG
+from acecli.exchange.coulomb.interpolated import InterpolatedKernel
+from acecli.exchange.coulomb.kernel import Kernel
+from acecli.exchange.grids import EXACT_CUTOFF, FockGrids
+from acecli.exchange.pair_loop import PairLoop
 from acecli.job.properties import band_structure
 from acecli.job.properties.context import Context
 from acecli.model.lattice import grid_fractions
@@ -143,7 +143,9 @@ def test_no_band_is_missed_at_crossings(deck):
         unit = np.eye(basis.count, dtype=complex)
         matrix = Hamiltonian(ground.system.block_on(basis), solver.field.operator)(unit)
         if fixed := solver._exact.exchange:
-            matrix += fixed.fock.on(basis, 0, unit, Poisson(InterpolatedKernel(problem), fixed.fock.ladder[EXACT_RUNG]))
+            matrix += fixed.sources.apply(
+                basis, 0, unit, PairLoop(InterpolatedKernel(problem), FockGrids(problem, False, 1)[EXACT_CUTOFF])
+            )
         assert found == pytest.approx(np.linalg.eigvalsh(matrix)[: len(found)] * EV_PER_HA, abs=1e-3)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from acecli.deck import load
 from acecli.electrons.density import Potential
-from acecli.exchange import kernel
+from acecli.exchange.coulomb import kernel
 from acecli.model import lattice
 from acecli.numerics.subspace import dots
 from acecli.parallel.comm import SERIAL

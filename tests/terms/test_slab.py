@@ -8,8 +8,8 @@ import pytest
 from acecli.basis.box import Box
 from acecli.deck import load
 from acecli.errors import InputError
-from acecli.exchange.interpolated import InterpolatedKernel
-from acecli.exchange.kernel import Kernel
+from acecli.exchange.coulomb.interpolated import InterpolatedKernel
+from acecli.exchange.coulomb.kernel import Kernel
 from acecli.model import lattice
 from acecli.model.boundary import BOUNDARIES
 from acecli.model.kmesh import build_kmesh

@@ -19,11 +19,11 @@ from acecli.arrays import Array, Shape
 from acecli.basis.sphere import strain_derivative
 from acecli.model import lattice, slab
 
-# β in 1/bohr. erfc(βr) is 2e-5 at 4 bohr, the least that a face may be away if the mesh is to mean anything.
+# This is β, in 1/bohr. erfc(βr) is 2e-5 at 4 bohr, the least that a face may be away if the mesh is to mean anything.
 # It does not follow the cell, or the width of the vacuum would change how the faces in the plane are rounded.
 SPLIT = 0.75
-_RANGE = 8 * SPLIT  # of Q. The smooth rest is down by exp(−16) here, and the tail of its kink by exp(−8)
-_BLUR = 8 * SPLIT**2  # the Gaussian's transform is exp(−Q²/_BLUR)
+_RANGE = 8 * SPLIT  # At this Q the smooth rest is down by exp(−16), and the tail of its kink by exp(−8).
+_BLUR = 8 * SPLIT**2  # The Gaussian's transform is exp(−Q²/_BLUR).
 
 
 def nearest_images(shape: Shape, cell: Array) -> tuple[Array, Array]:
@@ -51,7 +51,8 @@ class SmoothRest:
         self._prism = slab.reduced(cell * np.array(mesh)[:, None])
         self._to_prism = np.rint(self._prism @ np.linalg.inv(cell))
         self._reciprocal = 2 * np.pi * np.linalg.inv(cell).T
-        self._shape = (n, _, planes) = prism_grid(self._prism, _RANGE)
+        self._shape = prism_grid(self._prism, _RANGE)
+        n, _, planes = self._shape
         self._points, self._in_plane = nearest_images((n, n, 1), self._prism)
         self._across = np.fft.fftfreq(planes)[:, None] * self._prism[2]
         # The blur turns erf(ar)/r into erf(br)/r with 1/b² = 1/a² + 4/_BLUR. These are the a that become β and ω.
@@ -66,7 +67,7 @@ class SmoothRest:
         return (erf(self._sharpened[0] * r) - erf(self._sharpened[1] * r)) / r
 
     def _transform(self, values: Array) -> Array:
-        """Of an even function, given as (image in the plane, plane)."""
+        """The transform of an even function, given as (image in the plane, plane)."""
         counts = np.bincount(self._points)
         means = np.add.reduceat(values, counts.cumsum() - counts) / counts[:, None]
         return np.fft.fftn(means.reshape(self._shape)).real * abs(np.linalg.det(self._prism)) / means.size
@@ -87,7 +88,8 @@ class SmoothRest:
         """∂/∂ε Σ power · at(Q). The grid's points move with the strain, so each keeps its phase Q·r."""
         near, points, place = self._in_range(q, q2)
         weights = power[near] * np.exp(-q2[near] / _BLUR)
-        terms, stretched = weights * self._table[place], np.zeros((3, 3))
+        terms = weights * self._table[place]
+        stretched = np.zeros((3, 3))
         for (a, b), table in self._stretch_tables.items():
             stretched[a, b] = stretched[b, a] = weights @ table[place]
         return stretched + terms.sum() * np.eye(3) + strain_derivative(points.T @ self._reciprocal, -terms / _BLUR)
@@ -95,7 +97,8 @@ class SmoothRest:
     @cached_property
     def _stretch_tables(self) -> dict[tuple[int, int], Array]:
         """The transforms of h′(r) r_a r_b / r, where h is the rest."""
-        r, vectors = self._distances(), self._in_plane[:, None] + self._across
+        r = self._distances()
+        vectors = self._in_plane[:, None] + self._across
         fast, slow = (2 * a / np.sqrt(np.pi) * np.exp(-((a * r) ** 2)) for a in self._sharpened)
         slopes = (fast - slow - self._rest(r)) / r**2
         pairs = itertools.combinations_with_replacement(range(3), 2)

@@ -16,16 +16,16 @@ from functools import lru_cache
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.exchange import wigner_seitz
-from acecli.exchange.kernel import Kernel
+from acecli.exchange.coulomb import wigner_seitz
+from acecli.exchange.coulomb.kernel import Kernel
 from acecli.model import lattice, slab
 from acecli.model.problem import Problem
 
-_SPLIT = 5.0  # β times the supercell's shortest vector: erfc(βr) is 4e-4 at the nearest face of the cell
+_SPLIT = 5.0  # This is β times the supercell's shortest vector. It makes erfc(βr) 4e-4 at the nearest face.
 # Off the mesh, the cell's sharp faces would give l a long tail in Q. So l/T is interpolated and multiplied by
 # T = exp(−Q²/16β²), which blurs the faces over about a fourteenth of the cell and changes nothing on the mesh.
 _BLUR = 16.0
-_RANGE = 12.0  # of Q, in units of β: T is 1e-4 here, and l, which falls as exp(−Q²/4β²), is long gone
+_RANGE = 12.0  # At Q = 12β, T is 1e-4, and l, which falls as exp(−Q²/4β²), is long gone.
 
 
 class InterpolatedKernel(Kernel):
@@ -35,13 +35,14 @@ class InterpolatedKernel(Kernel):
         super().__init__(problem)
         self._kmesh = np.array(problem.basis.kpoints)
         supercell = self.structure.cell * self._kmesh[:, None]
-        self._slab = self.treatment == "slab"  # its kernel is split already, and k never leaves the plane
+        self._slab = self.treatment == "slab"  # A slab's kernel is split already, and k never leaves the plane.
         beta = wigner_seitz.SPLIT if self._slab else _SPLIT / lattice.shortest_length(supercell)
         beta = max(beta, *(omega for _, omega in self.interaction))
-        self._range, self._blur = _RANGE * beta, _BLUR * beta**2
+        self._range = _RANGE * beta
+        self._blur = _BLUR * beta**2
         self._short = _short_ranged(problem, beta)
         self._weights = _Interpolant(self._mesh_weights(), supercell)
-        reduced = (slab.reduced if self._slab else lattice.reduced)(supercell)  # needs the fewest samples
+        reduced = (slab.reduced if self._slab else lattice.reduced)(supercell)  # This cell needs the fewest samples.
         self._to_reduced = np.rint(reduced @ np.linalg.inv(self.structure.cell)).T
         self._long = _Interpolant(self._long_ranged(reduced), reduced, in_plane=self._slab)
 
@@ -76,7 +77,8 @@ class InterpolatedKernel(Kernel):
         shape = wigner_seitz.prism_grid(reduced, self._range) if self._slab else np.minimum(needed.max(), 2 * needed)
         values = np.zeros(shape)
         steps = lattice.points_within(self.structure.reciprocal / self.mesh[:, None], self._range) / self.mesh
-        q, q2 = list(steps.T), np.sum((steps @ self.structure.reciprocal) ** 2, axis=1)
+        q = list(steps.T)
+        q2 = np.sum((steps @ self.structure.reciprocal) ** 2, axis=1)
         rest = super().at(q, q2) - self._weighted_short(q, q2)
         index = np.rint(steps @ self._to_reduced).astype(int) % values.shape
         values[tuple(index.T)] = rest * np.exp(q2 / self._blur)
@@ -100,24 +102,28 @@ class _Interpolant:
     """
 
     def __init__(self, values: Array, cell: Array, in_plane: bool = False) -> None:
-        self.shape, self._axes = values.shape, (0, 1) if in_plane else (0, 1, 2)
+        self.shape = values.shape
+        axes = (0, 1) if in_plane else (0, 1, 2)
         rows, columns, planes = values.shape
         sample, images = wigner_seitz.nearest_images((rows, columns, 1 if in_plane else planes), cell)
         counts = np.bincount(sample)
-        self._fractions, self._firsts = images @ np.linalg.inv(cell), counts.cumsum() - counts
-        amplitudes = np.fft.ifftn(values, axes=self._axes).real.reshape(len(counts), -1)
-        self._amplitudes = (amplitudes / counts[:, None])[sample]
-        # All Q of one k have the same offset from the lattice, so one FFT serves a whole point of the path.
-        self._table = lru_cache(maxsize=8)(self._shifted)
+        fractions = images @ np.linalg.inv(cell)
+        firsts = counts.cumsum() - counts
+        amplitudes = (np.fft.ifftn(values, axes=axes).real.reshape(len(counts), -1) / counts[:, None])[sample]
+        self._mean = float(amplitudes[0, 0])
+        shape = values.shape
 
-    def _shifted(self, offset: tuple[float, ...]) -> Array:
-        terms = self._amplitudes * np.exp(-2j * np.pi * (self._fractions @ offset))[:, None]
-        return np.fft.fftn(np.add.reduceat(terms, self._firsts).reshape(self.shape), axes=self._axes).real.copy()
+        def shifted(offset: tuple[float, ...]) -> Array:
+            terms = amplitudes * np.exp(-2j * np.pi * (fractions @ offset))[:, None]
+            return np.fft.fftn(np.add.reduceat(terms, firsts).reshape(shape), axes=axes).real.copy()
+
+        # All Q of one k have the same offset from the lattice, so one FFT serves a whole point of the path.
+        self._table = lru_cache(maxsize=8)(shifted)
 
     def at(self, points: Sequence[Array] | Array) -> Array | float:
         """The values at points that differ by whole numbers, given as three coordinates that broadcast."""
         if self.shape == (1, 1, 1):
-            return float(self._amplitudes[0, 0])
+            return self._mean
         first = np.array([axis.flat[0] for axis in points])
         offset = (first - np.floor(first + 0.5 + 1e-8)).round(9) + 0.0
         place = (np.rint(a - o).astype(int) % n for a, o, n in zip(points, offset, self.shape, strict=True))

@@ -1,83 +1,22 @@
-"""The exchange kernel v(Q), Q = k − q + G, and the treatments of its divergence at Q = 0."""
+"""One part erfc(ωr)/r of the interaction, under each treatment of its divergence at Q = 0."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.special import erfc, gammainc, wofz
 
 from acecli.arrays import Array
-from acecli.basis.box import Box
 from acecli.basis.sphere import strain_derivative
-from acecli.exchange import wigner_seitz
+from acecli.exchange.coulomb import wigner_seitz
 from acecli.model import coulomb, lattice
-from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
 
-ORIGIN = 1e-14  # Q² below which Q counts as zero
-
-Interaction = Sequence[tuple[float, float]]  # Σ weight · erfc(ωr)/r, as pairs (weight, ω)
+ORIGIN = 1e-14  # A smaller Q² counts as zero.
 
 
-class Kernel:
-    """The transform of the functional's interaction, with its weights, or of another `interaction`."""
-
-    def __init__(self, problem: Problem, interaction: Interaction | None = None) -> None:
-        self.problem, self.structure = problem, problem.structure
-        self.interaction = problem.functional.interaction if interaction is None else interaction
-        self.mesh = np.array(problem.exchange.qpoints)
-        boundary = self.structure.boundary
-        # Only an interaction that reaches across a whole crystal diverges. Any other boundary gives its own v(0).
-        self.treatment = problem.exchange.divergence if all(boundary.periodic) else boundary.name
-        self._parts = [
-            (weight, _TREATMENTS.get(self.treatment, _Part)(problem, omega)) for weight, omega in self.interaction
-        ]
-        self.at_origin = sum(weight * part.at_origin for weight, part in self._parts)
-        # V_X ψ = prefactor · Σ_q Σ_j f_j φ_jq (v ∗ φ_jq* ψ), for orbitals with a mean square of one.
-        self.prefactor = -1 / (self.structure.volume * float(self.mesh.prod()))
-
-    def couples(self, kpoint: Array, qpoints: Array) -> Array:
-        """Whether k exchanges with each q."""
-        return is_integer((kpoint - qpoints) * self.mesh)
-
-    def on_box(self, box: Box, shift: Array) -> Array:
-        """v(shift + G) in FFT order, and zero beyond the pair densities' cutoff. `shift` is k − q."""
-        return self._cut_off(*box.waves(shift))
-
-    def on_planes(self, box: Box, planes: slice) -> Array:
-        """The same with no shift, on some planes of the box's first axis."""
-        return self._cut_off(*box.unshifted(planes))
-
-    def _cut_off(self, q: Sequence[Array], q2: Array) -> Array:
-        return self.at(q, q2) * within_cutoff(q, q2, self.problem.exchange.ecut)
-
-    def at(self, q: Sequence[Array], q2: Array) -> Array:
-        """v(Q), from Q's three lattice coordinates and the Q² that they broadcast to."""
-        v = np.sum([weight * part.values(q, q2) for weight, part in self._parts], axis=0)
-        v *= _extrapolation_weights(self.problem, q)
-        v[q2 < ORIGIN] = self.at_origin
-        return v
-
-    def strained(self, box: Box, power: Array, shift: Array) -> tuple[float, Array]:
-        """Σ_G power · v over the box, and the derivative of that sum by strain. For a crystal or a slab."""
-        q, q2 = box.waves(shift)
-        at_origin = float(power[q2 < ORIGIN].sum())
-        kept = within_cutoff(q, q2, self.problem.exchange.ecut) & (q2 >= ORIGIN)
-        power, q2 = (power * _extrapolation_weights(self.problem, q))[kept], q2[kept]
-        q = [np.broadcast_to(axis, kept.shape)[kept] for axis in q]
-        energy, slopes, derivative = at_origin * self.at_origin, np.zeros_like(q2), np.zeros((3, 3))
-        for weight, part in self._parts:
-            energy += weight * float(power @ part.values(q, q2))
-            slopes += weight * part.slopes(q2)
-            derivative += weight * part.explicit_strain(power, q, q2, at_origin)
-        return energy, derivative + strain_derivative(np.array(q).T @ self.structure.reciprocal, power * slopes)
-
-
-def within_cutoff(q: Sequence[Array], q2: Array, ecut: float) -> Array:
-    return q2 <= 2 * ecut * (1 + 1e-12)
-
-
-def _extrapolation_weights(problem: Problem, q: Sequence[Array]) -> Array | float:
+def extrapolation_weights(problem: Problem, q: Sequence[Array]) -> Array | float:
     """Γ extrapolation counts nothing on the mesh that is twice as coarse, and 8/7 elsewhere."""
     if not problem.exchange.gamma_extrapolation:
         return 1.0
@@ -85,11 +24,13 @@ def _extrapolation_weights(problem: Problem, q: Sequence[Array]) -> Array | floa
     return (x + y + z > 0) * (8 / 7)
 
 
-class _Part:
+class Untreated:
     """One erfc(ωr)/r of the interaction, as the boundary gives it, with no further treatment."""
 
     def __init__(self, problem: Problem, omega: float) -> None:
-        self.problem, self.omega, self.structure = problem, omega, problem.structure
+        self.problem = problem
+        self.omega = omega
+        self.structure = problem.structure
         self.supercell = self.structure.cell * np.array(problem.exchange.qpoints)[:, None]
 
     @cached_property
@@ -114,7 +55,7 @@ class _Part:
         return np.zeros((3, 3))
 
 
-class _Spherical(_Part):
+class _Spherical(Untreated):
     """Cut off at a radius R just inside the q-mesh's supercell (Spencer and Alavi, PRB 77, 193110 (2008))."""
 
     @cached_property
@@ -146,7 +87,7 @@ class _Spherical(_Part):
         return 4 * np.pi * self.radius**2 * math.erfc(self.omega * self.radius) * stretch
 
 
-class _GygiBaldereschi(_Part):
+class _GygiBaldereschi(Untreated):
     """v(0) is what the sum of v·exp(−αQ²) over Q ≠ 0 lacks of its integral (PRB 34, 4405 (1986)), as in pw.x."""
 
     @property
@@ -172,14 +113,15 @@ class _GygiBaldereschi(_Part):
 
     def _points(self) -> Iterator[tuple[list[Array], Array, Array]]:
         """Slabs of the mesh as far as exp(−αQ²) matters: their axes, Q², and w·exp(−αQ²), which is 0 at Q = 0."""
-        reciprocal, mesh = self.structure.reciprocal, self.problem.exchange.qpoints
+        reciprocal = self.structure.reciprocal
+        mesh = self.problem.exchange.qpoints
         extent = np.ceil(lattice.reach(reciprocal, np.sqrt(30 / self.alpha)) * mesh)
         first, *others = (np.arange(-m, m + 1) / n for m, n in zip(extent, mesh, strict=True))
-        first = first[len(first) // 2 :]  # the sum is even in Q, so half of the planes count twice
+        first = first[len(first) // 2 :]  # The sum is even in Q, so half of the planes count twice.
         for plane in np.array_split(first, 1 + int(np.prod(2 * extent + 1) // 100_000)):
             axes = [plane, *others]
             q2 = lattice.quadratic_form(reciprocal, axes)
-            weights = _extrapolation_weights(self.problem, np.ix_(*axes)) * (1 + (plane > 0))[:, None, None]
+            weights = extrapolation_weights(self.problem, np.ix_(*axes)) * (1 + (plane > 0))[:, None, None]
             yield axes, q2, weights * np.exp(-self.alpha * q2) * (q2 > ORIGIN)
 
     @cached_property
@@ -193,12 +135,13 @@ class _GygiBaldereschi(_Part):
         return derivative
 
 
-class _WignerSeitz(_Part):
+class _WignerSeitz(Untreated):
     """A slab's interaction, cut off at the faces of the q-mesh's supercell. It has died out by then if ω ≥ β."""
 
     def __init__(self, problem: Problem, omega: float) -> None:
         super().__init__(problem, omega)
-        self._split, self._rest = max(omega, wigner_seitz.SPLIT), None
+        self._split = max(omega, wigner_seitz.SPLIT)
+        self._rest = None
         if omega < self._split:
             self._rest = wigner_seitz.SmoothRest(self.structure.cell, problem.exchange.qpoints, omega)
 
@@ -216,7 +159,7 @@ class _WignerSeitz(_Part):
         return self._rest.strain_derivative(np.append(power, power_at_origin), q, np.append(q2, 0.0))
 
 
-_TREATMENTS: dict[str, type[_Part]] = {
+TREATMENTS: dict[str, type[Untreated]] = {
     "spherical": _Spherical,
     "gygi-baldereschi": _GygiBaldereschi,
     "slab": _WignerSeitz,
@@ -241,9 +184,8 @@ def _sphere_slope(q: Array, radius: float, omega: float) -> Array:
 
 def _cut_gaussian(q: Array, radius: float, omega: float) -> Array:
     """2ω/√π ∫ exp(−ω²r²) cos(Qr) dr from 0 to R. Faddeeva's function keeps erf(a + ib) finite."""
-    from scipy.special import wofz
-
-    a, b = omega * radius, q / (2 * omega)
+    a = omega * radius
+    b = q / (2 * omega)
     return np.exp(-(b**2)) - (np.exp(-(a**2) - 2j * a * b) * wofz(1j * a - b)).real
 
 
@@ -251,7 +193,5 @@ def _sphere_integral(radius: float, omega: float) -> float:
     """4π ∫ r erfc(ωr) dr from 0 to R."""
     if not omega:
         return 2 * np.pi * radius**2
-    from scipy.special import erfc, gammainc
-
     a = omega * radius
     return float(2 * np.pi * radius**2 * erfc(a) + np.pi / omega**2 * gammainc(1.5, a**2))

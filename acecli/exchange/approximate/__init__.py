@@ -1,0 +1,1 @@
+"""Choosing what a build may leave out, and measuring the error that this makes."""

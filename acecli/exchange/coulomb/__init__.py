@@ -1,0 +1,1 @@
+"""The interaction v(Q) between two pair densities."""

@@ -1,0 +1,1 @@
+"""Sharing the pairs of orbitals among ranks."""

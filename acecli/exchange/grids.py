@@ -1,0 +1,207 @@
+"""The grids on which pair densities are solved, and how orbitals get onto them.
+
+The product of two orbitals reaches to 2 G_w, where G_w = √(2 ecut), but it is nearly empty well before that. A grid
+that holds a smaller sphere takes each wave outside for its shortest alias. Below G_w the orbitals are cut as well.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.backend import Backend
+from acecli.basis import spinors
+from acecli.basis.box import Box
+from acecli.basis.fft_grid import FFTGrid, cheapest_grid, plain_grid
+from acecli.basis.planewaves import PlaneWaves
+from acecli.model.kmesh import Image
+from acecli.model.problem import Problem
+from acecli.numerics.subspace import with_precision
+
+if TYPE_CHECKING:
+    from acecli.backend.fft import PairSolver
+
+
+class FockCutoff(NamedTuple):
+    """The radius that a grid must hold, in units of G_w, and whether it works in single precision."""
+
+    radius: float
+    single: bool = True
+
+
+ALIAS_FREE_RADIUS = 2.0
+EXACT_CUTOFF = FockCutoff(ALIAS_FREE_RADIUS, single=False)
+ORBITAL_CUTOFF = FockCutoff(1.0)  # This is the lowest that holds whole orbitals.
+LOW_CUTOFFS = [FockCutoff(radius) for radius in (0.5, 0.6, 0.7, 0.85)]
+WHOLE_CUTOFFS = [  # The planner tries them in this order.
+    ORBITAL_CUTOFF,
+    *(FockCutoff(radius) for radius in (1.15, 1.3, 1.45, 1.6, 1.8, ALIAS_FREE_RADIUS)),
+    *(FockCutoff(radius, single=False) for radius in (1.3, 1.6)),
+    EXACT_CUTOFF,
+]
+
+
+class FockGrid:
+    """One grid in one precision. An orbital's values on it are a *box*."""
+
+    def __init__(
+        self, backend: Backend, reciprocal: Array, fft_grid: FFTGrid, real: bool, single: bool, spinor: int = 1
+    ) -> None:
+        self.backend = backend
+        self.fft_grid = fft_grid
+        self.shape = fft_grid.shape
+        self.real = real
+        self.single = single
+        self.spinor = spinor
+        self.box = Box(reciprocal, *fft_grid)
+        self.kernel_bytes = math.prod(self.shape) * (4 if single else 8)
+        self.box_bytes = self.kernel_bytes * (1 if real else 2 * spinor)
+        self.solves = 0  # This counts the pairs that this rank has solved here.
+        self._maps: WeakKeyDictionary[PlaneWaves, dict[Image | None, GridMap]] = WeakKeyDictionary()
+
+    @cached_property
+    def seconds(self) -> float:
+        """The nominal time of one Poisson solve."""
+        tuning = self.backend.tuning.exchange
+        share = tuning.real_pair_share if self.real else tuning.spinor_pair_share if self.spinor > 1 else 1
+        cost = self.backend.transform_cost(self.shape, self.single)
+        return tuning.least_solve_seconds + tuning.seconds_per_transform_cost * cost * share
+
+    @cached_property
+    def solver(self) -> "PairSolver":
+        return self.backend.pair_solver(self.shape, self.real, self.single, self.spinor)
+
+    def map(self, basis: PlaneWaves, image: Image | None = None) -> "GridMap":
+        """The way onto this grid for the orbitals of `basis`, at their own point or at an image of it."""
+        known = self._maps.setdefault(basis, {})
+        if image not in known:
+            known[image] = GridMap(self, basis, image)
+        return known[image]
+
+
+class GridMap:
+    """Takes whole rows to a grid and back. A *cut* row has only the columns that the grid holds, in its precision."""
+
+    def __init__(self, grid: FockGrid, basis: PlaneWaves, image: Image | None) -> None:
+        self.single = grid.single
+        self.columns: Array | None = None  # These are a cut row's columns in a whole one. None stands for all.
+        self._spinor = basis.spinor
+        self._whole_parts = basis.all_columns
+        self._own_part = basis.columns
+        miller = basis.miller
+        radius = 0.9999 * grid.box.radius
+        if radius**2 < 2 * basis.ecut * 0.9997:
+            kept = np.sum(((miller + basis.kpoint) @ basis.structure.reciprocal) ** 2, axis=1) < radius**2
+            self.columns = np.flatnonzero(basis.per_column(kept))
+            miller = miller[kept]
+        self._symmetry = None if image is None else basis.move(image.operation, image.kpoint, miller)
+        if self._symmetry is not None:
+            miller = self._symmetry.miller
+        self.transform = grid.backend.transform(grid.shape, grid.fft_grid.indices(miller), basis.real, grid.single)
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """The part of a cut row that each rank of the basis holds."""
+        if self.columns is None:
+            return self._whole_parts
+        ends = np.searchsorted(self.columns, [0, *(part.stop for part in self._whole_parts)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @cached_property
+    def own_columns(self) -> Array | None:
+        """Those of this rank's columns that the grid holds, or None for all."""
+        if self.columns is None:
+            return None
+        start, stop = np.searchsorted(self.columns, (self._own_part.start, self._own_part.stop))
+        return self.columns[start:stop] - self._own_part.start
+
+    def cut(self, rows: Array) -> Array:
+        """Cut rows from whole ones."""
+        return with_precision(rows if self.columns is None else rows.take(self.columns, axis=1), self.single)
+
+    def cut_own(self, x: Array) -> Array:
+        """This rank's part of the cut rows, from its part of the whole ones."""
+        return with_precision(x if self.own_columns is None else x.take(self.own_columns, axis=1), self.single)
+
+    def boxes(self, count: int) -> Array:
+        """Room for orbitals on the grid. A spinor has a box for each component."""
+        room = self.transform.boxes(count * self._spinor)
+        return room if self._spinor == 1 else room.reshape(count, self._spinor, *room.shape[1:])
+
+    def to_boxes(self, cut: Array, room: Array) -> Array:
+        if self._symmetry is not None:
+            cut = self._symmetry(cut)
+        if self._spinor == 1:
+            return self.transform.to_boxes(cut, room)
+        self.transform.to_boxes(spinors.components(cut), room.reshape(-1, *room.shape[2:]))
+        return room[: len(cut)]
+
+    def from_boxes(self, boxes: Array) -> Array:
+        if self._spinor == 1:
+            cut = self.transform.from_boxes(boxes)
+        else:
+            cut = spinors.joined(self.transform.from_boxes(boxes.reshape(-1, *boxes.shape[2:])))
+        return cut if self._symmetry is None else self._symmetry.back(cut)
+
+
+class FockGrids:
+    """The grids of one problem, made as they are needed. Cutoffs that come to the same grid share it.
+
+    `solves_per_build` says how much a search for the cheapest grid may be worth.
+    """
+
+    def __init__(self, problem: Problem, real: bool, solves_per_build: float) -> None:
+        self.real = real
+        self._problem = problem
+        self._reciprocal = problem.structure.reciprocal
+        self._solves_per_build = solves_per_build
+        self._chosen: dict[FockCutoff, FFTGrid] = {}
+        self._grids: dict[tuple[FFTGrid, bool], FockGrid] = {}
+
+    def __getitem__(self, cutoff: FockCutoff) -> FockGrid:
+        if cutoff not in self._chosen:
+            diameter = self._diameter(cutoff)
+            self._chosen[cutoff] = cheapest_grid(
+                self._reciprocal, diameter, cutoff.single, self._solves_per_build, self._problem.tuning.basis
+            )
+        return self.on(self._chosen[cutoff], cutoff.single)
+
+    def plain(self, cutoff: FockCutoff) -> FockGrid:
+        """A grid with its points in rows along the cell's vectors, for work in real space."""
+        fft_grid = plain_grid(self._reciprocal, self._diameter(cutoff), cutoff.single, self._problem.tuning.basis)
+        return self.on(fft_grid, cutoff.single)
+
+    def on(self, fft_grid: FFTGrid, single: bool) -> FockGrid:
+        if (fft_grid, single) not in self._grids:
+            spinor = self._problem.electrons.spin.spinor
+            grid = FockGrid(self._problem.backend, self._reciprocal, fft_grid, self.real, single, spinor)
+            self._grids.setdefault((fft_grid, single), grid)  # Another thread may have been quicker.
+        return self._grids[fft_grid, single]
+
+    def distinct(self, cutoffs: Iterable[FockCutoff]) -> Iterator[FockCutoff]:
+        """The first of these cutoffs for each grid."""
+        seen = set()
+        for cutoff in cutoffs:
+            if self[cutoff] not in seen:
+                seen.add(self[cutoff])
+                yield cutoff
+
+    @property
+    def solves(self) -> int:
+        """The number of pairs that this rank has solved."""
+        return sum(grid.solves for grid in self._grids.values())
+
+    @property
+    def points(self) -> int:
+        """The number of grid points in all those solves, which measures their work."""
+        return sum(grid.solves * math.prod(grid.shape) for grid in self._grids.values())
+
+    def _diameter(self, cutoff: FockCutoff) -> float:
+        g_w = math.sqrt(2 * self._problem.basis.ecut)
+        # Aliases do no harm once they fall beyond the cutoff of the pair densities.
+        enough = 2 * g_w + min(2 * g_w, math.sqrt(2 * self._problem.exchange.ecut))
+        return min(2 * cutoff.radius * g_w, enough)
