@@ -98,8 +98,8 @@ def main() -> int:
         PAGE.write_text(filled(PAGE.read_text(encoding="utf-8"), table(rows), STUDY), encoding="utf-8")
         plot(rows)
         return 0
-    if not solids.dojo.is_installed():
-        parser.error(f"these runs need PseudoDojo; run {solids.dojo.INSTALL}")
+    if not solids.DOJO.is_installed():
+        parser.error(f"these runs need PseudoDojo; run {solids.DOJO.install_command}")
     run, rows, failed = solids.Runner(args.command or [sys.executable, "-m", "acecli"], args.set, True), [], False
     for solid in args.solids:
         epsilon: list[str] = []  # both new hybrids have PBE's, so the second takes it from the first

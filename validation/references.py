@@ -24,7 +24,7 @@ import numpy as np
 
 from acecli.deck import load
 from acecli.errors import InputError
-from acecli.io.pseudo import dojo
+from acecli.io.pseudo.families import DOJO
 
 REFERENCES = Path(__file__).resolve().parent / "references"
 PAGE = REFERENCES.parent.parent / "docs" / "validation.md"
@@ -174,10 +174,10 @@ def main() -> int:
         if not any(fnmatchcase(name, pattern) for name in names):
             parser.error(f"no deck matches {pattern!r}; the decks are {', '.join(names)}")
     chosen = [name for name in names if any(fnmatchcase(name, pattern) for pattern in args.patterns or ["*"])]
-    at_hand = {"upf": bool(args.pseudos), "soc": dojo.is_installed(spin_orbit=True)}
+    at_hand = {"upf": bool(args.pseudos), "soc": DOJO.is_installed(spin_orbit=True)}
     runnable = [name for name in chosen if at_hand.get(name.partition("/")[0], True)]
     if not runnable:
-        parser.error(f"upf/ needs --pseudos FOLDER, and soc/ needs {dojo.INSTALL}; see validation/references/README.md")
+        parser.error(f"upf/ needs --pseudos FOLDER, and soc/ needs {DOJO.install_command}; see validation/references/")
 
     rows = []
     for name in runnable:

@@ -30,7 +30,7 @@ from ase.eos import EquationOfState
 from ase.units import GPa
 from solids_report import Row
 
-from acecli.io.pseudo import dojo
+from acecli.io.pseudo.families import DOJO
 from acecli.units import EV_PER_HA, GPA_PER_AU
 
 HERE = Path(__file__).resolve().parent
@@ -138,7 +138,7 @@ def _path_past_the_edges(pbe: dict[str, Any]) -> list[str]:
 def oxide(run: Runner, element: str, functional: str) -> Row:
     known = published("oxides", element)
     volumes = VOLUME_RANGE * float(known["all_electron_v0_angstrom3"])
-    electrons = sum(int(dojo.members()[symbol].choice[1:]) for symbol in (element, "O"))
+    electrons = sum(round(DOJO.members()[symbol].valence) for symbol in (element, "O"))
     keys = [*OXIDE_KEYS, f"electrons.bands={electrons // 2 + EMPTY_BANDS}"]
     runs = [
         run(f"{element}O-volume-{number}", bulk(f"{element}O", "rocksalt", a=np.cbrt(4 * volume)), keys)
@@ -182,8 +182,8 @@ def _arguments() -> argparse.Namespace:
     args = parser.parse_args()
     if args.study == "pages":
         return args
-    if not dojo.is_installed():
-        parser.error(f"these runs need PseudoDojo; run {dojo.INSTALL}")
+    if not DOJO.is_installed():
+        parser.error(f"these runs need PseudoDojo; run {DOJO.install_command}")
     if args.functionals and args.study != "gaps":
         parser.error("--functionals is for gaps alone")
     names = STUDIES[args.study][1]

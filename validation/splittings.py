@@ -14,7 +14,7 @@ import numpy as np
 from references import filled, markdown
 
 import acecli
-from acecli.io.pseudo import dojo
+from acecli.io.pseudo.families import DOJO
 
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "spin-orbit.md"
@@ -33,7 +33,7 @@ def deck(solid: str, functional: str) -> dict:
     cell = (a / 2 * (1 - np.eye(3))).tolist()
     return {
         "structure": {"units": "angstrom", "cell": cell, "coordinates": "fractional", "atoms": atoms},
-        "pseudopotentials": {"family": dojo.FAMILY},
+        "pseudopotentials": {"family": DOJO.name},
         "basis": {"ecut": "normal", "kpoints": [MESH] * 3},
         "electrons": {"functional": functional, "spin_orbit": True},
     }
@@ -55,8 +55,8 @@ def main() -> int:
     parser.add_argument("--functionals", nargs="+", default=FUNCTIONALS)
     parser.add_argument("--write", action="store_true", help="put the table into docs/spin-orbit.md")
     args = parser.parse_args()
-    if not dojo.is_installed(spin_orbit=True):
-        parser.error(f"these runs need PseudoDojo's relativistic table; run {dojo.INSTALL}")
+    if not DOJO.is_installed(spin_orbit=True):
+        parser.error(f"these runs need PseudoDojo's relativistic table; run {DOJO.install_command}")
 
     rows, worst = [], 0.0
     for solid in args.solids:

@@ -132,6 +132,22 @@ def test_upf_1_may_have_a_number_to_spare_but_not_a_line_twice():
             read(re.sub(f"({heading})(.*\n)", r"\1\2\2", text))
 
 
+@pytest.mark.parametrize(
+    ("functional", "advised"),
+    [
+        ("HSE06", None),
+        ("HYB_GGA_XC_PBE0_13", None),
+        ("HYB_GGA_XC_LC_WPBE", None),
+        ("HYB_GGA_XC_B3LYP5", "BLYP"),
+        ("PBEsol", "PBEsol"),
+        ("HYB_GGA_XC_HSE_SOL", "HYB_GGA_XC_HSE_SOL"),
+    ],
+)
+def test_a_hybrid_takes_the_potentials_of_its_parent(functional, advised):
+    warnings = pseudopotential_warnings(load(None), resolve_functional(functional), 30.0)
+    assert [f"One made for {advised} " in warning for warning in warnings] == [True] * bool(advised)
+
+
 def test_noise_beyond_ten_bohr_is_left_out():
     r = 0.02 * np.arange(1000)
     text = upf_text("Si", r=r)

@@ -1,11 +1,18 @@
 """Warnings about a pseudopotential that is read correctly but may not suit the calculation."""
 
+import re
+
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.xc.functional import Functional
 
 # Few potentials are made with exact exchange, so a hybrid also takes those made with these functionals.
 _PARENTS = {"PBE0": ("PBE",), "HSE06": ("PBE", "PBE0"), "HF": ("PBE",), "B3LYP": ("BLYP",)}
 _PARENTS |= {"DD-PBE0": ("PBE",), "RS-DDH": ("PBE",), "RS-PBE": ("PBE",), "CAM-B3LYP": ("BLYP", "PBE")}
+# LibXC's other hybrids of those two families are known by their names.
+_LIBXC_PARENTS = {
+    r"HYB_GGA_XC_(LR?C_W|CAMY?_|HJS_)?(PBE|HSE)(?!.*(SOL|MOL|B0))": "PBE",
+    r"HYB_GGA_XC_(B[13]LYP|BHANDHLYP|LCY?_BLYP|CAM[HY]_B3?LYP)": "BLYP",
+}
 _SHORT_NAMES = {
     "LDA_C_PW+LDA_X": "LDA",
     "LDA_C_PW_MOD+LDA_X": "LDA",
@@ -29,11 +36,15 @@ def short_name(name: str) -> str:
     return _SHORT_NAMES.get(components, components)
 
 
+def _parents(name: str) -> tuple[str, ...]:
+    return _PARENTS.get(name) or tuple(parent for pattern, parent in _LIBXC_PARENTS.items() if re.match(pattern, name))
+
+
 def pseudopotential_warnings(pseudo: Pseudopotential, functional: Functional, ecut: float) -> list[str]:
     warnings = []
     name = short_name(functional.name)
-    if pseudo.functional is not None and pseudo.functional not in (name, *_PARENTS.get(name, ())):
-        wanted = _PARENTS.get(name, (name,))[0]
+    if pseudo.functional is not None and pseudo.functional not in (name, *_parents(name)):
+        wanted = (*_parents(name), name)[0]
         can_switch = pseudo.family is not None and wanted in ("LDA", "PBE")
         family = f' (pseudopotentials.family = "gth-{wanted.lower()}")' if can_switch else ""
         warnings.append(
