@@ -24,10 +24,12 @@ from ase.outputs import Properties, all_outputs
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from acecli.arrays import Array
-from acecli.deck import Deck, load
+from acecli.deck import Deck
 from acecli.errors import InputError, NotConvergedError
+from acecli.io.structure_charge import charge_and_spin
 from acecli.job import atoms_deck
 from acecli.job.agreement import read_on_every_rank, require_same_deck
+from acecli.job.held_choices import HeldChoices
 from acecli.job.results import Results
 from acecli.job.series import Series
 from acecli.model.kmesh import KMesh
@@ -61,7 +63,8 @@ class ACE(GetOutputsMixin, Calculator):
     """ACE(basis={"ecut": "40 Ry", "kpoints": [4, 4, 4]}, electrons={"functional": "HSE06"})
 
     The keywords are a deck's tables, laid key by key over those of the file `deck`. The atoms give the geometry,
-    the boundary (`pbc`), the initial moments and the charge. A log is written only if there is a `directory`.
+    the boundary (`pbc`), the initial moments and the charge. Keys that are left out are chosen as in a deck, and stay
+    as they are while the same atoms move. A log is written only if there is a `directory`.
     Under an MPI launcher, make the same calls on every rank.
 
     `results` has ASE's properties in ASE's units. `report` has the last calculation as results.json would hold it,
@@ -79,7 +82,9 @@ class ACE(GetOutputsMixin, Calculator):
         atoms: Atoms | None = None,
         **tables: Any,
     ) -> None:
-        self._series, self._logs = Series(threads), directory is not None
+        self._series = Series(threads)
+        self._held = HeldChoices()
+        self._logs = directory is not None
         self._warned: set[tuple[str, str]] = set()
         self.report: Results = {}
         super().__init__(atoms=atoms, directory=directory or ".")
@@ -103,10 +108,19 @@ class ACE(GetOutputsMixin, Calculator):
         return changed
 
     def reset(self) -> None:
-        """Forget the results and the orbitals."""
+        """Forget the results, the orbitals, and what was chosen for the keys that are left out."""
         super().reset()
         self._series.forget()
-        self._warned, self.report = set(), {}
+        self._held = HeldChoices()
+        self._warned = set()
+        self.report = {}
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE does not look at `atoms.info`, which may hold the charge and the multiplicity."""
+        changes = list(super().check_state(atoms, tol))
+        if not changes and charge_and_spin(atoms) != charge_and_spin(self.atoms):
+            changes.append("initial_charges")
+        return changes
 
     def calculate(
         self,
@@ -121,7 +135,9 @@ class ACE(GetOutputsMixin, Calculator):
         current = bool(self.results) and not self.check_state(atoms)
         wants_stress = "stress" in asked and not (current and "stress" in self.results)
         if not current or (wants_stress and self._series.ground is None):
-            self.atoms, self.results, self.report = None, {}, {}
+            self.atoms = None
+            self.results = {}
+            self.report = {}
             deck = self._deck(atoms)
             _refuse_undefined(asked, deck.resolved["structure"]["boundary"])
             folder = Path(self.directory).absolute() if self._logs or self.directory != "." else None
@@ -140,7 +156,8 @@ class ACE(GetOutputsMixin, Calculator):
             raise InputError(
                 "The MPI ranks hold different atoms, but share one calculation. Seed random numbers alike on all ranks."
             )
-        deck = read_on_every_rank(world, lambda: load(tables | {"structure": tables["structure"] | geometry}))
+        tables["structure"] |= geometry
+        deck, self._held = read_on_every_rank(world, lambda: self._held.deck(tables))
         require_same_deck(world, deck)
         return deck
 
@@ -158,8 +175,8 @@ class ACE(GetOutputsMixin, Calculator):
 
     def _ground(self) -> GroundState:
         if self._series.ground is None and self.results:  # a copy has the results, but not the orbitals
-            atoms, self.results = self.atoms, {}
-            self.calculate(atoms)
+            self.results = {}
+            self.calculate(self.atoms)
         if self._series.ground is None:
             raise PropertyNotPresent("Nothing has been calculated yet. Call atoms.get_potential_energy() first.")
         return self._series.ground
@@ -203,7 +220,8 @@ def _refuse_undefined(asked: Sequence[str], boundary: str) -> None:
 
 
 def _properties(found: Results) -> dict[str, Any]:
-    energies, smearing = found["energies_ha"], found["deck"]["electrons"].get("smearing")
+    energies = found["energies_ha"]
+    smearing = found["deck"]["electrons"]["smearing"]
     forces = np.array(found["forces_ha_per_bohr"])
     results = {
         "energy": (energies["total"] - _TO_ZERO_WIDTH.get(smearing, 0.0) * energies["entropy"]) * EV_PER_HA,
@@ -234,7 +252,8 @@ def _levels(found: Results) -> dict[str, Any]:
 
 def _whole_mesh(mesh: KMesh) -> dict[str, Array]:
     """ASE's tetrahedra need the points as its own Monkhorst-Pack mesh, moved by less than a step."""
-    shape, ours = np.array(mesh.shape), np.array([image.kpoint for image in mesh.images])
+    shape = np.array(mesh.shape)
+    ours = np.array([image.kpoint for image in mesh.images])
     theirs = monkhorst_pack(shape)
     theirs += np.round((ours[0] - theirs[0]) * shape, 10) % 1 / shape
     sources = np.zeros(mesh.shape, int)

@@ -25,9 +25,10 @@ def relax(name, structure, start=None, **electrons):
     deck = {
         "title": "NV- in 64 sites of diamond",
         "structure": structure | {"charge": -1},
-        "basis": {"ecut": "25 Ha"},  # keeps the example short; the potentials ask for more, as a warning says
+        # The cutoff keeps the example short. The potentials ask for more, as a warning says.
+        "basis": {"ecut": "25 Ha", "kpoints": 1},
         "pseudopotentials": {"family": "dojo-pbe"},
-        "electrons": {"magnetization": 2} | electrons,
+        "electrons": {"magnetization": 2, "smearing": "none"} | electrons,
         "scf": {"tolerance": 3e-6},
         "relax": {"fmax": "0.03 eV/angstrom"},
         "output": {"projections": True},

@@ -20,7 +20,8 @@ def crystal(cell, atoms, ecut, functional):
     """A deck at Γ with no spin and no smearing, so that it leaves none of these to the starter."""
     structure = {"units": "bohr", "cell": np.array(cell).tolist(), "coordinates": "fractional", "atoms": atoms}
     electrons = {"functional": functional, "smearing": "none", "spin": False}
-    return {"structure": structure, "basis": {"ecut": ecut, "kpoints": [1, 1, 1]}, "electrons": electrons}
+    basis = {"ecut": ecut, "kpoints": [1, 1, 1]}
+    return {"default_units": True, "structure": structure, "basis": basis, "electrons": electrons}
 
 
 def molecule(cell, atoms, ecut, functional):
@@ -30,13 +31,15 @@ def molecule(cell, atoms, ecut, functional):
 def changed(deck, **tables):
     """A copy of the deck with these tables updated: changed(deck, scf={"tolerance": 1e-10}).
 
-    A key that needs spin takes away the deck's `spin = false`.
+    A key that needs spin takes away the deck's `spin = false`. Spinors with no other potentials name the built-in ones.
     """
     deck = copy.deepcopy(deck)
     if {"magnetization", "initial_moments", "excite"} & set(tables.get("electrons", ())):
         deck.get("electrons", {}).pop("spin", None)
     for name, keys in tables.items():
         deck.setdefault(name, {}).update(keys)
+    if tables.get("electrons", {}).get("spin_orbit"):
+        deck.setdefault("pseudopotentials", {"family": "gth-pbe"})
     return deck
 
 

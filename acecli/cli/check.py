@@ -27,7 +27,7 @@ def main(args: argparse.Namespace) -> int:
 
     deck = load(args.deck, args.set)
     threads = args.threads or max(1, default_threads(SERIAL) // args.ranks)
-    print(dumps(deck.resolved))
+    print(dumps(deck.resolved, {name: f"Chosen. {choice.reason}" for name, choice in deck.choices.items()}))
     print("\n".join(f"# {name:<26}{text}".rstrip() for name, text in _sizes(deck, args.ranks, threads)), flush=True)
     for warning in deck.warnings:
         print(f"Warning: {warning}", file=sys.stderr)

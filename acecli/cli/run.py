@@ -27,21 +27,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     catch_signals(acknowledge_interrupt)  # before the slow imports
     with importing():
-        from acecli.deck import load
-        from acecli.job.agreement import read_on_every_rank
-        from acecli.job.api import execute
+        from acecli.job.api import execute, read_deck
         from acecli.parallel import mpi
 
     world = mpi.world()
     catch_signals(acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own
     screen = Terminal(args.quiet)
     try:
-        deck = read_on_every_rank(world, lambda: load(args.deck, args.set))
-        folder = args.output or Path(f"{deck.stem}.out")
+        folder = args.output or Path(f"{Path(args.deck).stem}.out")
+        deck = read_deck(args.deck, args.set, world, folder if args.restart else None)
         results = execute(deck, world, folder, args.restart, args.threads, screen, STARTED, args.start)
     except BaseException as error:
         screen.clear()
-        return fail(world, error)
+        return fail(world, error, restarts=True)
     if results["converged"]:
         return 0
     if world.rank == 0 and not screen.watched:  # a terminal has just shown it
@@ -54,14 +52,17 @@ def acknowledge_interrupt() -> None:
         os.write(2, b"\nStopping after this iteration. Ctrl-C again quits at once, without a new checkpoint.\n")
 
 
-def fail(world: "Communicator", error: BaseException) -> int:
+def fail(world: "Communicator", error: BaseException, restarts: bool = False) -> int:
     """Report once if every rank has failed. Otherwise the others are waiting for this one, and must be ended."""
     import traceback
 
     from acecli.job.diagnosis import explain
 
-    shared, status = world.all_failed(), exit_status(error)
-    message = explain(error) or "an unexpected error. Please report it, with the deck and these lines:\n" + "".join(
+    shared = world.all_failed()
+    status = exit_status(error)
+    message = explain(
+        error, restarts
+    ) or "an unexpected error. Please report it, with the deck and these lines:\n" + "".join(
         traceback.format_exception(error)
     )
     if not shared:

@@ -8,13 +8,15 @@ import numpy as np
 from acecli.arrays import Array, Shape
 from acecli.atoms.pseudopotential import Pseudopotential, starting_cutoff
 from acecli.deck import schema
+from acecli.deck.defaults.cutoff import LARGE_PULAY, cutoff_for_stress, expected_pulay_stress
+from acecli.deck.defaults.mesh import lattice_rotations
 from acecli.deck.draft import Draft
 from acecli.io.pseudo import pseudopotential_warnings
 from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
 from acecli.model.symmetry import find_symmetry
 from acecli.terms import grimme
-from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
+from acecli.units import EV_PER_HA
 from acecli.xc.functional import resolve_functional
 
 # A cutoff is far too low when an orbital of the free atom has more than both of these beyond it. Either alone would
@@ -23,23 +25,12 @@ from acecli.xc.functional import resolve_functional
 LOST_KINETIC_ENERGY = 0.04  # Ha per electron
 LOST_NORM = 1.5e-3
 
-# The free atoms foretell the Pulay stress to a factor of about two, so this is above a run's own threshold.
-LARGE_PULAY = 1.0  # GPa
-
-# Beyond these, a number with no unit is rare in atomic units and usual in the unit of other programs.
-LOOSEST_FMAX = 2e-3  # Ha/bohr, or 0.1 eV/Å. ASE's and VASP's users write 0.01 to 0.05.
-WIDEST_SMEARING = 0.04  # Ha, or 1.1 eV. They write 0.05 to 0.2.
-STRONGEST_SCREENING = 0.18  # 1/bohr. HSE06 has 0.106 and HSE03 0.15; in 1/Å they are quoted as 0.2 and 0.3.
-LOOSEST_TOLERANCE = 1e-4  # Ha per atom, or 3 meV
-HIGHEST_CUTOFF = 250.0  # Ha. No built-in potential needs so much.
-HIGH_CUTOFF = 100.0  # Ha. From here on, four times what the potentials need is suspect too.
-
 VERY_WIDE_SMEARING = 0.06  # Ha. Whatever its unit, such a width smears a tenth of a typical valence band.
 
 
 def warnings(draft: Draft, problem: Problem) -> list[str]:
     return [
-        *_numbers_in_another_unit(draft, problem),
+        *_very_wide_smearing(problem),
         *_unsuitable_potentials(problem),
         *_cutoff_too_low_for_the_stress(draft, problem),
         *_potentials_without_spin_orbit(problem),
@@ -49,40 +40,14 @@ def warnings(draft: Draft, problem: Problem) -> list[str]:
     ]
 
 
-def _numbers_in_another_unit(draft: Draft, problem: Problem) -> Iterator[str]:
-    """A number with no unit keeps its meaning in atomic units. Writing the unit out ends the warning."""
-
-    def suspect(name: str, unit: str, other: str, in_other: float) -> str:
-        value, short = draft[name], name.partition(".")[2]
-        return (
-            f"{name} = {value:g} has no unit, so it means {value:g} {unit}, which is {value * in_other:.4g} {other}. "
-            f'If you meant {other}, write {short} = "{value:g} {other}"; if not, write "{value:g} {unit}".'
-        )
-
-    def bare(name: str) -> float:
-        return draft[name] if draft.unit_of(name) == "" else 0.0
-
-    ecut = bare("basis.ecut")
-    potentials = problem.pseudopotentials.values()
-    if ecut >= HIGHEST_CUTOFF or (ecut >= HIGH_CUTOFF and ecut > 4 * max(map(starting_cutoff, potentials))):
-        yield suspect("basis.ecut", "Ha", "eV", EV_PER_HA)
-    # Beside a basis.ecut in Ry, the number is suspect if it would be in range in Ry too.
-    if draft.unit_of("basis.ecut") in ("ry", "rydberg") and bare("exchange.ecut") / 2 >= problem.basis.ecut:
-        yield suspect("exchange.ecut", "Ha", "Ry", 2.0)
-    if bare("electrons.smearing_width") > WIDEST_SMEARING:
-        yield suspect("electrons.smearing_width", "Ha", "eV", EV_PER_HA)
-    elif (width := problem.electrons.smearing_width) > VERY_WIDE_SMEARING:
+def _very_wide_smearing(problem: Problem) -> Iterator[str]:
+    if (width := problem.electrons.smearing_width) > VERY_WIDE_SMEARING:
         yield f"electrons.smearing_width is {width * EV_PER_HA:.3g} eV, which is very wide. 0.1 to 0.3 eV is usual."
-    if problem.functional.name == "HSE06" and bare("exchange.screening") > STRONGEST_SCREENING:
-        yield suspect("exchange.screening", "/bohr", "/angstrom", 1 / ANGSTROM_PER_BOHR)
-    if bare("scf.tolerance") > LOOSEST_TOLERANCE:
-        yield suspect("scf.tolerance", "Ha", "eV", EV_PER_HA)
-    if bare("relax.fmax") > LOOSEST_FMAX:
-        yield suspect("relax.fmax", "Ha/bohr", "eV/angstrom", EV_PER_HA / ANGSTROM_PER_BOHR)
 
 
 def _unsuitable_potentials(problem: Problem) -> Iterator[str]:
-    ecut, potentials = problem.basis.ecut, problem.pseudopotentials.values()
+    ecut = problem.basis.ecut
+    potentials = problem.pseudopotentials.values()
     for pseudo in potentials:
         yield from pseudopotential_warnings(pseudo, problem.functional, ecut)
     # A potential that suggests a higher cutoff of its own has just said so.
@@ -99,25 +64,15 @@ def _unsuitable_potentials(problem: Problem) -> Iterator[str]:
 def _cutoff_too_low_for_the_stress(draft: Draft, problem: Problem) -> Iterator[str]:
     ecut = problem.basis.ecut
     wanted = draft["output.stress"] or ("relax" in draft.tables and draft["relax.cell"])
-    if wanted and not cutoff_is_low(problem, ecut) and (size := expected_pulay_stress(problem, ecut)) > LARGE_PULAY:
-        steps = range(5 * math.ceil(ecut / 5), 1000, 5)
-        enough = next((step for step in steps if expected_pulay_stress(problem, step) < LARGE_PULAY / 10), steps[-1])
+    if not wanted or cutoff_is_low(problem, ecut):
+        return
+    if (size := expected_pulay_stress(problem.structure, problem.pseudopotentials, ecut)) > LARGE_PULAY:
+        enough = cutoff_for_stress(problem.structure, problem.pseudopotentials, ecut)
         yield (
             f"The cutoff, basis.ecut = {ecut:.4g} Ha, is too low for the stress. Judged by the free atoms, the "
             f"pressure will be too low by roughly {size:.0f} GPa (Pulay stress), and a relaxed cell too small. "
             f"Start from {enough} Ha."
         )
-
-
-def expected_pulay_stress(problem: Problem, ecut: float) -> float:
-    """The size of (2/3Ω) ∂E/∂ln(ecut) in GPa, if E lacks the kinetic energy that the free atoms have beyond ecut."""
-    q, slope = np.linspace(0.0, 45.0, 901), 0.0
-    edge = np.sqrt(2 * ecut * np.linspace(0.95, 1.05, 5))
-    for symbol, atoms in problem.structure.species.items():
-        for orbital in problem.pseudopotentials[symbol].orbitals:
-            everywhere, at_edge = ((x ** (orbital.l + 1) * orbital.radial(x**2)) ** 2 for x in (q, edge))
-            slope += len(atoms) * orbital.electrons * np.mean(at_edge * edge**3 / 4) / (everywhere.sum() * q[1])
-    return float(2 / 3 * slope / problem.structure.volume * GPA_PER_AU)
 
 
 def _potentials_without_spin_orbit(problem: Problem) -> Iterator[str]:
@@ -139,7 +94,7 @@ def cutoff_is_low(problem: Problem, ecut: float) -> bool:
 
 def _cuts_an_orbital(pseudo: Pseudopotential, ecut: float) -> bool:
     """An orbital's weight at the wave number q is (q^(l+1) F(q))², and its kinetic energy there is q²/2."""
-    q = np.linspace(0.0, 25.0, 501)  # up to 312 Ha, where the hardest potentials have little left
+    q = np.linspace(0.0, 25.0, 501)  # This reaches 312 Ha, where the hardest potentials have little left.
     beyond = q**2 / 2 > ecut
     for orbital in pseudo.orbitals:
         weight = (q ** (orbital.l + 1) * orbital.radial(q**2)) ** 2
@@ -157,7 +112,9 @@ def _meshes_that_break_symmetry(problem: Problem) -> Iterator[str]:
         meshes["exchange.qpoints"] = problem.exchange.qpoints
     shifted = any(basis.kshift) and not basis.symmetry
     if not shifted and all(len(set(mesh)) == 1 for mesh in meshes.values()):
-        return  # every rotation of the lattice maps an n × n × n mesh onto itself
+        return  # Every rotation of the lattice maps an n × n × n mesh onto itself.
+    if not shifted and all(preserves(lattice_rotations(problem.structure), mesh).all() for mesh in meshes.values()):
+        return  # This spares a large cell the search for its space group.
     rotations = find_symmetry(problem.structure, problem.electrons.initial_moments).reciprocal_rotations
     harm = "has less symmetry than the crystal, so forces and stress appear that the crystal does not have"
     uneven = {name: mesh for name, mesh in meshes.items() if not preserves(rotations, mesh).all()}

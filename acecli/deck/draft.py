@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from acecli.atoms.elements import SYMBOLS
 from acecli.deck import schema
+from acecli.deck.choice import Choice, Choices
 from acecli.deck.source import Source
 from acecli.deck.values import BadValue, nearest, one_line, show, unit_in
 from acecli.errors import InputError
@@ -23,7 +24,9 @@ class Draft:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.given: dict[str, Any] = {}
-        self._typed: dict[str, Any] = {}  # as the user wrote them, with any unit
+        self._typed: dict[str, Any] = {}  # These are the values as the user wrote them, with any unit.
+        self.chosen: Choices = {}  # acecli has chosen these for keys that were left out.
+        self._chosen_values: dict[str, Any] = {}
         self.tables: set[str] = set()
         self.wrong: set[str] = set()
         self.problems: list[str] = []
@@ -36,25 +39,47 @@ class Draft:
                 self.refuse(name, f"missing; add it under [{table}], as in {short} = {key.example}")
 
     def __contains__(self, name: str) -> bool:
+        """Whether the deck itself has the key."""
         return name in self.given or name in self.wrong
 
     def __getitem__(self, name: str) -> Any:
         if name in self.wrong:
             raise Undecidable
-        return self.given[name] if name in self.given else schema.KEYS.get(name, schema.ELEMENT).default
+        if name in self.given:
+            return self.given[name]
+        return self._chosen_values[name] if name in self.chosen else schema.KEYS.get(name, schema.ELEMENT).default
+
+    def has_value(self, name: str) -> bool:
+        """Whether the key was given, or has been chosen."""
+        return name in self or name in self.chosen
+
+    def choose(self, name: str, choice: Choice) -> None:
+        """Give a value to a key that the deck leaves out."""
+        try:
+            self._chosen_values[name] = schema.KEYS[name].kind.parse(choice.value)
+        except BadValue as fault:
+            raise self.refuse(name, f"{fault.args[0]}. {choice.reason}") from None
+        self.chosen[name] = choice
+
+    def origin(self, name: str) -> str:
+        """Sentences for a message, which say why the key has its value. They are empty if the deck gives it."""
+        if name not in self.chosen:
+            return ""
+        value, reason = self.chosen[name]
+        return f" The deck leaves out {name}, so it is {show(value)}. {reason} Give the key to overrule this."
 
     def unit_of(self, name: str) -> str | None:
         """The unit that a number was typed with, in lower case. Empty for a bare number, None for no number."""
         return unit_in(self._typed.get(name))
 
     def as_typed(self) -> dict[str, Any]:
-        """The tables with their values as they were typed, and their names as the schema spells them."""
-        tables: dict[str, Any] = {"title": self["title"]} if "title" in self else {}
-        tables |= {table: {} for table in schema.TABLES if table in self.tables}
-        for name, value in self._typed.items():
-            table, _, key = name.partition(".")
-            if key:
-                tables[table][key] = value
+        """The tables with their values as they were typed or chosen, and their names as the schema spells them."""
+        tables: dict[str, Any] = {name: self[name] for name in schema.TOP_LEVEL if name in self}
+        values = self._typed | {name: choice.value for name, choice in self.chosen.items()}
+        for table in schema.TABLES:
+            keys = {name.partition(".")[2]: value for name, value in values.items() if name.startswith(f"{table}.")}
+            if keys or table in self.tables:
+                tables[table] = keys
         return tables
 
     def names_in(self, table: str) -> list[str]:
@@ -64,9 +89,10 @@ class Draft:
         path = Path(self[name])
         return self.source.base / (Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else path)
 
-    def refuse(self, name: str, reason: str, commas: bool = False) -> Undecidable:
-        """Record a mistake. Raise the result where the step cannot go on."""
-        self._report(name, reason, commas)
+    def refuse(self, name: str, reason: str, commas: bool = False, because: str = "") -> Undecidable:
+        """Record a mistake. Raise the result where the step cannot go on. `because` names a clashing key."""
+        stop = "" if reason.endswith((".", "?")) else "."
+        self._report(name, reason + stop + self.origin(name) + self.origin(because), commas)
         self.wrong.add(name)
         return Undecidable()
 
@@ -78,6 +104,10 @@ class Draft:
             return step(self, *needs)
         except Undecidable:
             return None
+
+    def passes(self, step: Callable[..., object], *needs: Any) -> bool:
+        """As `attempt`, for a step that has no result. Returns whether it ran to its end."""
+        return bool(self.attempt(lambda *arguments: step(*arguments) is None, *needs))
 
     def blame(self, name: str, function: Callable[..., T], *arguments: Any) -> T:
         """Call a lower layer, and lay its complaints at the door of a key."""
@@ -96,8 +126,8 @@ class Draft:
         self.problems.append(f"{where}{one_line(name)[:80]}: {reason}{stop}{remark}")
 
     def _take_table(self, table: str, content: Any) -> None:
-        if table == "title":
-            self._take(table, schema.TITLE, content)
+        if table in schema.TOP_LEVEL:
+            self._take(table, schema.TOP_LEVEL[table], content)
         elif table in schema.TABLES and isinstance(content, dict):
             self.tables.add(table)
             for short, value in content.items():
@@ -140,12 +170,12 @@ class Draft:
             place = "" if home == table else f" under [{home}]" if home else " above the first table"
             hint = f"Did you mean {right}{place}?"
             if guess not in self.given:
-                self.wrong.add(guess)  # so that it is not reported as missing too
+                self.wrong.add(guess)  # It is then not reported as missing too.
         elif table:
             symbols = ", and element symbols" if table == "pseudopotentials" else ""
             hint = f"[{table}] takes {', '.join(schema.TABLES[table])}{symbols}."
         else:
-            hint = "Only title stands outside a table."
+            hint = f"Only {' and '.join(schema.TOP_LEVEL)} stand outside a table."
         self._report(f"{table}.{short}" if table else short, f"unknown key. {hint}")
 
 

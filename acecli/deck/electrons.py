@@ -1,7 +1,9 @@
 """The [pseudopotentials] and [electrons] tables: how many electrons, in which spin, in how many bands."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -9,15 +11,23 @@ from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.deck import geometry, lattice, schema
 from acecli.deck.draft import Draft, Undecidable
 from acecli.deck.geometry import Listing
+from acecli.errors import InputError
 from acecli.io.pseudo import load_pseudopotential, resolved_choice
+from acecli.io.pseudo.families import DOJO
 from acecli.model.problem import BasisSettings, ElectronSettings
 from acecli.model.structure import Structure
+
+FAMILY = "pseudopotentials.family"
+_WITHOUT_COUPLING = ("H", "He")  # Their valence shell is an s shell, which spin-orbit coupling does not split.
 
 
 @dataclass(frozen=True)
 class Species:
     pseudopotentials: dict[str, Pseudopotential]
-    table: dict[str, str]  # a [pseudopotentials] table that names the very same ones from any folder
+    table: dict[str, str]  # This [pseudopotentials] table names the very same ones from any folder.
+
+    def valences(self, symbols: Sequence[str]) -> list[float]:
+        return [self.pseudopotentials[symbol].valence for symbol in symbols]
 
 
 @dataclass(frozen=True)
@@ -32,11 +42,11 @@ def load_species(draft: Draft, listing: Listing) -> Species:
     for name in draft.names_in("pseudopotentials"):
         if name not in schema.KEYS and name not in names.values():
             draft.refuse(name, "has no effect, as the structure has no such atom; remove it")
-    family = draft["pseudopotentials.family"]
-    directory = draft.path("pseudopotentials.directory") if draft["pseudopotentials.directory"] else None
+    family = draft[FAMILY]
+    directory = _directory(draft)
 
     def load(draft: Draft, symbol: str) -> tuple[Pseudopotential, str]:
-        arguments = (symbol, draft[names[symbol]], family, directory, draft.source.base, draft["electrons.spin_orbit"])
+        arguments = _source(draft, symbol, family)
         name = "pseudopotentials.directory" if directory and names[symbol] not in draft else names[symbol]
         return draft.blame(name, load_pseudopotential, *arguments), draft.blame(name, resolved_choice, *arguments)
 
@@ -48,41 +58,74 @@ def load_species(draft: Draft, listing: Listing) -> Species:
         draft.refuse("pseudopotentials.directory", "has no effect, as no element's file is in it; remove it")
     if any(pseudo.family for pseudo, _ in loaded.values()):
         table = {"family": family} | table
-    elif "pseudopotentials.family" in draft:
-        draft.refuse("pseudopotentials.family", "has no effect, as every element comes from a file; remove it")
+    elif FAMILY in draft:
+        draft.refuse(FAMILY, "has no effect, as every element comes from a file; remove it")
+    else:
+        draft.chosen.pop(FAMILY, None)
     return Species({symbol: pseudo for symbol, (pseudo, _) in loaded.items()}, table)
 
 
-def check_smearing(draft: Draft) -> None:
-    smeared = draft["electrons.smearing"] != "none"
-    if smeared and "electrons.smearing_width" not in draft:
-        draft.refuse("electrons.smearing_width", 'missing; smearing needs a width, such as smearing_width = "0.1 eV"')
-    elif not smeared and "electrons.smearing_width" in draft.given:
+def fingerprint(draft: Draft, symbol: str, family: str) -> str | None:
+    """The fingerprint of the potential that the element would get with this family, or None if it would get none."""
+    try:
+        return load_pseudopotential(*_source(draft, symbol, family)).fingerprint
+    except InputError:
+        return None
+
+
+def _directory(draft: Draft) -> Path | None:
+    return draft.path("pseudopotentials.directory") if draft["pseudopotentials.directory"] else None
+
+
+def _source(draft: Draft, symbol: str, family: str) -> tuple[str, str | None, str, Path | None, Path, bool]:
+    choice = draft[f"pseudopotentials.{symbol}"]
+    return symbol, choice, family, _directory(draft), draft.source.base, draft["electrons.spin_orbit"]
+
+
+def check_coupling(draft: Draft, species: Species) -> None:
+    """With `spin_orbit`, a potential that has no coupling must have been asked for by name."""
+    if not draft["electrons.spin_orbit"] or FAMILY in draft:
+        return
+    scalar = [symbol for symbol, pseudo in species.pseudopotentials.items() if not pseudo.has_spin_orbit]
+    if len(scalar) < len(species.pseudopotentials):
+        scalar = [x for x in scalar if x not in _WITHOUT_COUPLING and f"pseudopotentials.{x}" not in draft]
+    if scalar:
         draft.refuse(
-            "electrons.smearing_width", 'has no effect without smearing; add smearing = "gaussian" or remove it'
+            "electrons.spin_orbit",
+            f"would add no coupling on {', '.join(scalar)}, for want of fully relativistic potentials. Run "
+            f'{DOJO.install_command} and set pseudopotentials.family = "{DOJO.name}", or name such files',
+        )
+
+
+def check_smearing(draft: Draft) -> None:
+    if draft.given.get("electrons.smearing") == "none" and "electrons.smearing_width" in draft.given:
+        draft.refuse(
+            "electrons.smearing_width", 'has no effect without smearing; write smearing = "gaussian" or remove it'
         )
 
 
 def check_spin(draft: Draft) -> None:
-    if draft["electrons.spin"] is False:
+    if draft.given.get("electrons.spin") is False:
         for name in ("electrons.magnetization", "electrons.initial_moments", "electrons.excite"):
             if draft[name] not in (None, ()):
-                draft.refuse(name, "cannot go with electrons.spin = false; remove one of the two")
+                draft.refuse(name, "cannot go with electrons.spin = false; remove one of the two, or set spin = true")
 
 
-def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
-    valences = [species.pseudopotentials[symbol].valence for symbol in listing.symbols]
-    valences *= geometry.copies(draft, listing)
+def electron_count(draft: Draft, valences: list[float]) -> float:
     count = sum(valences) - draft["structure.charge"]
     if count < 1e-6:
         raise draft.refuse("structure.charge", f"leaves no electrons; the neutral cell has {sum(valences):g}")
+    return count
+
+
+def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
+    valences = species.valences(listing.symbols) * geometry.copies(draft, listing)
+    count = electron_count(draft, valences)
     smearing = None if draft["electrons.smearing"] == "none" else draft["electrons.smearing"]
     if spin_orbit := draft["electrons.spin_orbit"]:
-        _check_unmagnetised(draft, listing, None if smearing else count)
+        _check_unmagnetised(draft, None if smearing else count)
     moments = _moments(draft, listing, valences)
     total = draft["electrons.magnetization"]
-    if draft["electrons.spin"] and total is None and moments is None:
-        total, moments = (None, (0.5,) * len(valences)) if smearing else (count % 2, None)
     if total is not None and abs(total) > count + 1e-9:
         raise draft.refuse("electrons.magnetization", f"{total:g} is more than the {count:g} electrons can give")
     if not smearing:
@@ -91,13 +134,16 @@ def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
     occupied = math.ceil(fuller - 1e-9)
     if smearing:
         least = math.floor(fuller + 1e-9) + 1
-        if total is None and moments:  # a free moment may grow, and an antiferromagnet's may turn over
+        if total is None and moments:  # A free moment may grow, and an antiferromagnet's may turn over.
             fuller += max(abs(sum(moments)), sum(map(abs, moments)) / 2) / 2
         default = math.ceil(fuller + max(8, 0.2 * fuller))
     else:
-        least, default = occupied, occupied + max(4, math.ceil(0.02 * occupied))
-    if spin_orbit:  # a Kramers pair of spinors takes the place of each band
-        occupied, least, default = math.ceil(count - 1e-9), 2 * least, 2 * default
+        least = occupied
+        default = occupied + max(4, math.ceil(0.02 * occupied))
+    if spin_orbit:  # A Kramers pair of spinors takes the place of each band.
+        occupied = math.ceil(count - 1e-9)
+        least *= 2
+        default *= 2
     bands = draft["electrons.bands"] or default
     if bands < least:
         need = "with smearing, which needs room above the Fermi level" if smearing else "to hold them"
@@ -105,6 +151,7 @@ def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
         raise draft.refuse(
             "electrons.bands",
             f"{bands} is too few: {count:g} electrons need at least {least} {need}. Remove the key to get {default}",
+            because="electrons.smearing" if smearing else "electrons.magnetization",
         )
     if spin_orbit and bands % 2:
         raise draft.refuse(
@@ -130,36 +177,30 @@ def fit_bands(draft: Draft, filling: BandFilling, structure: Structure, basis: B
     return min(filling.settings.bands, available)
 
 
-def _check_unmagnetised(draft: Draft, listing: Listing, unsmeared_count: float | None) -> None:
+def _check_unmagnetised(draft: Draft, unsmeared_count: float | None) -> None:
     """Spinors keep time reversal: there is no magnetisation, and the two states of a Kramers pair fill alike."""
     cause = "spin-orbit coupling works only without magnetisation"
-    for name in ("electrons.magnetization", "electrons.initial_moments"):
-        if draft[name] is not None:
+    for name in ("electrons.spin", "electrons.magnetization", "electrons.initial_moments"):
+        if name in draft and draft[name] is not False:
             raise draft.refuse("electrons.spin_orbit", f"cannot go with {name}, as {cause}; remove one of the two")
-    if draft["electrons.spin"]:
-        raise draft.refuse("electrons.spin_orbit", f"cannot go with electrons.spin, as {cause}; remove one of the two")
-    if listing.file and listing.file.moments and draft["electrons.spin"] is None:
-        raise draft.refuse(
-            "electrons.spin_orbit",
-            f"cannot go with the magnetic moments in structure.file, as {cause}; remove the key, or the file's moments",
-        )
+    for name in ("electrons.initial_moments", "electrons.magnetization"):
+        if name in draft.chosen:
+            raise draft.refuse(
+                "electrons.spin_orbit",
+                f"cannot go with a magnet, as {cause}; remove the key, or add electrons.spin = false",
+                because=name,
+            )
     if unsmeared_count is not None and abs(math.remainder(unsmeared_count, 2)) > 1e-8:
         raise draft.refuse(
             "electrons.spin_orbit",
             f"needs an even number of electrons, not {unsmeared_count:g}, as {cause}. For a metal add "
-            "electrons.smearing and smearing_width; for a radical remove the key and add electrons.magnetization",
+            "electrons.smearing; for a radical remove the key and add electrons.magnetization",
         )
 
 
 def _moments(draft: Draft, listing: Listing, valences: list[float]) -> tuple[float, ...] | None:
     name = "electrons.initial_moments"
-    if draft["electrons.spin"] is False:
-        return None
     moments = draft[name]
-    if listing.file and listing.file.moments:
-        use = f"{name} replaces them" if name in draft else f"they serve as {name}"
-        draft.warnings.append(f"The structure file has magnetic moments; {use}.")
-        moments = moments if name in draft else listing.file.moments
     if moments is None:
         return None
     listed = len(listing.symbols)
@@ -180,8 +221,8 @@ def _whole_magnetization(
     if abs(count - round(count)) > 1e-8:
         raise draft.refuse(
             "electrons.smearing",
-            f"missing; {count:g} electrons is not a whole number, which electrons.magnetization cannot mend. "
-            "Add smearing and smearing_width, or change structure.charge",
+            f'cannot be "none": {count:g} electrons is not a whole number, which electrons.magnetization cannot mend. '
+            "Remove the key, or change structure.charge",
         )
     parity = round(count) % 2
     allowed = f"{count:g} electrons allow {parity}, {parity + 2}, ... of either sign"
@@ -198,6 +239,7 @@ def _whole_magnetization(
         )
     raise draft.refuse(
         "electrons.magnetization",
-        f"missing; the number of electrons, {count:g}, is odd. Add magnetization = 1 under [electrons], "
-        "or for a metal smearing and smearing_width",
+        f"missing; the number of electrons, {count:g}, is odd. Allow spin with magnetization = 1 under [electrons], "
+        "or for a metal allow smearing",
+        because="electrons.smearing",
     )

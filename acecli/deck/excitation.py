@@ -10,7 +10,7 @@ from acecli.model.problem import BasisSettings, Promotion
 from acecli.model.structure import Structure
 
 _NAME = "electrons.excite"
-_ABOVE = 4  # bands that are computed by default above the highest that is filled
+_ABOVE = 4  # By default, this many bands are computed above the highest that is filled.
 
 # Keys that cannot go with it: the one value that can, and the reason.
 _EXCLUDED = {
@@ -43,11 +43,12 @@ def without_space_group(draft: Draft, basis: BasisSettings) -> BasisSettings:
 
 
 def with_excitation(draft: Draft, filling: BandFilling, structure: Structure, species: Species) -> BandFilling:
-    """One electron is moved, so spin is on. A deck that says nothing of spin has a closed shell."""
-    entries, settings = draft[_NAME], filling.settings
+    """One electron is moved, so spin is on, even where the ground state has a closed shell."""
+    entries = draft[_NAME]
+    settings = filling.settings
     if not entries or settings.smearing or settings.spin_orbit:
         return filling
-    count = sum(species.pseudopotentials[symbol].valence for symbol in structure.symbols) - structure.charge
+    count = sum(species.valences(structure.symbols)) - structure.charge
     moment = settings.magnetization or 0.0
     for spin, source, target in entries:
         full = round((count + (moment, -moment)[spin]) / 2)

@@ -38,15 +38,6 @@ def list_atoms(draft: Draft) -> Listing:
             draft.refuse(name, "has no effect, as structure.file gives the atoms; remove one of the two")
     file = draft.blame("structure.file", read_structure, draft.path("structure.file"))
     draft.warnings.extend(file.warnings)
-    if file.charge and "structure.charge" not in draft:
-        draft.warnings.append(
-            f"The structure file gives a net charge of {file.charge:g}, but only structure.charge sets the charge."
-        )
-    if file.unpaired and "electrons.magnetization" not in draft:
-        draft.warnings.append(
-            f"The structure file gives a multiplicity of {file.unpaired + 1}, but only electrons.magnetization sets "
-            f"it; add magnetization = {file.unpaired}."
-        )
     return Listing("structure.file", file.symbols, file.positions, file)
 
 
@@ -65,10 +56,11 @@ def build_structure(draft: Draft, listing: Listing) -> Structure:
     if plausibility.check_overlaps(draft, cell, positions, listing.symbols, listing.key):
         plausibility.warn_of_units(draft, cell, positions, listing.symbols)
     count = copies(draft, listing)
-    if count > 1:  # whole copies follow one another, the last direction fastest, as in ASE
+    if count > 1:  # Whole copies follow one another with the last direction fastest, as in ASE.
         repeat = draft["structure.repeat"]
         shifts = np.indices(repeat).reshape(3, -1).T @ cell
-        cell, positions = cell * np.array(repeat)[:, None], (shifts[:, None] + positions).reshape(-1, 3)
+        positions = (shifts[:, None] + positions).reshape(-1, 3)
+        cell = cell * np.array(repeat)[:, None]
     if max(np.abs(cell).max(), np.abs(positions).max()) > limits.LENGTH:
         raise draft.refuse(listing.key, f"the structure reaches beyond the limit of {limits.LENGTH:g} bohr")
     boundary = BOUNDARIES[draft["structure.boundary"]]
@@ -83,7 +75,7 @@ def padded_box(positions: Array, vacuum: float, isolated: bool) -> tuple[Array, 
     """An orthorhombic cell around a molecule, and the molecule centred in it."""
     extent = np.ptp(positions, axis=0)
     edges = extent + 2 * vacuum
-    if isolated:  # half the cell has to span the whole cloud of electrons
+    if isolated:  # Half of the cell has to span the whole cloud of electrons.
         edges = np.maximum(edges, 2 * (extent + plausibility.CLOUD) + vacuum)
     return np.diag(edges), positions - positions.min(axis=0) + (edges - extent) / 2
 
@@ -98,7 +90,7 @@ def _cell_and_positions(draft: Draft, listing: Listing) -> tuple[Array, Array]:
     if len(boxes) == 2:
         raise draft.refuse("structure.vacuum", "makes a cell, and structure.cell gives one; remove one of the two")
     if file and file.cell is not None:
-        if boxes and file.periodic:
+        if boxes and file.periodic and not (file.added_vectors and boxes == ["structure.cell"]):
             raise draft.refuse(boxes[0], "the structure file has a periodic cell of its own; remove this key")
         if not boxes:
             if in_bohr:

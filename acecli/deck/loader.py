@@ -6,7 +6,8 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from acecli.deck import advice, electrons, excitation, geometry, requests, settings
+from acecli.deck import advice, bare_numbers, defaults, electrons, excitation, geometry, requests, settings
+from acecli.deck.choice import Choices, Earlier
 from acecli.deck.draft import Draft
 from acecli.deck.source import read_source
 from acecli.deck.values import one_line
@@ -22,32 +23,49 @@ _MOST_PROBLEMS = 40
 @dataclass(frozen=True, eq=False)
 class Deck:
     title: str
-    stem: str  # names the default output folder
+    stem: str  # It names the default output folder.
     problem: Problem
-    walltime: float | None  # seconds
+    walltime: float | None  # It is in seconds.
     output: OutputSettings
     relax: RelaxSettings | None
     bands: BandSettings | None
     warnings: tuple[str, ...]
-    resolved: dict[str, Any]  # every default filled in; loads again to the same problem from any folder
-    typed: dict[str, Any]  # only the keys that were given, with their units; it too loads from any folder
+    choices: Choices  # These were made for the keys that the deck leaves out.
+    resolved: dict[str, Any]  # It has every default filled in, and loads to the same problem from any folder.
+    typed: dict[
+        str, Any
+    ]  # It has only the keys that were given or chosen, with their units, and it too loads anywhere.
 
 
-def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Deck:
-    """Read a deck from a path or from its tables, apply `TABLE.KEY=VALUE` overrides, and report every mistake."""
+def load(
+    source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = (), earlier: Earlier | None = None
+) -> Deck:
+    """Read a deck from a path or from its tables, apply `TABLE.KEY=VALUE` overrides, and report every mistake.
+
+    The keys that are left out get the values of `earlier`, if there is one, and otherwise the starter's.
+    """
     draft = _read(source, overrides)
-    for check in (settings.check_boundary, settings.check_mesh, electrons.check_smearing, excitation.check_other_keys):
+    for check in (electrons.check_smearing, electrons.check_spin, excitation.check_other_keys):
         draft.attempt(check)
-    draft.attempt(electrons.check_spin)
+    draft.attempt(defaults.keep_earlier, earlier)
     listing = draft.attempt(geometry.list_atoms)
+    draft.attempt(defaults.take_from_structure, listing)
+    draft.attempt(settings.check_boundary)
     structure = draft.attempt(geometry.build_structure, listing)
+    functional = draft.attempt(settings.build_functional)
+    draft.attempt(partial(defaults.choose_family, earlier=earlier), listing)
     species = draft.attempt(electrons.load_species, listing)
+    if earlier is None:
+        draft.attempt(electrons.check_coupling, species)
+    bare_numbers.check(draft, species, functional)
+    draft.attempt(defaults.choose_cutoff, structure, species)
+    chosen = draft.passes(defaults.choose_mesh_and_filling, structure, species, functional)
+    draft.attempt(settings.check_mesh)
     ecut = draft.attempt(partial(settings.orbital_cutoff, species=species))
     basis = draft.attempt(settings.build_basis, structure, ecut)
     basis = draft.attempt(excitation.without_space_group, basis)
-    functional = draft.attempt(settings.build_functional)
     draft.attempt(settings.check_dispersion, functional, structure)
-    filling = draft.attempt(electrons.fill, listing, species)
+    filling = draft.attempt(electrons.fill, listing, species) if chosen else None
     filling = draft.attempt(excitation.with_excitation, filling, structure, species)
     band_count = draft.attempt(electrons.fit_bands, filling, structure, basis)
     draft.attempt(settings.check_dielectric_dependence, functional, structure)
@@ -65,11 +83,11 @@ def load(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[st
     dispersion = None if draft["electrons.dispersion"] == "none" else draft["electrons.dispersion"]
     functional = with_screening(functional, structure)
     problem = Problem(structure, species.pseudopotentials, functional, basis, filled, exchange, scf, dispersion)
-    draft.warnings.extend(advice.warnings(draft, problem))
+    warnings = (*draft.warnings, *advice.warnings(draft, problem))
     stem = draft.source.stem
     title = draft["title"] or one_line(stem)
-    deck = Deck(title, stem, problem, draft["scf.walltime"], output, relax, bands, tuple(draft.warnings), {}, {})
-    return replace(deck, resolved=_resolve(deck, draft, species.table), typed=_portable(draft, species.table))
+    deck = Deck(title, stem, problem, draft["scf.walltime"], output, relax, bands, warnings, draft.chosen, {}, {})
+    return replace(deck, resolved=_resolve(deck, draft, species), typed=_portable(draft, species.table))
 
 
 def _read(source: str | PathLike[str] | Mapping[str, Any], overrides: Sequence[str]) -> Draft:
@@ -96,9 +114,11 @@ def _portable(draft: Draft, pseudopotentials: dict[str, str]) -> dict[str, Any]:
     return tables
 
 
-def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict[str, Any]:
-    problem, structure, functional = deck.problem, deck.problem.structure, deck.problem.functional
-    name = resolve_functional(draft["electrons.functional"]).name  # PBE0 with no exact exchange calls itself PBE
+def _resolve(deck: Deck, draft: Draft, species: electrons.Species) -> dict[str, Any]:
+    problem = deck.problem
+    structure = problem.structure
+    functional = problem.functional
+    name = resolve_functional(draft["electrons.functional"]).name  # PBE0 with no exact exchange calls itself PBE.
     tables: dict[str, dict[str, Any]] = {
         "structure": {
             "units": "bohr",
@@ -110,17 +130,19 @@ def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict
             "boundary": draft["structure.boundary"],
         },
         "basis": asdict(problem.basis),
-        "pseudopotentials": pseudopotentials,
+        "pseudopotentials": species.table,
         "electrons": {"functional": name, "dispersion": problem.dispersion} | asdict(problem.electrons),
         "exchange": {"fraction": functional.fraction, "screening": functional.screening} | asdict(problem.exchange),
         "scf": asdict(problem.scf) | {"walltime": deck.walltime, "deck_tolerance": None},
         "output": asdict(deck.output),
     }
     tables["electrons"]["excite"] = excitation.as_written(problem.electrons.excite)
+    tables["electrons"]["smearing"] = problem.electrons.smearing or "none"
+    tables["electrons"]["spin"] = problem.electrons.magnetization is not None or bool(problem.electrons.initial_moments)
     if functional.long_range_fraction or "exchange.long_range_fraction" in draft:
         given = draft["exchange.long_range_fraction"]
         tables["exchange"]["long_range_fraction"] = functional.long_range_fraction if given is None else given
-    if functional.dielectric_dependent:  # the shares follow from ε∞, which the run may compute
+    if functional.dielectric_dependent:  # The shares follow from ε∞, which the run may compute.
         for key in ("fraction", "screening", "long_range_fraction", "epsilon"):
             tables["exchange"][key] = draft[f"exchange.{key}"]
     if deck.relax:
@@ -138,10 +160,17 @@ def _resolve(deck: Deck, draft: Draft, pseudopotentials: dict[str, str]) -> dict
         unused.add("exchange.screening")
     if not functional.hybrid and not draft.names_in("exchange"):
         del tables["exchange"]
-    return {"title": deck.title} | {
+    tables = {
         table: {key: _listed(x) for key, x in content.items() if x is not None and f"{table}.{key}" not in unused}
         for table, content in tables.items()
     }
+
+    def number(name: str) -> float:
+        table, _, key = name.partition(".")
+        return tables.get(table, {}).get(key, 0.0)
+
+    doubtful = any(bare_numbers.doubts(number, species, functional))
+    return {"title": deck.title} | ({"default_units": True} if doubtful else {}) | tables
 
 
 def _listed(value: Any) -> Any:

@@ -1,16 +1,17 @@
 """The deck's reference page, made from the schema: `python -m acecli.deck.reference > docs/deck.md`."""
 
-from acecli.deck import advice, limits, plausibility, schema
+from acecli.deck import advice, bare_numbers, limits, plausibility, schema
+from acecli.deck.defaults.cutoff import LARGE_PULAY
 from acecli.deck.writer import toml_value
 
-_INTRODUCTION = """\
+_INTRODUCTION = f"""\
 <!-- Made by `python -m acecli.deck.reference > docs/deck.md`. Edit acecli/deck/schema.py or reference.py. -->
 
 # The deck
 
 A deck is a [TOML](https://toml.io) file that describes one calculation. `acecli init STRUCTURE` writes one to start
-from, and `acecli check DECK` prints a deck with every default filled in. A deck needs only a structure, a cutoff and a
-functional. This one adds a mesh of k-points:
+from, and `acecli check DECK` prints a deck with every default filled in. A deck needs only a structure and a
+functional:
 
 ```toml
 [structure]
@@ -19,13 +20,30 @@ cell = [[0, 2.715, 2.715], [2.715, 0, 2.715], [2.715, 2.715, 0]]
 coordinates = "fractional"
 atoms = [["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.25]]
 
-[basis]
-ecut = "30 Ry"
-kpoints = [4, 4, 4]
-
 [electrons]
 functional = "HSE06"
 ```
+
+## Keys that are left out
+
+A key that the deck gives is always obeyed. A key of this table that it leaves out gets the choice that `acecli init`
+would make, and [Starter decks](starter.md) explains each one. The log and `acecli check` say what was chosen, and why.
+
+| Left out | It gets | To have no choice made |
+|---|---|---|
+| `basis.kpoints` | The starter mesh | `kpoints = 1` for Γ alone |
+| `basis.ecut` | The starter cutoff, raised if the deck needs a stress | Give a cutoff |
+| `electrons.smearing`, `smearing_width` | Smearing for a metal or a doubtful case | `smearing = "none"` |
+| `electrons.spin`, `magnetization`, `initial_moments` | The structure file's spin, or else the likely moments or multiplicity | `spin = false` |
+| `structure.boundary` | `isolated` with `vacuum`, or else the structure file's `pbc`, or else `periodic` | `boundary = "periodic"` |
+| `structure.charge` | The structure file's charge, or else 0 | `charge = 0` |
+| `pseudopotentials.family` | `gth-lda` for LDA, and otherwise `gth-pbe` | Name the family |
+
+No choice depends on what is installed. Spin-orbit coupling and dispersion are never implied. The choices are made once,
+and hold for a whole relaxation. With `--restart`, a key that is left out has the checkpoint's value.
+
+The choices follow the structure. So two decks whose energies you subtract should give one `ecut`, and meshes that
+match: [`acecli init` takes several structures](starter.md#structures-to-compare) for this.
 
 ## How to write values
 
@@ -38,25 +56,39 @@ A number with no unit is in Hartree atomic units. The exception is a length in `
 | Force | Ha/bohr | Any energy over `bohr` or `angstrom`, as in `"0.01 eV/angstrom"` |
 | Pressure | A unit is required | `"5 GPa"`, `"50 kbar"`, and `MPa`, `bar` or `atm` |
 | Inverse length | 1/bohr | `"0.2 /angstrom"` |
+| Time | s | `"90 min"`, `"12 h"`, `"23:30:00"` |
+
+A bare number that is rare in its default unit, and usual in that of other programs, is refused. Writing the unit
+settles it.
+
+| Key | A bare number is refused | It may have been meant in |
+|---|---|---|
+| `basis.ecut` | From {bare_numbers.HIGHEST_CUTOFF:g}, and from {bare_numbers.HIGH_CUTOFF:g} if that is over four times what the potentials need | eV |
+| `electrons.smearing_width` | Above {bare_numbers.WIDEST_SMEARING:g} | eV |
+| `exchange.ecut` | If `basis.ecut` is in Ry, and the number would be in range in Ry | Ry |
+| `exchange.screening` | Above {bare_numbers.STRONGEST_SCREENING:g}, for PBE0 and HSE06 | 1/Å |
+| `scf.tolerance` | Above {bare_numbers.LOOSEST_TOLERANCE:g} | eV |
+| `scf.walltime` | Below {bare_numbers.SHORTEST_WALLTIME:g} | Minutes, as in Slurm |
+| `relax.fmax` | Above {bare_numbers.LOOSEST_FMAX:g} | eV/Å |
 
 Letter case does not matter in tables, keys, names or units. One number may stand for three equal ones, as in
 `kpoints = 4`. A relative path starts at the deck's folder. The file may be in UTF-8, UTF-16, UTF-32 or a Windows code
 page, with any line ending.
 
-On the command line, `--set TABLE.KEY=VALUE` overrides a key, where `VALUE` is TOML or a bare word. `--set 'TABLE={}'`
+On the command line, `--set TABLE.KEY=VALUE` overrides a key, where `VALUE` is TOML or a bare word. `--set 'TABLE={{}}'`
 empties a table, or adds an empty one.
 
 An unknown key is refused. So is a key that would have no effect, but for the few that get a warning instead. All of a
 deck's mistakes are reported together, before any work is done. A deck that is valid but doubtful runs as written, with
-one of the [warnings](#warnings)."""
+one of the [warnings](#warnings)."""  # noqa: E501
 
 _REMARKS = {
     "structure": f"""\
 **Supercells.** `repeat` lists whole copies of the atoms one after another, with the last direction running fastest.
 The atom numbers in `relax.fixed`, the `charge` and `electrons.magnetization` all refer to the repeated cell.
 
-**Molecules.** `vacuum` centres the atoms in a box whose edges are their extent plus 2·`vacuum`. The box is periodic
-unless `boundary = "isolated"`.
+**Molecules.** `vacuum` centres the atoms in a box whose edges are their extent plus 2·`vacuum`. The box is isolated
+unless `boundary = "periodic"`.
 
 **Isolated systems.** The Coulomb interaction is cut off at the Wigner-Seitz cell, so the electron cloud must fit in
 half the cell. Atoms that span more than half of it are refused, and those with less than {plausibility.CLOUD:g} bohr
@@ -73,10 +105,11 @@ cannot have `vacuum`, a dielectric tensor, a pressure, `exchange.divergence` or 
 | The file has | What happens |
 |---|---|
 | A periodic cell | The cell is used, and the keys `cell` and `vacuum` are refused |
+| `pbc` | It sets `boundary` unless the deck has its own: `T T F` is a slab, and `F F F` is isolated. A wire, or a layer across another axis, needs `boundary = "periodic"` |
 | Partial occupancies, or two elements on one site | The file is refused |
-| Magnetic moments | They become `electrons.initial_moments` unless the deck has its own, with a warning. A magnetic CIF and noncollinear moments are refused |
+| Magnetic moments | They become `electrons.initial_moments` unless the deck has its own or `spin = false`. A magnetic CIF and noncollinear moments are refused |
 | Atoms that are fixed, wholly or along Cartesian axes | They become `relax.fixed` in every copy unless the deck has its own, with a warning. A relaxation refuses other constraints |
-| A net charge or a multiplicity | They are not used. A warning asks for `charge` or `electrons.magnetization`, unless the deck has it |
+| A net charge or a multiplicity | They become `charge` and `electrons.magnetization`, for each copy of `repeat`, unless the deck has its own. A deck with another charge takes no spin from the file |
 | Several structures | The last one is used. A CIF must hold only one |
 | A space group with two origins, and no list of operations | The file is refused until the symbol ends in `:1` or `:2` |
 
@@ -90,7 +123,10 @@ to the next one with no prime factor above 5.
 forces and stress are still given the crystal's whole symmetry, which amounts to sampling the mesh's rotated copies too.
 With `symmetry = false`, only the points of the mesh count.""",
     "pseudopotentials": """\
-[Pseudopotentials](pseudopotentials.md) describes the families and the file formats.""",
+[Pseudopotentials](pseudopotentials.md) describes the families and the file formats.
+
+With `electrons.spin_orbit`, potentials that have no coupling are refused. To take them all the same, name the `family`.
+An element's own key may name a scalar potential beside fully relativistic ones.""",
     "electrons": """\
 **Bands.** Without smearing, the default is the occupied bands plus 2%, and at least 4 more. You may ask for the
 occupied bands alone, but then no gap is reported. With smearing, the default is 20% more and at least 8 more, plus
@@ -102,12 +138,19 @@ cell. The total moment is then set as follows:
 
 | | Without `smearing` | With `smearing` |
 |---|---|---|
-| Neither key | There is no spin, and the number of electrons must be even | There is no spin |
+| Neither key | The likely multiplicity, or the sum of the likely moments | It is free if moments are likely |
 | `magnetization` | It is fixed, and N↑ and N↓ must be whole numbers | It is fixed |
 | `initial_moments` alone | It is fixed at their sum, and N↑ and N↓ must be whole numbers | It is free |
 
-**Excited states.** `excite` turns spin on, with a `magnetization` of 0 unless the deck gives a moment, and turns
-`basis.symmetry` off. The default `bands` reaches 4 above the highest `to`. It cannot go with `smearing`, `spin_orbit`,
+`spin = true` turns spin on where no moment is likely. Each atom then starts with a small one, and smearing leaves the
+total free. If you give `initial_moments` and leave out `smearing`, a solid is smeared and its total is free, and a
+molecule takes the nearest total that whole occupations allow.
+
+**Fixed occupations** need a gap. If a full level ends up above an empty one of the same spin, the run fails with
+status 3.
+
+**Excited states.** `excite` turns spin on, and turns `basis.symmetry` off. The default `bands` reaches 4 above the
+highest `to`. It cannot go with `smearing`, `spin_orbit`,
 `scf.method = "paper"`, `exchange.ace = false`, `exchange.oversampling`, `output.dielectric` or `[bands]`.""",
     "exchange": """\
 This table is for hybrid functionals only. To run a hybrid's deck with PBE, add
@@ -128,13 +171,12 @@ _WARNINGS = f"""\
 A warning never changes what is computed. `acecli check` prints it, a run puts it in the log and under `warnings` in
 `results.json`, and the Python interface and the ASE calculator raise it as a Python warning. The table lists those
 that follow from the deck alone. [Troubleshooting](troubleshooting.md) has those that need the results of the run, such
-as levels that cross.
+as levels that meet.
 
 | The warning is about | It is given when |
 |---|---|
 | A cutoff that is far too low | An orbital of a free atom has more than {advice.LOST_NORM:.2%} of its norm and {advice.LOST_KINETIC_ENERGY:g} Ha of its kinetic energy beyond the cutoff, or the potential suggests a higher cutoff. A cutoff that gets no warning may still be unconverged |
-| A cutoff that is too low for the stress | The deck asks for a stress or relaxes the cell, and the free atoms' orbitals foretell a [Pulay stress](relaxation.md#pulay-stress) above {advice.LARGE_PULAY:g} GPa |
-| A bare number that looks like another unit | `relax.fmax` is above {advice.LOOSEST_FMAX:g}, `smearing_width` above {advice.WIDEST_SMEARING:g}, the `screening` of PBE0 or HSE06 above {advice.STRONGEST_SCREENING:g}, or `scf.tolerance` above {advice.LOOSEST_TOLERANCE:g}. Also when `basis.ecut` is {advice.HIGHEST_CUTOFF:g} or more, or is at least {advice.HIGH_CUTOFF:g} and over four times what the potentials need, and when `exchange.ecut` would be in range in the Ry that `basis.ecut` is given in. Writing the unit ends the warning |
+| A cutoff that is too low for the stress | The deck asks for a stress or relaxes the cell, and the free atoms' orbitals foretell a [Pulay stress](relaxation.md#pulay-stress) above {LARGE_PULAY:g} GPa |
 | A very wide smearing | The width is above {advice.VERY_WIDE_SMEARING:g} Ha, in whatever unit |
 | A mesh with less symmetry than the crystal | A rotation of the crystal does not map the proportions of `basis.kpoints` or `exchange.qpoints` onto themselves, or it moves a shifted mesh while `basis.symmetry` is `false`. Forces and shear stress then appear where symmetry forbids them |
 | A key with no effect | `scf.max_outer` is changed for a functional with no exact exchange, or a key of `[exchange]` is changed beside `fraction = 0` |
@@ -161,7 +203,7 @@ A deck that goes beyond one of these limits is refused.
 
 
 def markdown() -> str:
-    parts = [_INTRODUCTION, "## Above the first table", _table({"title": schema.TITLE})]
+    parts = [_INTRODUCTION, "## Above the first table", _table(schema.TOP_LEVEL)]
     for name, keys in schema.TABLES.items():
         elements = {"Si`, `O`, `...": schema.ELEMENT} if name == "pseudopotentials" else {}
         parts += [f"## `[{name}]`", _table(keys | elements), _REMARKS.get(name, "")]
@@ -172,7 +214,7 @@ def _table(keys: dict[str, schema.Key]) -> str:
     lines = ["| Key | Value | Default | Meaning |", "|---|---|---|---|"]
     for name, key in keys.items():
         default = "required" if key.example else key.otherwise
-        if key.default is not None:
+        if key.default is not None and not key.otherwise:
             default = f"`{toml_value(key.default)}`"
         meaning = key.meaning.replace("|", "\\|")
         lines.append(f"| `{name}` | {key.kind.description} | {default} | {meaning} |")

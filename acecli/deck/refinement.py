@@ -9,8 +9,8 @@ import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.deck import advice, limits
+from acecli.deck.defaults import mesh, shape
 from acecli.deck.loader import Deck
-from acecli.deck.starter import cell, mesh
 from acecli.model.lattice import as_shape
 
 Tables = dict[str, Any]
@@ -19,8 +19,8 @@ Tables = dict[str, Any]
 CUTOFFS = tuple(float(f"{5 * 1.2**rung:.2g}") for rung in range(25))
 # The spacing of the first mesh, in 1/Å. A coarser one than the second says nothing about a Fermi surface.
 COARSEST, COARSEST_WITH_SMEARING = 1.0, 0.5
-FINEST = 0.04  # 1/Å; a 50³ mesh for silicon
-LEAST_REFINEMENT = 1.15  # from one mesh to the next, along each periodic axis on average
+FINEST = 0.04  # This spacing gives silicon a 50³ mesh.
+LEAST_REFINEMENT = 1.15  # Each mesh is this much finer than the last, on average over the periodic axes.
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,7 @@ def cutoffs(deck: Deck) -> list[float]:
 
 def sampled_axes(deck: Deck) -> Array:
     """Whether each lattice vector needs k-points. One that crosses vacuum does not."""
-    structure = deck.problem.structure
-    return ~np.array(cell.vacuum(structure)) & np.array(structure.boundary.periodic)
+    return ~np.array(shape.vacuum(deck.problem.structure))
 
 
 def meshes(deck: Deck) -> Iterator[Shape]:
@@ -52,7 +51,9 @@ def meshes(deck: Deck) -> Iterator[Shape]:
     if not sampled.any():
         yield 1, 1, 1
         return
-    rule, step, last = mesh.MeshRule(problem.structure), np.array(_k_per_q(deck)), 0
+    rule = mesh.MeshRule(problem.structure)
+    step = np.array(_k_per_q(deck))
+    last = 0
     while spacing > FINEST:
         # A metal's rule gives a hexagonal cell every multiple of 3. An insulator's would leap from 6 to 12.
         counts = np.where(sampled, step * np.ceil(rule.counts(spacing, metal=True) / step).astype(int), 1)
@@ -65,9 +66,14 @@ def meshes(deck: Deck) -> Iterator[Shape]:
 
 
 def at_setting(deck: Deck, setting: Setting, tolerance: float) -> Tables:
-    """The deck as it was typed, at this setting. The cutoff and the mesh of exchange keep their proportions."""
-    tables, problem = copy.deepcopy(deck.typed), deck.problem
-    basis, exchange = tables["basis"], tables.get("exchange", {})
+    """The deck as it was typed, with the choices that were made for it, at this setting.
+
+    The cutoff and the mesh of exchange keep their proportions.
+    """
+    problem = deck.problem
+    tables = copy.deepcopy(deck.typed)
+    basis = tables["basis"]
+    exchange = tables.get("exchange", {})
     basis.pop("fft_grid", None)
     basis["ecut"] = f"{setting.ecut:g} Ha"
     if not problem.structure.isolated:
@@ -77,7 +83,7 @@ def at_setting(deck: Deck, setting: Setting, tolerance: float) -> Tables:
     if "qpoints" in exchange:
         exchange["qpoints"] = [max(k // ratio, 1) for k, ratio in zip(setting.kpoints, _k_per_q(deck), strict=True)]
     if tolerance < problem.scf.tolerance:
-        tables.setdefault("scf", {})["tolerance"] = tolerance
+        tables.setdefault("scf", {})["tolerance"] = f"{tolerance!r} Ha"
     return tables
 
 

@@ -28,7 +28,8 @@ def build_output(draft: Draft, bands: int) -> OutputSettings:
 
 def build_relax(draft: Draft, listing: Listing) -> RelaxSettings:
     held = _held_axes(draft, listing)
-    count, cell = len(listing.symbols) * geometry.copies(draft, listing), draft["relax.cell"]
+    count = len(listing.symbols) * geometry.copies(draft, listing)
+    cell = draft["relax.cell"]
     fixed = tuple(atom for atom, axes in held.items() if axes == "xyz")
     if max(held, default=0) >= count:
         draft.refuse("relax.fixed", f"there is no atom {max(held) + 1}; the structure has {count}")
@@ -37,20 +38,36 @@ def build_relax(draft: Draft, listing: Listing) -> RelaxSettings:
     pressure = float(draft["relax.pressure"])
     if pressure and cell in (False, "shape"):
         draft.refuse("relax.pressure", "has no effect while the volume is fixed; set relax.cell = true, or remove it")
+    max_stress = draft["relax.max_stress"]
+    if max_stress is not None and not cell:
+        draft.refuse("relax.max_stress", "has no effect while the cell is fixed; set relax.cell = true, or remove it")
+    elif max_stress is not None and max_stress <= 0:
+        draft.refuse("relax.max_stress", 'must be above zero, as in "0.05 GPa"')
     fixed_axes = tuple((atom, axes) for atom, axes in held.items() if axes != "xyz")
-    return RelaxSettings(draft["relax.fmax"], draft["relax.max_steps"], cell, fixed, fixed_axes, pressure)
+    return RelaxSettings(draft["relax.fmax"], draft["relax.max_steps"], cell, fixed, fixed_axes, pressure, max_stress)
 
 
 def relax_table(relax: RelaxSettings) -> dict[str, Any]:
     """The settings as a deck writes them."""
     fixed = [*(atom + 1 for atom in relax.fixed), *([atom + 1, axes] for atom, axes in relax.fixed_axes)]
-    pressure = f"{relax.pressure * GPA_PER_AU:.12g} GPa" if relax.cell else None
-    return {"fmax": relax.fmax, "max_steps": relax.max_steps, "cell": relax.cell, "pressure": pressure, "fixed": fixed}
+    return {
+        "fmax": relax.fmax,
+        "max_steps": relax.max_steps,
+        "cell": relax.cell,
+        "pressure": _in_gigapascals(relax.pressure) if relax.cell else None,
+        "max_stress": _in_gigapascals(relax.max_stress) if relax.max_stress else None,
+        "fixed": fixed,
+    }
+
+
+def _in_gigapascals(pressure: float) -> str:
+    return f"{pressure * GPA_PER_AU:.12g} GPa"
 
 
 def _held_axes(draft: Draft, listing: Listing) -> dict[int, str]:
     """The axes that each held atom is held along, from the deck or else from the structure file. Atoms count from 0."""
-    listed, copies = len(listing.symbols), geometry.copies(draft, listing)
+    listed = len(listing.symbols)
+    copies = geometry.copies(draft, listing)
     entries = [(number - 1, axes) for number, axes in draft["relax.fixed"]]
     file = listing.file
     if file and (file.fixed or file.fixed_axes or file.other_constraints):
@@ -78,7 +95,8 @@ def _held_axes(draft: Draft, listing: Listing) -> dict[int, str]:
 
 
 def build_bands(draft: Draft, structure: Structure) -> BandSettings:
-    path, points = draft["bands.path"], draft["bands.points"]
+    path = draft["bands.path"]
+    points = draft["bands.points"]
     corners = path or ()
     heights = {label: abs(k3) for label, _, _, k3 in corners if k3} if not isinstance(path, str) else {}
     if isinstance(path, str):

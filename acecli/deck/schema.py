@@ -17,8 +17,9 @@ class Key:
     kind: v.Kind
     meaning: str
     default: Any = None
-    otherwise: str = ""  # in words, a default that depends on the rest of the deck
-    example: str = ""  # a key with an example is required
+    # This says in words what a key gets if that depends on the rest of the deck. Any `default` is then the last resort.
+    otherwise: str = ""
+    example: str = ""  # A key with an example is required.
 
 
 def _energy(high: float) -> v.Kind:
@@ -29,6 +30,7 @@ def _mesh(high: int) -> v.Kind:
     return v.triple(v.integer(high), "three integers")
 
 
+_STARTER = "[chosen](#keys-that-are-left-out)"
 _STEPS = v.integer(limits.STEPS)
 _SMEARING_ALIASES = {"fd": "fermi-dirac", "gauss": "gaussian", "marzari-vanderbilt": "cold", "mp": "methfessel-paxton"}
 _DISPERSION_ALIASES = {
@@ -37,7 +39,15 @@ _DISPERSION_ALIASES = {
     for tail in ("", "-atm")
 }
 
-TITLE = Key(v.TITLE, "A line of text that heads the log.", otherwise="the file's name")
+TOP_LEVEL = {
+    "title": Key(v.TITLE, "A line of text that heads the log.", otherwise="the file's name"),
+    "default_units": Key(
+        v.BOOLEAN,
+        "`true` vouches that every bare number is in its default unit, so that none is refused as "
+        "[doubtful](#how-to-write-values). `acecli check` and `results.json` write it where they need it.",
+        False,
+    ),
+}
 ELEMENT = Key(v.NAME, 'The potential of one element: a UPF, psp8 or GTH file, or a built-in valence such as `"q4"`.')
 
 TABLES: dict[str, dict[str, Key]] = {
@@ -61,13 +71,17 @@ TABLES: dict[str, dict[str, Key]] = {
         ),
         "repeat": Key(_mesh(limits.ATOMS), "The number of copies of the cell along each lattice vector.", (1, 1, 1)),
         "charge": Key(
-            v.number(-1e6, 1e6), "The net charge of the whole cell, after `repeat`. +1 removes an electron.", 0.0
+            v.number(-1e6, 1e6),
+            "The net charge of the whole cell, after `repeat`. +1 removes an electron.",
+            0.0,
+            otherwise="the `file`'s, or 0",
         ),
         "boundary": Key(
             v.choice(*BOUNDARIES),
             "`isolated` removes the interaction between all periodic images. A [`slab`](slabs.md) is periodic along "
             "the first two lattice vectors only.",
             "periodic",
+            otherwise="isolated with `vacuum`; the `file`'s own; or periodic",
         ),
     },
     "basis": {
@@ -75,7 +89,7 @@ TABLES: dict[str, dict[str, Key]] = {
             v.number_or_word(_energy(1e4), *CUTOFF_LEVELS),
             "The cutoff of the orbitals: ½|k+G|² ≤ `ecut`. A word takes the largest such cutoff that PseudoDojo's "
             "authors give for the elements, and needs their potentials.",
-            example='"40 Ry"',
+            otherwise=_STARTER,
         ),
         "fft_grid": Key(
             _mesh(limits.GRID_EDGE),
@@ -86,6 +100,7 @@ TABLES: dict[str, dict[str, Key]] = {
             _mesh(limits.KPOINTS),
             "The number of k-points along each reciprocal lattice vector. Unless it is shifted, the mesh holds Γ.",
             BasisSettings.kpoints,
+            otherwise=_STARTER,
         ),
         "kshift": Key(v.SHIFT, "The shift of the mesh, in steps of the mesh.", BasisSettings.kshift),
         "dielectric_kpoints": Key(
@@ -103,8 +118,9 @@ TABLES: dict[str, dict[str, Key]] = {
         "family": Key(
             v.choice(*FAMILIES),
             "The set that serves every element with no file of its own. The GTH sets are built in, and `gth-lda` is "
-            "the original HGH. `acecli pseudos install dojo-pbe` installs PseudoDojo.",
+            "the original HGH. `acecli pseudos install FAMILY` installs the others.",
             "gth-pbe",
+            otherwise="`gth-lda` for LDA, and otherwise `gth-pbe`",
         ),
         "directory": Key(v.PATH, "A folder that holds one pseudopotential file for each element."),
     },
@@ -130,16 +146,17 @@ TABLES: dict[str, dict[str, Key]] = {
             v.choice("none", "fermi-dirac", "gaussian", "cold", "methfessel-paxton", aliases=_SMEARING_ALIASES),
             "The function that gives fractional occupations. A metal needs one.",
             "none",
+            otherwise=_STARTER,
         ),
         "smearing_width": Key(
             _energy(10),
             "kT for Fermi-Dirac smearing, and the width σ for the others.",
-            otherwise="required with `smearing`",
+            otherwise=_STARTER,
         ),
         "spin": Key(
             v.BOOLEAN,
             "`false` forbids any magnetisation, and `true` frees it.",
-            otherwise="see below",
+            otherwise=_STARTER,
         ),
         "magnetization": Key(
             v.number(-1e6, 1e6), "Fixes N↑ − N↓ of the whole cell, after `repeat`.", otherwise="see below"
@@ -239,7 +256,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "walltime": Key(
             v.DURATION,
             'The run writes a checkpoint and stops before this much time has passed. Write `"23:30:00"`, '
-            '`"2-00:00:00"`, `"90 min"`, or a number of seconds.',
+            '`"2-00:00:00"`, `"90 min"` or `"600 s"`.',
         ),
     },
     "output": {
@@ -290,6 +307,11 @@ TABLES: dict[str, dict[str, Key]] = {
             RelaxSettings.cell,
         ),
         "pressure": Key(v.PRESSURE, 'The pressure on the cell, with its unit, as in `"5 GPa"`.', 0),
+        "max_stress": Key(
+            v.PRESSURE,
+            "With `cell`, a bound on every free component of the stress less the pressure, on top of `fmax`. It needs "
+            "its unit.",
+        ),
         "fixed": Key(
             v.HELD_ATOMS,
             'The atoms to hold, counted from 1. An entry such as `[3, "xy"]` holds an atom along those Cartesian axes '
@@ -310,7 +332,7 @@ TABLES: dict[str, dict[str, Key]] = {
     },
 }
 
-KEYS = {"title": TITLE} | {f"{table}.{name}": key for table, keys in TABLES.items() for name, key in keys.items()}
+KEYS = TOP_LEVEL | {f"{table}.{name}": key for table, keys in TABLES.items() for name, key in keys.items()}
 
 # What users of other codes type, for the message alone.
 SYNONYMS = {
@@ -324,6 +346,7 @@ SYNONYMS = {
     "electrons.spin": ("nspin", "ispin", "spinpol"),
     "electrons.initial_moments": ("magmom", "magmoms", "starting_magnetization"),
     "electrons.excite": ("excitation", "occupations", "ferwe", "ferdo"),
+    "relax.max_stress": ("press_conv_thr",),
     "relax.pressure": ("press", "pstress"),
     "scf.tolerance": ("conv_thr", "ediff"),
     "structure.atoms": ("positions",),

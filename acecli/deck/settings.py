@@ -32,9 +32,9 @@ def check_boundary(draft: Draft) -> None:
         reason = 'has no meaning with structure.boundary = "isolated"; remove it'
         for name, harmless in PERIODIC_ONLY.items():
             if draft.given.get(name, harmless) != harmless:
-                draft.refuse(name, reason)
+                draft.refuse(name, reason, because="structure.boundary")
         if "bands" in draft.tables:
-            draft.refuse("bands", f"a band structure {reason}")
+            draft.refuse("bands", f"a band structure {reason}", because="structure.boundary")
     elif draft["structure.boundary"] == "slab":
         _check_slab_keys(draft)
 
@@ -43,7 +43,8 @@ def _check_slab_keys(draft: Draft) -> None:
     slab = 'structure.boundary = "slab"'
     for name, flat in (("basis.kpoints", 1), ("basis.kshift", 0), ("exchange.qpoints", 1)):
         if draft[name] and draft[name][2] != flat:
-            draft.refuse(name, f"the third lattice vector is not periodic with {slab}; make the third entry {flat}")
+            reason = f"the third lattice vector is not periodic with {slab}; make the third entry {flat}"
+            draft.refuse(name, reason, because="structure.boundary")
     for name in DIVERGENCE_KEYS:
         if draft.given.get(name):
             draft.refuse(name, f"has no meaning with {slab}, which cuts exchange off so that nothing diverges")
@@ -56,20 +57,21 @@ def _check_slab_keys(draft: Draft) -> None:
 
 
 def check_mesh(draft: Draft) -> None:
-    kpoints, qpoints = draft["basis.kpoints"], draft["exchange.qpoints"]
+    kpoints = draft["basis.kpoints"]
+    qpoints = draft["exchange.qpoints"]
     for name in ("basis.kpoints", "basis.dielectric_kpoints"):
         if (count := math.prod(draft[name] or ())) > limits.KPOINTS:
             raise draft.refuse(name, f"makes {count} k-points; the limit is {limits.KPOINTS}")
-    if qpoints and any(k % q for k, q in zip(kpoints, qpoints, strict=True)):
+    if qpoints and draft.has_value("basis.kpoints") and any(k % q for k, q in zip(kpoints, qpoints, strict=True)):
         draft.refuse("exchange.qpoints", f"{list(qpoints)} does not divide basis.kpoints, {list(kpoints)}")
 
 
 def orbital_cutoff(draft: Draft, species: Species | None) -> float:
     """`basis.ecut` in Ha. Only a word such as "normal" has to wait for the pseudopotentials."""
     ecut = draft["basis.ecut"]
-    if not isinstance(ecut, str):
+    if isinstance(ecut, float):
         return ecut
-    if species is None:
+    if species is None or ecut is None:
         raise Undecidable
     return draft.blame("basis.ecut", hinted_cutoff, species.pseudopotentials.values(), ecut)
 
@@ -134,13 +136,16 @@ def check_dielectric_dependence(draft: Draft, functional: Functional, structure:
 
 
 def build_exchange(draft: Draft, orbital: float) -> ExchangeSettings:
-    divergence, extrapolate = draft["exchange.divergence"], draft["exchange.gamma_extrapolation"]
+    divergence = draft["exchange.divergence"]
+    extrapolate = draft["exchange.gamma_extrapolation"]
     if extrapolate and divergence == "spherical":
         draft.refuse("exchange.gamma_extrapolation", 'has no meaning with divergence = "spherical"; remove it')
     ecut = draft["exchange.ecut"] or 4 * orbital
     if not orbital * (1 - 1e-9) <= ecut <= 4 * orbital * (1 + 1e-9):
         draft.refuse(
-            "exchange.ecut", f"{ecut:g} Ha is not from 1 to 4 times basis.ecut, {orbital:g} to {4 * orbital:g} Ha"
+            "exchange.ecut",
+            f"{ecut:g} Ha is not from 1 to 4 times basis.ecut, {orbital:g} to {4 * orbital:g} Ha",
+            because="basis.ecut",
         )
     return ExchangeSettings(
         ecut=min(max(ecut, orbital), 4 * orbital),

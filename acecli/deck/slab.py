@@ -19,6 +19,7 @@ def check_slab(draft: Draft, cell: Array, positions: Array) -> None:
         draft.refuse(
             "structure.charge",
             "a charged slab has a field that never ends, so its energy has no zero; remove the charge",
+            because="structure.boundary",
         )
     height = slab.heights(cell)[2]
     if (tilt := math.acos(min(height / np.linalg.norm(cell[2]), 1.0))) > _UPRIGHT:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from acecli.deck import Deck, load
+from acecli.deck.choice import Earlier
 from acecli.errors import InputError
 from acecli.io.checkpoint import Header
 from acecli.job import folder as files
@@ -17,7 +18,7 @@ from acecli.job.agreement import read_on_every_rank, require_same_deck
 from acecli.job.driver import Job
 from acecli.job.output import Output, Screen
 from acecli.job.resources import use_threads
-from acecli.job.restart import read_fitting
+from acecli.job.restart import earlier_settings, read_fitting
 from acecli.job.results import Results
 from acecli.job.start import StoredStart, read_origin
 from acecli.parallel import mpi, scalapack, tiles
@@ -43,14 +44,29 @@ def run(
     if world.broadcast(restart and output is None):
         raise InputError("restart=True needs `output`, the folder that holds the checkpoint.")
     settings = [overrides] if isinstance(overrides, str) else overrides
-    deck = read_on_every_rank(world, lambda: load(deck_or_path, settings))
     folder, origin = (None if place is None else Path(place) for place in (output, start))
+    deck = read_deck(deck_or_path, settings, world, folder if restart else None)
     results = execute(deck, world, folder, restart, threads, start=origin)
     for text in results["warnings"] if world.rank == 0 else ():
         warnings.warn(text, stacklevel=2)
     if not results["converged"]:
         warnings.warn(f"Not converged. {results['message']}", RuntimeWarning, stacklevel=2)
     return results
+
+
+def read_deck(
+    source: str | PathLike[str] | Mapping[str, Any],
+    overrides: Sequence[str],
+    world: Communicator,
+    continued: Path | None,
+) -> Deck:
+    """Collective. The checkpoint in the folder `continued`, if there is one, settles the keys that are left out."""
+
+    def stored_settings() -> Earlier | None:
+        return earlier_settings(continued / files.CHECKPOINT) if continued and world.rank == 0 else None
+
+    earlier = world.broadcast(world.together(stored_settings))
+    return read_on_every_rank(world, lambda: load(source, overrides, earlier))
 
 
 def execute(
@@ -66,7 +82,7 @@ def execute(
     """Collective. Whatever can be refused is refused before the folder is changed."""
     require_same_deck(world, deck)
     library = scalapack.library_name(world)
-    folder = world.broadcast(folder)  # only the first rank writes, but all take part in a checkpoint
+    folder = world.broadcast(folder)  # Only the first rank writes, but all take part in a checkpoint.
     with use_threads(world, threads) as count, ExitStack() as held:
         deck = replace(deck, warnings=(*deck.warnings, *memory.admit(deck, world, count)))
         output = Output(folder, screen) if world.rank == 0 else Output()
@@ -84,11 +100,11 @@ def _prepare(
     folder = output.folder
     if folder is None:
         return None, read_origin(start, deck) if start else None
-    checkpoint, notes = folder / files.CHECKPOINT, []
+    checkpoint = folder / files.CHECKPOINT
+    notes = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if not held.enter_context(files.locked(folder)):
-            notes.append("This file system has no locks, so nothing keeps a second run out of the folder.")
+        held.enter_context(files.locked(folder))
         stored = read_fitting(checkpoint, deck) if restart and checkpoint.exists() else None
         origin = read_origin(start, deck) if start and not stored else None
         own = origin and checkpoint.exists() and checkpoint.samefile(origin.path)

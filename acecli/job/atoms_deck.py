@@ -9,6 +9,7 @@ from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.deck import structure_table
 from acecli.deck.source import read_source
 from acecli.errors import InputError
+from acecli.io.structure_charge import charge_and_spin
 from acecli.model.boundary import BOUNDARIES
 
 if TYPE_CHECKING:
@@ -87,13 +88,7 @@ def with_atoms(tables: Tables, atoms: "Atoms") -> Tables:
         )
     structure.setdefault("boundary", boundaries.get(pbc, "periodic"))
 
-    moments, charge = atoms.get_initial_magnetic_moments(), round(float(atoms.get_initial_charges().sum()), 10)
-    if moments.ndim > 1:
-        problems.append("The atoms' magnetic moments are vectors, but spin is collinear; give one number per atom.")
-    elif moments.any() and electrons.setdefault("initial_moments", moments.tolist()) != moments.tolist():
-        problems.append("electrons.initial_moments differs from the atoms' initial magnetic moments; remove one.")
-    if charge and structure.setdefault("charge", charge) != charge:
-        problems.append(f"structure.charge differs from the sum of the atoms' initial charges, {charge:g}; remove one.")
+    problems += _take_charge_and_spin(atoms, structure, electrons)
     if problems:
         raise InputError(*problems)
 
@@ -102,3 +97,29 @@ def with_atoms(tables: Tables, atoms: "Atoms") -> Tables:
     pseudopotentials = {key: value for key, value in pseudopotentials.items() if key not in absent}
     structure |= structure_table(atoms)
     return tables | {"structure": structure, "electrons": electrons, "pseudopotentials": pseudopotentials}
+
+
+def _take_charge_and_spin(atoms: "Atoms", structure: Tables, electrons: Tables) -> list[str]:
+    """Fill the two tables in from the atoms' arrays and from their `info`. Returns what cannot be honoured."""
+    problems = []
+    summed = round(float(atoms.get_initial_charges().sum()), 10)
+    if summed and structure.get("charge", summed) != summed:
+        problems.append(f"structure.charge differs from the sum of the atoms' initial charges, {summed:g}; remove one.")
+    charge, unpaired = charge_and_spin(atoms)
+    if charge:
+        structure.setdefault("charge", charge)
+    if str(electrons.get("spin")).lower() == "false":
+        return problems
+
+    moments = atoms.get_initial_magnetic_moments()
+    if moments.ndim > 1:
+        problems.append("The atoms' magnetic moments are vectors, but spin is collinear; give one number per atom.")
+    elif moments.any() and electrons.setdefault("initial_moments", moments.tolist()) != moments.tolist():
+        problems.append("electrons.initial_moments differs from the atoms' initial magnetic moments; remove one.")
+    # A multiplicity says nothing about another charge state.
+    if unpaired is not None and structure.get("charge", 0) == charge:
+        if unpaired or {"spin", "magnetization", "initial_moments", "excite"} & set(electrons):
+            electrons.setdefault("magnetization", unpaired)
+        else:
+            electrons["spin"] = False
+    return problems

@@ -1,7 +1,9 @@
 """What a user should know about a result, and what to try when there is none."""
 
 import errno
+import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +16,10 @@ from acecli.scf.state import Ending, Record, State
 from acecli.units import EV_PER_HA
 
 _PART_FULL = 0.1  # a level with this share of an electron can give it, and one that lacks this share can take it
-_ADD_SMEARING = "If it is a metal, set electrons.smearing; if it is a small cell of a semiconductor, set basis.kpoints."
+_UNMAPPED = "failed to map segment|[Cc]annot allocate memory"
+_ADD_SMEARING = "If it is a metal, set electrons.smearing; if it is a semiconductor, refine basis.kpoints."
 NO_GAP_WARNING = (
-    "Occupations are fixed, but the highest full and lowest empty levels meet or cross (for a hybrid: before exact "
+    "Occupations are fixed, but the highest full and lowest empty levels meet (for a hybrid: before exact "
     f"exchange splits them). That is right for an open-shell atom or radical. {_ADD_SMEARING}"
 )
 
@@ -27,6 +30,23 @@ def gap_of(problem: Problem, state: State) -> float:
     if problem.electrons.smearing or state.reference:
         return float("inf")
     return min(smallest_gap(state.eigenvalues, state.filling.occupations), state.starting_gap)
+
+
+def unless_levels_cross(problem: Problem, state: State) -> State:
+    """The state, but failed if its occupations are fixed and a full level lies above an empty one of the same spin.
+
+    An SCF fills the same number of bands at each k-point. If these overlap, the crystal is a metal, and what the SCF
+    has found is not its ground state.
+    """
+    if state.converged and _overlap(problem, state) > NO_GAP:
+        return replace(state, ending=Ending.LEVEL_ORDER)
+    return state
+
+
+def _overlap(problem: Problem, state: State) -> float:
+    if problem.electrons.smearing or state.followed:
+        return 0.0
+    return -smallest_gap(state.eigenvalues, state.filling.occupations)
 
 
 def warnings(ground: GroundState) -> Iterator[str]:
@@ -99,6 +119,8 @@ def failure(ground: GroundState, records: Sequence[Record], gaps: Sequence[float
         )
     if ending is Ending.LEVEL_ORDER:
         seen = "An empty level keeps falling below a full one"
+        if (overlap := _overlap(problem, ground.state)) > NO_GAP:
+            seen = f"The levels cross: an empty one lies {overlap * EV_PER_HA:.2f} eV below a full one"
         if problem.electrons.smearing:
             return f"{seen}. Raise electrons.bands, or electrons.smearing_width."
         return f"{seen}, so the occupations cannot be fixed. {_ADD_SMEARING}"
@@ -129,11 +151,15 @@ def breakdown(seen: str) -> str:
     )
 
 
-def explain(error: BaseException) -> str | None:
-    """A message that is complete without a traceback, or None for a fault of acecli's own."""
+def explain(error: BaseException, restarts: bool = False) -> str | None:
+    """A message that is complete without a traceback, or None for a fault of acecli's own.
+
+    `restarts` says that the command has the option --restart.
+    """
     if isinstance(error, AcecliError):
         return str(error)
-    if isinstance(error, MemoryError):
+    # Under a tight cap on memory, a library that is imported late cannot be mapped.
+    if isinstance(error, MemoryError) or (isinstance(error, ImportError) and re.search(_UNMAPPED, str(error))):
         return (
             f"Out of memory{f' ({error})' if str(error) else ''}. `acecli check DECK -n RANKS` shows what each rank "
             "needs: ask for more memory, or spread the job over more nodes."
@@ -141,7 +167,8 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, OSError) and error.strerror:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         place = f"{error.filename}: " if error.filename else ""
-        return f"{place}{error.strerror}." + " Free some disk space or quota, then run again with --restart." * full
+        advice = f" Free some disk space or quota, then run again{' with --restart' * restarts}."
+        return f"{place}{error.strerror}.{advice * full}"
     if isinstance(error, np.linalg.LinAlgError | FloatingPointError):
         return breakdown(str(error).rstrip("."))
     if isinstance(error, KeyboardInterrupt):

@@ -1,14 +1,15 @@
 """The text of the log."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from acecli.atoms.pseudopotential import starting_cutoff
-from acecli.backend import fft
 from acecli.deck import Deck
 from acecli.deck.values import SPIN_NAMES
+from acecli.deck.writer import toml_value
 from acecli.exchange.accuracy import EXACT
 from acecli.job.results import Results
 from acecli.model.problem import Problem, Promotion
@@ -20,7 +21,7 @@ from acecli.units import EV_PER_HA
 from acecli.version import __version__
 from acecli.xc import libxc
 
-# Every table of the log fits in 80 columns.
+_WIDTH = 80  # Every table of the log fits in this many columns.
 ITERATION_HEADING = "outer inner  stage       total (Ha) exact exchange gap (eV) error/atom   seconds"
 _LEVELS_PER_LINE = 4
 _MOST_KPOINTS = 12
@@ -39,8 +40,11 @@ def title(deck: Deck) -> str:
 
 
 def setup(system: System) -> Iterator[str]:
-    problem, structure = system.problem, system.problem.structure
-    functional, electrons, layout = problem.functional, problem.electrons, system.layout
+    problem = system.problem
+    structure = problem.structure
+    functional = problem.functional
+    electrons = problem.electrons
+    layout = system.layout
     boundary = structure.boundary.name
     filling = f"{electrons.smearing} smearing of {electrons.smearing_width:g} Ha" if electrons.smearing else "fixed"
     kpoints = f"{_mesh(system.mesh.shape)}, {len(system.bases)} irreducible by {len(system.mesh.symmetry)} operations"
@@ -66,7 +70,8 @@ def setup(system: System) -> Iterator[str]:
             ("  operator", "ACE" if problem.exchange.ace else "full at every step, in the two loops of Algorithm 1"),
             ("  pair grid", _mesh(exchange.cost(EXACT, system.carried).grid)),
         ]
-    loops = "NumPy, which is slower: the compiled loops are not in use" if fft.backend() == "numpy" else fft.backend()
+    kernel = problem.backend.kernel
+    loops = "NumPy, which is slower: the compiled loops are not in use" if kernel == "numpy" else kernel
     rows += [
         ("SCF", f"{_method(problem)}, to {problem.scf.tolerance:g} Ha per atom"),
         ("Parallel", f"ranks {system.world.size} ({layout.groups} x {layout.pw_comm.size}: k and spin x bands), "
@@ -75,6 +80,16 @@ def setup(system: System) -> Iterator[str]:
     if system.world.size > 1:
         rows.append(("MPI", system.world.describe()))
     yield from (f"  {name:<14}{text}" for name, text in rows)
+
+
+def choices(deck: Deck) -> Iterator[str]:
+    """What was chosen for the keys that the deck leaves out, and why."""
+    if deck.choices:
+        yield from ("", "Chosen for the keys that the deck leaves out")
+    for name, (value, reason) in deck.choices.items():
+        shown = textwrap.shorten(toml_value(value), _WIDTH - len(name) - 5, placeholder=" ...]")
+        yield f"  {name} = {shown}"
+        yield from textwrap.wrap(reason, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6)
 
 
 def _promotion(move: Promotion) -> str:
@@ -95,7 +110,10 @@ def _cutoff_advice(problem: Problem) -> list[tuple[str, str]]:
 
 def iteration(record: Record, seconds: float) -> str:
     exchange = "" if record.exact_exchange is None else f"{record.exact_exchange:.8f}"
-    gap = "" if record.gap is None else f"{record.gap * EV_PER_HA:.4f}"
+    gap = ""
+    if record.gap is not None:
+        # Only the last row has converged the empty levels with the whole operator. The others' gaps are estimates.
+        gap = f"{record.gap * EV_PER_HA:.4f}" if record.stage == "levels" else f"~{record.gap * EV_PER_HA:.2f}"
     counts = f"{record.outer:5} {record.inner:5}  {record.stage:<6}"
     return f"{counts} {record.total:15.8f} {exchange:>14} {gap:>8} {record.error:10.1e} {seconds:9.2f}"
 
@@ -117,7 +135,7 @@ def summary(results: Results) -> Iterator[str]:
     for name in [name for name in energies if name != "total" and energies[name]] + ["total"]:
         yield f"  {name.replace('_', ' '):<16}{energies[name]:20.8f}"
     if (remainder := results.get("exchange_remainder_ha")) is not None:
-        yield f"  {'exchange remainder':<18}{remainder:18.1e}  left out of the total, at most"
+        yield f"  {'exchange remainder':<18}{remainder:18.1e}  left out of the total, estimated"
     yield from _levels(results)
     yield ""
     for name, key in (("HOMO", "homo_ev"), ("LUMO", "lumo_ev"), ("Gap", "gap_ev"), ("Fermi level", "fermi_ev")):
@@ -130,7 +148,8 @@ def summary(results: Results) -> Iterator[str]:
 
 
 def _levels(results: Results) -> Iterator[str]:
-    spins, kpoints = results["eigenvalues_ev"], results["kpoints"]
+    spins = results["eigenvalues_ev"]
+    kpoints = results["kpoints"]
     for spin, (levels, occupations) in enumerate(zip(spins, results["occupations"], strict=True)):
         label = "" if len(spins) == 1 else (", spin up", ", spin down")[spin]
         for k, values, filled in zip(kpoints[:_MOST_KPOINTS], levels, occupations, strict=False):

@@ -1,5 +1,6 @@
 """What a checkpoint keeps of a job, and whether a deck may continue from it."""
 
+import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +12,8 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.backend.fft import element_type
 from acecli.deck import Deck
-from acecli.deck.schema import KEYS
+from acecli.deck.choice import Earlier
+from acecli.deck.schema import KEYS, TOP_LEVEL
 from acecli.electrons.density import Density
 from acecli.electrons.occupations import FULL
 from acecli.errors import InputError
@@ -29,8 +31,12 @@ SHORTEST_INTERVAL = 5.0  # seconds between checkpoints
 _BYTES_PER_SECOND = 250e6  # at which the first rank gathers, checksums and writes orbitals, on a local disk
 
 # Keys that change the route or the reports, and not the problem. Any other key must stay as it was.
-_FREE_TABLES = ("title", "scf", "output", "bands", "pseudopotentials")  # the last are matched by their numbers
-_FREE_KEYS = ("electrons.bands", "exchange.ace", "exchange.oversampling", "relax.fmax", "relax.max_steps")
+# Pseudopotentials are matched by their numbers, and `electrons.spin` follows from the other keys on spin.
+_FREE_TABLES = (*TOP_LEVEL, "scf", "output", "bands", "pseudopotentials")
+_FREE_KEYS = (
+    *("electrons.bands", "electrons.spin", "exchange.ace", "exchange.oversampling"),
+    *("relax.fmax", "relax.max_steps", "relax.max_stress"),
+)
 _STATE = ("cold", "starting_gap", "outer", "inner")
 
 
@@ -40,6 +46,13 @@ def identity(deck: Deck) -> dict[str, Any]:
     keys = {f"{name}.{key}": value for name, table in tables.items() for key, value in table.items()}
     keys |= {f"pseudopotentials.{symbol}": p.fingerprint for symbol, p in deck.problem.pseudopotentials.items()}
     return {key: value for key, value in keys.items() if key not in _FREE_KEYS}
+
+
+def earlier_settings(path: Path) -> Earlier | None:
+    """What the checkpoint was made with, for the keys that a deck leaves out. None if there is no checkpoint."""
+    if not os.path.exists(path):
+        return None
+    return Earlier(checkpoint.read_header(path).progress["identity"], "As in the checkpoint.")
 
 
 def read_fitting(path: Path, deck: Deck) -> Header:

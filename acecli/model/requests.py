@@ -27,6 +27,7 @@ class RelaxSettings:
     fixed: tuple[int, ...] = ()  # atoms that are held along every axis, counted from 0
     fixed_axes: tuple[tuple[int, str], ...] = ()  # other atoms, held along some Cartesian axes, as (2, "xy")
     pressure: float = 0.0  # Ha/bohr³
+    max_stress: float | None = None  # This bounds each free component of the stress less the pressure, in Ha/bohr³.
 
 
 @dataclass(frozen=True)

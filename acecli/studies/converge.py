@@ -194,10 +194,13 @@ def _deck_text(search: Search, setting: Setting) -> str:
 
 
 def _write(search: Search, folder: Path) -> None:
-    from acecli.plots import converge as plot_converge
-    from acecli.plots import style as plot_style
+    from acecli.plots import saving, style
+    from acecli.plots.converge import Curve
+    from acecli.plots.converge import errors as draw_errors
 
-    quantity, rows, curves = search.target.quantity, [], []
+    quantity = search.target.quantity
+    rows = []
+    curves = []
     for stage in filter(lambda stage: stage.trials, search.stages):
         offsets = [ladder.distance(value, stage.values[-1]) for value in stage.values]
         errors = stage.errors
@@ -206,11 +209,11 @@ def _write(search: Search, folder: Path) -> None:
             where = trial.setting.ecut, *trial.setting.kpoints
             rows.append([stage.name, *where, *numbers, int(rung == stage.chosen), trial.folder.name])
         cutoffs, meshes = zip(*((trial.setting.ecut, trial.setting.kpoints) for trial in stage.trials), strict=True)
-        curves.append(plot_converge.Curve(stage.name == "mesh", cutoffs, meshes, offsets, errors, stage.chosen))
+        curves.append(Curve(stage.name == "mesh", cutoffs, meshes, offsets, errors, stage.chosen))
     unit = quantity.unit.lower().replace("/", "_per_")
     header = ["stage", "ecut_ha", "k1", "k2", "k3", quantity.column, f"from_last_{unit}", f"error_{unit}"]
     with replacing(folder / TABLE) as file:
         file.write(csv_text([*header, "chosen", "folder"], rows).encode())
-    with plot_style.journal():
+    with style.journal():
         label = f"Error of the {quantity.name} ({quantity.unit})"
-        plot_style.save(plot_converge.errors(search.deck.title, label, search.target.share, curves), folder / PICTURE)
+        saving.save(draw_errors(search.deck.title, label, search.target.share, curves), folder / PICTURE)

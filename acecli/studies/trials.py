@@ -6,6 +6,7 @@ from pathlib import Path
 
 from acecli.deck import Deck, load, refinement
 from acecli.deck.refinement import Setting
+from acecli.deck.schema import TOP_LEVEL
 from acecli.errors import InputError, NotConvergedError
 from acecli.io.results_file import naming_damage, read_results
 from acecli.job import folder as files
@@ -80,7 +81,7 @@ class Trials:
 def _answers(stored: Results, deck: Deck) -> bool:
     """Whether these results are of the same problem, solved at least as tightly, with all that the deck asks for."""
     asked, had = results.header(deck, converged=True), stored["deck"]
-    free = ("title", "scf", "output", "bands", "pseudopotentials")  # the last are matched by their fingerprints
+    free = (*TOP_LEVEL, "scf", "output", "bands", "pseudopotentials")  # Potentials are matched by their fingerprints.
     return (
         all(stored[key] == value for key, value in asked.items() if key != "deck")
         and all(had.get(name) == deck.resolved.get(name) for name in {*had, *deck.resolved} if name not in free)

@@ -162,7 +162,7 @@ def test_a_failed_scf_raises_every_time():
 
 
 def test_a_copy_has_the_results_and_goes_its_own_way():
-    atoms = silicon(basis={"ecut": 2.0, "kpoints": None}, electrons={"functional": "PBE0"})
+    atoms = silicon(basis={"ecut": 2.0, "kpoints": 1}, electrons={"functional": "PBE0"})
     energy = atoms.get_potential_energy()
     twins = copy.deepcopy(atoms), pickle.loads(pickle.dumps(atoms))
     for twin in twins:

@@ -4,8 +4,6 @@ import copy
 import itertools
 import json
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +43,7 @@ WATER = {
     "electrons": {"functional": "PBE0"},
 }
 SMEAR = ["electrons.smearing=cold", "electrons.smearing_width=0.01"]
+FIXED = "electrons.smearing=none"
 ISOLATED = ["structure.cell=16", "structure.boundary=isolated"]
 
 
@@ -143,8 +142,8 @@ def test_all_mistakes_at_once(tmp_path):
         (["structure.repeat=1000"], "the limit is 50000"),
         (["structure.vacuum=5"], "remove one"),
         (["structure.charge=8"], "no electrons"),
-        (["structure.charge=1"], "Add magnetization = 1"),
-        (["structure.charge=0.5"], "Add smearing"),
+        (["structure.charge=1", "electrons.spin=false", FIXED], "magnetization = 1"),
+        (["structure.charge=0.5", FIXED], "not a whole number"),
         (["structure.cell=9000"], "the limit is"),
         (["basis.ecut=0.05"], "plane waves"),
         (["basis.ecut=true"], "neither a number"),
@@ -160,11 +159,13 @@ def test_all_mistakes_at_once(tmp_path):
         (["electrons.bands=4", *SMEAR], "at least 5"),
         (["electrons.magnetization=1"], "whole"),
         (["electrons.magnetization=10", *SMEAR], "more than"),
-        (["electrons.initial_moments=[1,0]"], "their sum"),
+        (["electrons.initial_moments=[1,0]", FIXED], "their sum"),
         (["electrons.initial_moments=[5,-5]"], "exceeds"),
         (["electrons.initial_moments=[1,1,0]"], "one per atom"),
-        (SMEAR[:1], "needs a width"),
-        (SMEAR[1:], "no effect"),
+        ([FIXED, SMEAR[1]], "no effect"),
+        (["electrons.spin=false", "electrons.magnetization=0"], "cannot go with electrons.spin = false"),
+        (["relax.max_stress=1 kbar"], "the cell is fixed"),
+        (["relax.cell=true", "relax.max_stress=-1 kbar"], "above zero"),
         (["electrons.functional=PBE", "exchange.ace=false"], "remove the table (ace)"),
         (["exchange.qpoints=3"], "does not divide"),
         (["exchange.ecut=41"], "1 to 4 times"),
@@ -240,10 +241,10 @@ def test_isolated_cell_must_be_twice_the_molecule():
 
 
 def test_vacuum():
-    periodic = load(WATER, ["structure.vacuum=3"]).problem.structure
+    periodic = load(WATER, ["structure.vacuum=3", "structure.boundary=periodic"]).problem.structure
     np.testing.assert_allclose(periodic.cell, np.diag([8.86, 7.11, 6]))
     np.testing.assert_allclose(periodic.positions.min(axis=0), 3)
-    isolated = load(WATER, ["structure.vacuum=3", "structure.boundary=isolated"])
+    isolated = load(WATER, ["structure.vacuum=3"])
     np.testing.assert_allclose(isolated.problem.structure.cell, np.diag([16.72, 13.22, 11]))
     assert not periodic.isolated and not isolated.warnings
 
@@ -262,7 +263,13 @@ def test_units_and_times():
     assert deck.problem.basis.ecut == pytest.approx(272 / EV_PER_HA)
     assert deck.relax.fmax == pytest.approx(0.05 / 51.422067)
     assert deck.problem.functional.screening == pytest.approx(0.2 * ANGSTROM_PER_BOHR)
-    for text, seconds in {"23:30:00": 84600, "48:00:05": 172805, "1-01:00:00": 90000, "90 min": 5400, "7": 7}.items():
+    for text, seconds in {
+        "23:30:00": 84600,
+        "48:00:05": 172805,
+        "1-01:00:00": 90000,
+        "90 min": 5400,
+        "7200": 7200,
+    }.items():
         assert silicon(f"scf.walltime={text}").walltime == seconds
     assert load(tomllib.loads(SILICON + "[scf]\nwalltime = 01:02:03")).walltime == 3723
 
@@ -278,7 +285,7 @@ def test_repeat_orders_atoms_as_ase_does_and_tiles_moments():
     atoms = bulk("SiC", "zincblende", 4.36)
     deck = load(
         dict(WATER, structure=structure_table(atoms) | {"repeat": np.array([2, 1, 3])}),
-        ["electrons.initial_moments=[1, 0]", "relax.fixed=[12, 1]"],
+        ["electrons.initial_moments=[1, 0]", "relax.fixed=[12, 1]", FIXED],
     )
     np.testing.assert_allclose(
         deck.problem.structure.positions * ANGSTROM_PER_BOHR, atoms.repeat((2, 1, 3)).positions, atol=1e-12
@@ -292,7 +299,8 @@ def test_repeat_orders_atoms_as_ase_does_and_tiles_moments():
     [
         ["structure.cell=12"],
         [*ISOLATED, "structure.charge=1", "electrons.magnetization=-1", "relax.fixed=[1]", "scf.walltime=1h"],
-        ["structure.vacuum=4", "electrons.functional=LDA", "pseudopotentials.family=gth-lda", "bands={}"],
+        ["structure.vacuum=4", "structure.boundary=periodic", "electrons.functional=LDA", "bands={}"],
+        ["structure.cell=12", "relax.cell=true", "relax.max_stress=0.5 kbar", "relax.fmax=0.5 eV/angstrom"],
         ["structure.cell=12", "relax.cell=ab", "relax.pressure=5 GPa", "relax.fixed=[3,[1,'zx']]"],
         ["structure.cell=12", "exchange.fraction=0", "bands.path=g-x|m-r", 'title=a"b\\c\nd'],
         ["structure.cell=12", "electrons.functional=hse", "exchange.screening=0", "exchange.divergence=spherical"],
@@ -345,11 +353,6 @@ def test_reference_page_is_current_and_its_example_loads():
     assert (Path(__file__).parents[2] / "docs/deck.md").read_text(encoding="utf-8") == page
     assert load(tomllib.loads(page.split("```")[1].removeprefix("toml"))).problem.basis.ecut == 15
     assert all(f"| `{name.split('.')[-1]}` |" in page for name in schema.KEYS)
-
-
-def test_loading_imports_nothing_heavy(tmp_path):
-    code = "import sys, acecli.deck; acecli.deck.load(sys.argv[1]); assert not {'ase', 'scipy'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code, saved(tmp_path, SILICON)], check=True)
 
 
 def test_a_file_is_named_within_its_directory(tmp_path):

@@ -6,11 +6,12 @@ from ase.build import bulk, graphene, molecule
 import acecli
 from acecli.calculator import ACE
 from acecli.deck import load, structure_table
-from acecli.deck.advice import expected_pulay_stress
+from acecli.deck.defaults.cutoff import expected_pulay_stress
+from acecli.errors import InputError
 from acecli.units import GPA_PER_AU
 from tests import helpers
 
-SILICON = helpers.si2("HSE06", ecut=10.0)
+SILICON = helpers.si2("HSE06", ecut=10.0) | {"default_units": False}
 GAUSSIAN = "electrons.smearing=gaussian"
 
 
@@ -56,20 +57,22 @@ def test_a_cutoff_that_is_too_low_only_for_the_stress(request_):
         ("basis.ecut", 400, "Ha", "eV", []),
         ("basis.ecut", 150, "Ha", "4082 eV", []),
         ("exchange.ecut", 40, "Ha", "80 Ry", ["basis.ecut=20 Ry"]),
+        ("scf.walltime", 90, "s", "1.5 min", []),
         ("scf.tolerance", 0.001, "Ha", "0.02721 eV", []),
     ],
 )
-def test_a_bare_number_keeps_its_meaning_and_writing_the_unit_ends_the_warning(key, number, unit, meant, others):
+def test_a_doubtful_bare_number_is_refused_until_its_unit_is_written(key, number, unit, meant, others):
     table, short = key.split(".")
     spelled_out = load(SILICON, [*others, f"{key}={number} {unit}"])
     assert spelled_out.warnings == ()
-    for bare in (
-        load(SILICON, [*others, f"{key}={number}"]),
-        load(helpers.changed(SILICON, **{table: {short: number}}), others),
-    ):
-        (warning,) = bare.warnings
-        assert warning.startswith(key) and f"means {number} {unit}" in warning and f"{meant}." in warning
-        assert bare.resolved == spelled_out.resolved
+    typed = helpers.changed(SILICON, **{table: {short: number}})
+    for deck, settings in ((SILICON, [*others, f"{key}={number}"]), (typed, others)):
+        with pytest.raises(InputError) as caught:
+            load(deck, settings)
+        (problem,) = caught.value.problems
+        assert key in problem and f"mean {number} {unit}" in problem and f"{meant}." in problem
+    assert load(typed, [*others, "default_units=true"]).resolved == spelled_out.resolved
+    assert load(spelled_out.resolved).resolved == spelled_out.resolved
 
 
 def test_usual_bare_numbers_get_no_warning():
@@ -129,19 +132,11 @@ def test_a_key_that_needs_exact_exchange_is_warned_of_without_it(cause, setting)
     assert load(deck, [setting]).warnings == load(load(deck, [cause]).resolved).warnings == ()
 
 
-def test_the_charge_and_multiplicity_of_a_structure_file_are_not_dropped_in_silence(tmp_path):
-    (tmp_path / "cation.xyz").write_text("2\ncharge=2 multiplicity=3\nSi 0 0 0\nSi 0 0 2.3\n")
-    tables = SILICON | {"structure": {"file": tmp_path / "cation.xyz", "vacuum": 4}}
-    charge, multiplicity = load(tables).warnings
-    assert "structure.charge" in charge and "magnetization = 2" in multiplicity
-    assert load(tables, ["structure.charge=2", "electrons.magnetization=2"]).warnings == ()
-
-
 def test_warnings_reach_check_the_log_the_results_and_the_calculator(tmp_path):
     deck = helpers.si2(ecut=2.0, basis={"kpoints": [1, 2, 2]}, scf={"max_outer": 9, "tolerance": 1e-3})
     deck["electrons"] |= {"smearing": "gaussian", "smearing_width": 0.02}
     expected = load(deck).warnings
-    assert len(expected) == 4
+    assert len(expected) == 3
     results = helpers.run_deck(tmp_path, deck)
     checked = helpers.acecli("check", tmp_path / "deck.toml").stderr
     (log,) = (" ".join(path.read_text(encoding="utf-8").split()) for path in (tmp_path / "out").glob("*.log"))
@@ -157,6 +152,7 @@ def test_warnings_reach_check_the_log_the_results_and_the_calculator(tmp_path):
 def test_the_free_atoms_foretell_the_pulay_stress_of_a_run():
     deck = helpers.si2("PBE", ecut=10.0, basis={"kshift": [0.5] * 3}, output={"stress": True})
     results = acecli.run(deck, threads=1)
-    foretold = expected_pulay_stress(load(deck).problem, 10.0)
+    problem = load(deck).problem
+    foretold = expected_pulay_stress(problem.structure, problem.pseudopotentials, 10.0)
     assert foretold == pytest.approx(-results["pulay_stress_ha_per_bohr3"] * GPA_PER_AU, rel=0.35)
     assert any(f"roughly {foretold:.0f} GPa" in warning for warning in results["warnings"])

@@ -99,8 +99,11 @@ def test_decks_that_spinors_cannot_serve_are_refused(deck, message):
 def test_moments_in_the_structure_file_are_refused(tmp_path):
     header = 'Lattice="5 0 0 0 5 0 0 0 5" Properties=species:S:1:pos:R:3:initial_magmoms:R:1 pbc="T T T"'
     (tmp_path / "a.extxyz").write_text(f"1\n{header}\nSi 0 0 0 2\n")
-    with pytest.raises(InputError, match=r"spin_orbit.*moments in structure.file"):
-        load({"structure": {"file": str(tmp_path / "a.extxyz")}, "basis": {"ecut": 4}, "electrons": SPINORS})
+    with pytest.raises(InputError, match=r"spin_orbit: cannot go with a magnet.*As in the structure file"):
+        load(
+            {"structure": {"file": str(tmp_path / "a.extxyz")}, "electrons": SPINORS | {"functional": "PBE"}},
+            ["pseudopotentials.family=gth-pbe"],
+        )
 
 
 def test_potentials_without_spin_orbit_terms_are_named(tmp_path):
@@ -108,4 +111,7 @@ def test_potentials_without_spin_orbit_terms_are_named(tmp_path):
     deck = si2(electrons=SPINORS, pseudopotentials={"Si": str(tmp_path / "Si")})
     assert not [warning for warning in load(deck).warnings if "spin_orbit" in warning]
     deck["structure"]["atoms"][1][0] = "Ge"
-    assert any("adds no coupling on Ge," in warning for warning in load(deck).warnings)
+    with pytest.raises(InputError, match=r"would add no coupling on Ge,.*acecli pseudos install dojo-pbe"):
+        load(deck)
+    for named in ("pseudopotentials.family=gth-pbe", "pseudopotentials.Ge=q4"):
+        assert any("adds no coupling on Ge," in warning for warning in load(deck, [named]).warnings)

@@ -1,16 +1,24 @@
 """`acecli init`: what it guesses for each kind of material. Nothing is computed."""
 
+import re
+
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111, graphene, make_supercell, molecule, mx2, nanotube
 from ase.constraints import FixAtoms
+from ase.neighborlist import neighbor_list
 from ase.spacegroup import crystal
 
+from acecli.atoms.pseudopotential import starting_cutoff
 from acecli.deck import load
-from acecli.deck.starter import starter_deck
+from acecli.deck.defaults import shape
+from acecli.deck.source import tomllib
+from acecli.deck.starter import starter_deck, starter_decks, theory
 from acecli.errors import InputError
+from acecli.io.pseudo import families
 from acecli.model.requests import BandSettings
+from acecli.model.structure import Structure
 from acecli.postscf.path import build_path
 from acecli.units import ANGSTROM_PER_BOHR
 from tests.helpers import acecli
@@ -35,6 +43,15 @@ def start(tmp_path, monkeypatch):
 
 def rock_salt(formula, a, **options):
     return bulk(formula, "rocksalt", a=a, **options)
+
+
+def zinc_blende(formula, a):
+    return bulk(formula, "zincblende", a=a)
+
+
+def perovskite(formula, a):
+    places = [(0, 0, 0), (0.5, 0.5, 0.5), (0, 0.5, 0.5), (0.5, 0, 0.5), (0.5, 0.5, 0)]
+    return Atoms(formula, scaled_positions=places, cell=[a] * 3, pbc=True)
 
 
 def rutile(metal, a, c):
@@ -83,7 +100,7 @@ def test_metal_or_insulator_and_moments(start, name):
     assert (electrons.smearing, electrons.magnetization) == (smearing, None)
     assert (electrons.initial_moments and max(electrons.initial_moments)) == moment
     assert deck.problem.functional.name == ("PBE" if smearing == "cold" else "HSE06")
-    assert ("antiferromagnetic" in text) == ((moment or 0) > 1)
+    assert (re.search("(antiferro|ferri)magnetic", text) is not None) == ((moment or 0) > 1)
 
 
 @pytest.mark.parametrize(
@@ -192,12 +209,148 @@ def test_the_high_cutoff_is_taken_where_the_normal_one_would_spoil_the_stress(st
     assert deck.problem.basis.ecut == 18 and "GPa" in text and not deck.warnings
 
 
-def test_spin_orbit_coupling_is_advised_for_heavy_elements(start):
-    assert "spin_orbit" not in start(bulk("Si"))[1] + start(rock_salt("SrO", 5.16))[1]
-    deck, text = start(rock_salt("PbTe", 6.46))
-    assert "Pb and Te" in text and "spin_orbit = false" in text and "dojo-pbe" in text
-    assert not deck.problem.electrons.spin_orbit
-    assert "cannot go with" in start(rock_salt("MnTe", 5.9))[1]
+def started(folder, *structures):
+    """The tables of the decks that are started together, and their warnings. The decks are not loaded."""
+    paths = [folder / f"{number}.extxyz" for number in range(len(structures))]
+    for atoms, path in zip(structures, paths, strict=True):
+        atoms.write(path)
+    return [tomllib.loads(text) | {"warnings": warnings} for text, warnings in starter_decks(paths)]
+
+
+@pytest.mark.parametrize(
+    ("atoms", "coupled"),
+    [
+        (rock_salt("PbTe", 6.46), True),
+        (rock_salt("PbS", 5.94), True),
+        (perovskite("CsPbBr3", 5.87), True),
+        (perovskite("CsSnCl3", 5.6), True),
+        (zinc_blende("CdTe", 6.48), True),
+        (zinc_blende("GaSb", 6.1), True),
+        (rock_salt("KI", 7.07), True),
+        (mx2("WS2", vacuum=7.5), True),
+        (zinc_blende("GaAs", 5.65), False),
+        (zinc_blende("ZnSe", 5.67), False),
+        (mx2(vacuum=7.5), False),
+        (bulk("Pb"), False),
+        (rock_salt("MnTe", 5.9), False),
+        (bulk("Si"), None),
+        (rock_salt("SrO", 5.16), None),
+        (rutile("Sn", 4.74, 3.19), None),
+    ],
+    ids=lambda x: x.get_chemical_formula() if isinstance(x, Atoms) else str(x),
+)
+def test_spin_orbit_coupling_is_on_where_it_moves_the_gap(tmp_path, monkeypatch, atoms, coupled):
+    monkeypatch.setenv("ACECLI_DATA", str(tmp_path))
+    (deck,) = started(tmp_path, atoms)
+    assert deck["electrons"].get("spin_orbit") is coupled
+    assert deck["pseudopotentials"]["family"].startswith("dojo") == bool(coupled)
+    assert any("acecli pseudos install dojo" in warning for warning in deck["warnings"]) == bool(coupled)
+    if coupled:
+        assert "3 to 8 times" in starter_deck(tmp_path / "0.extxyz").text.replace("\n# ", " ")
+
+
+@pytest.mark.parametrize(
+    ("atoms", "family"),
+    [
+        (zinc_blende("AlAs", 5.66), "dojo-pbe-stringent"),
+        (zinc_blende("GaAs", 5.65), "dojo-pbe-stringent"),
+        (bulk("GaN", "wurtzite", a=3.19, c=5.19), "dojo-pbe-stringent"),
+        (bulk("Si"), "dojo-pbe"),
+        (rock_salt("KBr", 6.6), "dojo-pbe"),
+        (bulk("Pb"), "dojo-pbe"),
+    ],
+    ids=lambda x: x.get_chemical_formula() if isinstance(x, Atoms) else x,
+)
+def test_a_hybrid_gets_whole_semicore_shells(monkeypatch, atoms, family):
+    monkeypatch.setattr(families.Table, "is_installed", lambda table: True)
+    hybrid = len(set(atoms.symbols)) > 1 or "Si" in atoms.symbols
+    assert theory.choose_family(set(atoms.symbols), hybrid, spin_orbit=False).value == family
+
+
+def test_a_family_that_is_needed_but_not_installed_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("ACECLI_DATA", str(tmp_path))
+    families.DOJO.scalar.folder.mkdir()
+    (deck,) = started(tmp_path, zinc_blende("GaAs", 5.65))
+    assert (deck["pseudopotentials"], deck["basis"]["ecut"]) == ({"family": "dojo-pbe-stringent"}, "normal")
+    assert "acecli pseudos install dojo-pbe-stringent" in deck["warnings"][0]
+
+
+def nickel_oxide():
+    """The smallest cell that holds its true order, with the ferromagnetic planes along (111)."""
+    places = np.outer([0, 0.5, 0.25, 0.75], [1, 1, 1])
+    return Atoms("Ni2O2", scaled_positions=places, cell=4.17 * (np.eye(3) + 1) / 2, pbc=True)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "apart"),
+    [
+        (nickel_oxide(), 4.17),
+        (rock_salt("MnO", 4.44, cubic=True) * 2, 4.44),
+        (perovskite("KNiF3", 4.01) * 2, 4.01),
+        (rutile("Mn", 4.40, 2.87), 3.43),
+        (rock_salt("CoO", 4.26, cubic=True), None),
+    ],
+    ids=["NiO", "MnO", "KNiF3", "MnO2", "CoO"],
+)
+def test_an_antiferromagnet_starts_as_one_where_the_cell_allows_it(start, atoms, apart):
+    moments = np.array(start(atoms)[0].problem.electrons.initial_moments)
+    assert moments.any() and moments.sum() == 0
+    if apart:  # The ions that superexchange couples lie this far apart.
+        first, second, distances = neighbor_list("ijd", atoms, apart + 0.02)
+        products = (moments[first] * moments[second])[distances > apart - 0.02]
+        assert products.min() < 0 and products.max() <= 0
+
+
+def test_ferromagnets_and_ferrimagnets(start):
+    for atoms in (rutile("Cr", 4.42, 2.92), rock_salt("EuO", 5.14, cubic=True), rock_salt("NiO", 4.17)):
+        assert min(start(atoms)[0].problem.electrons.initial_moments) == 0
+    signs = np.sign(start(MAGNETITE)[0].problem.electrons.initial_moments)
+    assert abs(signs[:8].sum()) == 8 and signs[8:24].sum() == -2 * signs[:8].sum()
+
+
+def test_structures_that_are_started_together_share_their_settings(tmp_path):
+    bulk("Al").write(tmp_path / "Al.cif")
+    for name, atoms in (("AlP", zinc_blende("AlP", 5.46)), ("AlN", zinc_blende("AlN", 4.37))):
+        (tmp_path / name).mkdir()
+        atoms.write(tmp_path / name / "POSCAR")
+    arguments = ("init", "Al.cif", "AlP/POSCAR", "AlN/POSCAR", "-o", "decks")
+    place = {"cwd": tmp_path, "env": {"ACECLI_DATA": str(tmp_path)}}
+    assert acecli(*arguments, **place).returncode == 0
+    paths = sorted((tmp_path / "decks").iterdir())
+    nitride, _, metal = problems = [load(path).problem for path in paths]
+    needed = starting_cutoff(nitride.pseudopotentials["N"])
+    assert {(problem.functional.name, problem.basis.ecut) for problem in problems} == {("HSE06", needed)}
+    assert (metal.electrons.smearing, nitride.electrons.smearing) == ("cold", None)
+    paths[2].unlink()
+    assert acecli(*arguments, **place).returncode == 2 and not paths[2].exists()
+
+
+def test_the_periodicity_of_a_file_is_honoured(start):
+    across_y = Atoms("BN", [(0, 2, 0), (1.443, 2, 0)], cell=[(2.165, 0, 1.25), (0, 4, 0), (0, 0, 2.5)], pbc=(1, 0, 1))
+    problem = start(across_y)[0].problem
+    assert (problem.structure.boundary.name, problem.basis.kpoints) == ("slab", (6, 6, 1))
+    chain = Atoms("BN", [(0, 0, 0), (0, 0, 1.3)], cell=[3, 3, 2.6], pbc=(0, 0, 1))
+    assert start(chain)[0].problem.basis.kpoints[:2] == (1, 1)
+    layer = start(mx2(vacuum=7.5) * (2, 2, 1), primitive=True)[0].problem.structure
+    assert (len(layer.symbols), layer.boundary.name) == (3, "slab")
+
+
+@pytest.mark.parametrize(
+    ("atoms", "copies"),
+    [
+        (bulk("Si", cubic=True) * 5, 500),
+        (make_supercell(bulk("ZnO", "wurtzite", a=3.25, c=5.2), [[2, 1, 0], [-1, 3, 1], [0, 0, 2]]), 14),
+        ((bulk("Al") * 4)[2:], 1),
+        ((bulk("Al") * 3)[1:] * (2, 1, 3), 6),
+    ],
+    ids=["Si", "ZnO", "divacancy", "ordered vacancies"],
+)
+def test_the_smallest_cell_of_a_supercell(atoms, copies):
+    structure = Structure(
+        atoms.cell.array / ANGSTROM_PER_BOHR, tuple(atoms.symbols), atoms.positions / ANGSTROM_PER_BOHR
+    )
+    cell, found = shape.primitive(structure)
+    assert found == copies and abs(np.linalg.det(cell)) * copies == pytest.approx(structure.volume)
 
 
 def test_through_the_command_line(tmp_path):

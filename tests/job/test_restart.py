@@ -224,7 +224,7 @@ def test_harmless_changes_are_accepted(stopped, fresh):
         ("electrons.functional=PBE", "electrons.functional was PBE0, and is now PBE"),
         ("structure.cell=10.27", "structure.cell has changed"),
         ("pseudopotentials.family=gth-lda", "pseudopotentials.Si has changed"),
-        ("electrons.magnetization=0", "electrons.magnetization was not set"),
+        ("electrons.spin=true", "electrons.magnetization was not set"),
         ("exchange.divergence=none", "exchange.divergence was gygi-baldereschi"),
     ],
 )

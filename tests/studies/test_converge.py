@@ -60,7 +60,8 @@ def test_a_quantity_that_never_settles_gives_no_deck():
     ("atoms", "settings", "first"),
     [
         (bulk("Si"), [], [(2, 2, 2), (4, 4, 4), (6, 6, 6)]),
-        (graphene(vacuum=5), [], [(3, 3, 1), (6, 6, 1), (9, 9, 1)]),
+        (graphene(vacuum=5), ["electrons.smearing=none"], [(3, 3, 1), (6, 6, 1), (9, 9, 1)]),
+        (graphene(vacuum=5), [], [(6, 6, 1), (9, 9, 1), (12, 12, 1)]),
         (molecule("H2", vacuum=5), ["structure.boundary=isolated"], [(1, 1, 1)]),
         (bulk("Si"), ["basis.kpoints=4", "exchange.qpoints=1"], [(4, 4, 4), (8, 8, 8), (12, 12, 12)]),
     ],

@@ -1,93 +1,176 @@
-"""A first deck for a structure file. Nothing is computed: each choice is a guess, and a comment gives its reason."""
+"""First decks for structure files. Nothing is computed: each choice is a guess, and a comment gives its reason.
+
+This package chooses what a deck has to name: the cell, the functional, the potentials and spin-orbit coupling. The
+other keys are those that the loader chooses for any deck that leaves them out, in `deck/defaults/`.
+"""
 
 import json
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from acecli.atoms.pseudopotential import starting_cutoff
-from acecli.deck import advice
-from acecli.deck.loader import load
-from acecli.deck.starter import cell, electrons, mesh, spin_orbit
-from acecli.deck.starter.choice import Choice, Choices, tables
+from acecli.deck import schema
+from acecli.deck.choice import Choice, Choices, reasons, tables
+from acecli.deck.defaults import shape, stated_spin
+from acecli.deck.defaults.cutoff import has_hints
+from acecli.deck.defaults.filling import SMEARING, SPIN
+from acecli.deck.defaults.material import Material, classify
+from acecli.deck.electrons import FAMILY
+from acecli.deck.loader import Deck, load
+from acecli.deck.starter import cell, spin_orbit, theory
 from acecli.deck.values import one_line
 from acecli.deck.writer import comment_lines, dumps
 from acecli.errors import InputError
-from acecli.io.pseudo import dojo, hinted_cutoff
+from acecli.io.pseudo.families import INSTALLABLE
 from acecli.io.structure import StructureFile, read_structure
 from acecli.model.problem import Problem
 
-DOJO_ADVICE = (
-    f"The built-in GTH potentials often need twice the cutoff of PseudoDojo's. Run {dojo.INSTALL}, "
-    "and `acecli init` takes those."
-)
+_FUNCTIONAL = "electrons.functional"
+_SPIN_ORBIT = "electrons.spin_orbit"
+_CUTOFF = "basis.ecut"
+_SHARED = "It is the same in the decks that were written with this one."
 
 
-def starter_deck(path: Path, primitive: bool = False) -> tuple[str, list[str]]:
-    """The deck's text, and warnings about the structure. The atoms are written out, so the deck stands alone."""
-    file = read_structure(path)
+class Starter(NamedTuple):
+    text: str  # The atoms are written out, so the deck stands alone.
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Subject:
+    """One structure, with all that is known of it before the level of theory is chosen."""
+
+    path: Path
+    file: StructureFile
+    choices: Choices  # These are the [structure] table, and the spin that the file states.
+    material: Material
+
+    @property
+    def magnetic(self) -> bool:
+        if stated := stated_spin(self.file.moments, self.file.unpaired):
+            return SPIN not in stated
+        return bool(self.material.moments or (self.material.unpaired and self.material.unpaired.value))
+
+
+def starter_deck(path: Path, primitive: bool = False) -> Starter:
+    return starter_decks([path], primitive)[0]
+
+
+def starter_decks(paths: Sequence[Path], primitive: bool = False) -> list[Starter]:
+    """The decks share a functional, potentials and a cutoff, so that their energies can be compared."""
+    subjects = [_examine(path, primitive) for path in paths]
+    level = _level_of_theory(subjects)
+    missing = _missing_family(level)
+    decks = [_load(subject, level, missing) for subject in subjects]
+    cutoffs = [_cutoff(deck, level) if missing else (deck.problem.basis.ecut, deck.choices[_CUTOFF]) for deck in decks]
+    highest, cutoff = max(cutoffs, key=lambda pair: pair[0])
+    if len(subjects) > 1:
+        cutoff = Choice(f"{highest:g} Ha", "The highest that any of the structures needs.")
+    level[_CUTOFF] = cutoff
+    if len(subjects) > 1:
+        level = {name: Choice(value, f"{reason} {_SHARED}") for name, (value, reason) in level.items()}
+    return [_write(subject, deck, level, missing) for subject, deck in zip(subjects, decks, strict=True)]
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        file = cell.primitive_file(file) if primitive else file
-        choices = _choose(file)
-        deck = {"title": one_line(path.stem), **tables(choices)}
-        warnings = [*file.warnings, *load(deck).warnings]
+        yield
     except InputError as error:
         raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None
+
+
+def _examine(path: Path, primitive: bool) -> _Subject:
+    file = read_structure(path)
+    with _naming(path):
+        file = cell.primitive_file(file) if primitive else file
+        choices = cell.as_given(file)
+        if file.pbc and file.periodic:
+            choices |= cell.fitted_to_vacuum(_problem(choices).structure, file.pbc)
+        problem = _problem(choices)
+        count = problem.electron_count
+        if file.unpaired is not None and ((count - file.unpaired) % 2 or file.unpaired > count):
+            raise InputError(
+                f"its multiplicity of {file.unpaired + 1} is impossible with {count:g} valence electrons; "
+                "correct its charge or its multiplicity."
+            )
+    return _Subject(path, file, choices | stated_spin(file.moments, file.unpaired), classify(problem.structure, count))
+
+
+def _problem(structure: Choices) -> Problem:
+    """What a [structure] table describes, checked by the deck's loader. The other keys are any that it accepts."""
+    electrons = {"functional": "PBE", "smearing": "gaussian", "smearing_width": 0.01, "spin": False}
+    return load(tables(structure) | {"basis": {"ecut": 15.0, "kpoints": 1}, "electrons": electrons}).problem
+
+
+def _level_of_theory(subjects: Sequence[_Subject]) -> Choices:
+    materials = [subject.material for subject in subjects]
+    elements = {symbol for subject in subjects for symbol in subject.file.symbols}
+    functional = theory.choose_functional(materials)
+    coupling = spin_orbit.choose(materials, elements, any(subject.magnetic for subject in subjects))
+    family = theory.choose_family(elements, functional.value != "PBE", bool(coupling and coupling.value))
+    return {FAMILY: family, _FUNCTIONAL: functional} | ({_SPIN_ORBIT: coupling} if coupling else {})
+
+
+def _has_coupling(level: Choices) -> bool:
+    return _SPIN_ORBIT in level and level[_SPIN_ORBIT].value
+
+
+def _missing_family(level: Choices) -> list[str]:
+    """A warning, if the decks need a table of potentials that is not installed."""
+    family = INSTALLABLE.get(level[FAMILY].value)
+    if family is None or family.is_installed(_has_coupling(level)):
+        return []
+    return [f"This deck needs the family {family.name}. Run {family.install_command} before you run it."]
+
+
+def _load(subject: _Subject, level: Choices, missing: list[str]) -> Deck:
+    """Where the potentials are missing, the built-in ones stand in. They lead to the same mesh, smearing and spin."""
+    named = {_FUNCTIONAL: level[_FUNCTIONAL]} if missing else level
+    with _naming(subject.path):
+        return load(tables(subject.choices | named))
+
+
+def _cutoff(deck: Deck, level: Choices) -> tuple[float, Choice]:
+    """The cutoff for potentials that are not installed, from the index of their table."""
+    members = INSTALLABLE[level[FAMILY].value].members(_has_coupling(level))
+    normal = max(members[symbol].hints.normal for symbol in deck.problem.pseudopotentials)
+    return normal, Choice("normal", f"{normal:g} Ha, as PseudoDojo's authors advise for these elements.")
+
+
+def _write(subject: _Subject, deck: Deck, level: Choices, missing: list[str]) -> Starter:
+    chosen = dict(deck.choices)
+    # A deck that leaves out "no smearing" and "no spin" stays right when its user adds a charge or a defect.
+    idle = [
+        chosen.pop(name).reason
+        for name, value in ((SMEARING, "none"), (SPIN, False))
+        if name in chosen and chosen[name].value == value
+    ]
+    choices = subject.choices | chosen | level | _output(deck)
+    choices[_FUNCTIONAL] = level[_FUNCTIONAL]._replace(reason=" ".join([level[_FUNCTIONAL].reason, *idle]))
+    # The keys are in the order of the manual, but for the long list of atoms, which ends its table.
+    names = [name for name in schema.KEYS if name in choices and name != "structure.atoms"] + ["structure.atoms"]
+    content = {"title": one_line(subject.path.stem), **tables({name: choices[name] for name in names})}
+
+    file = subject.file
+    warnings = [*file.warnings, *deck.warnings, *missing]
     if file.other_constraints:
-        warnings.append(f"{path.name}: its constraints ({', '.join(file.other_constraints)}) cannot go into a deck.")
+        constraints = ", ".join(file.other_constraints)
+        warnings.append(f"{subject.path.name}: its constraints ({constraints}) cannot go into a deck.")
     head = ["Check this deck with `acecli check DECK`, and run it with `acecli run DECK`.", *warnings]
-    reasons = {name: choice.reason for name, choice in choices.items()}
-    blocks = ["".join(f"{line}\n" for text in head for line in comment_lines(text)), dumps(deck, reasons)]
-    return "\n".join([*blocks, *_optional_tables(file, "basis.kpoints" in choices)]), warnings
+    blocks = ["".join(f"{line}\n" for text in head for line in comment_lines(text)), dumps(content, reasons(choices))]
+    has_bands = not all(shape.vacuum(deck.problem.structure))
+    return Starter("\n".join([*blocks, *_optional_tables(file, has_bands)]), warnings)
 
 
-def _choose(file: StructureFile) -> Choices:
-    family = {"pseudopotentials.family": _family(file)}
-    structure = cell.as_given(file)
-    if file.periodic:
-        structure |= cell.fitted_to_vacuum(_problem(structure | family).structure)
-    problem = _problem(structure | family)
-    metal, filling = electrons.guess(problem, file)
-    filling |= spin_orbit.advice(problem, filling)
-    cutoff, output = _cutoff_and_output(problem)
-    structure["structure.atoms"] = structure.pop("structure.atoms")  # the long list comes last
-    return structure | family | cutoff | mesh.kpoints(problem.structure, metal) | filling | output
-
-
-def _problem(choices: Choices) -> Problem:
-    """What the choices so far describe, checked by the deck's loader. The other keys are any that it accepts."""
-    smeared = {"functional": "PBE", "smearing": "gaussian", "smearing_width": 0.01}
-    return load(tables(choices) | {"basis": {"ecut": 30.0}, "electrons": smeared}).problem
-
-
-def _family(file: StructureFile) -> Choice:
-    if lacking := sorted(set(file.symbols) - set(dojo.members())):
-        return Choice("gth-pbe", f"The built-in potentials, since PseudoDojo's table lacks {', '.join(lacking)}.")
-    if not dojo.is_installed():
-        return Choice("gth-pbe", DOJO_ADVICE)
-    return Choice(dojo.FAMILY, "PseudoDojo's standard table.")
-
-
-def _cutoff_and_output(problem: Problem) -> tuple[Choices, Choices]:
+def _output(deck: Deck) -> Choices:
     """A stress needs a well converged cutoff, so it is asked for only where the potentials' authors give one."""
-    pseudos = list(problem.pseudopotentials.values())
-    forces = {"output.forces": Choice(True, "Others are stress, dos, projections and potential.")}
-    if not all(pseudo.cutoff_hints for pseudo in pseudos):
-        hardest = max(pseudos, key=starting_cutoff)
-        reason = (
-            f"From the orbitals of the free {hardest.symbol} atom. It is a start for levels and forces; a stress "
-            "needs more. Raise it until your result stops changing."
-        )
-        return {"basis.ecut": Choice(f"{starting_cutoff(hardest)} Ha", reason)}, forces
-    normal, high = (hinted_cutoff(pseudos, level) for level in ("normal", "high"))
-    reason = f'{normal:g} Ha, as PseudoDojo\'s authors advise for these elements. Check it against "high", {high:g} Ha.'
-    if any(cell.vacuum(problem.structure)):
-        return {"basis.ecut": Choice("normal", reason)}, forces
-    both = {"output.forces": Choice(True), "output.stress": Choice(True)}
-    if (pulay := advice.expected_pulay_stress(problem, normal)) > advice.LARGE_PULAY:
-        reason = f'{high:g} Ha. At "normal", {normal:g} Ha, the pressure would be about {pulay:.1f} GPa too low.'
-        return {"basis.ecut": Choice("high", reason)}, both
-    return {"basis.ecut": Choice("normal", reason)}, both
+    if has_hints(deck.problem.pseudopotentials) and not any(shape.vacuum(deck.problem.structure)):
+        return {"output.forces": Choice(True), "output.stress": Choice(True)}
+    return {"output.forces": Choice(True, "Others are stress, dos, projections and potential.")}
 
 
 def _optional_tables(file: StructureFile, has_bands: bool) -> Iterator[str]:
@@ -96,4 +179,4 @@ def _optional_tables(file: StructureFile, has_bands: bool) -> Iterator[str]:
         relax += f"fixed = {json.dumps(held)}  # as in the structure file\n"
     yield textwrap.indent(relax, "# ")
     if has_bands:
-        yield "# For a band structure, and band edges between the points of the mesh, uncomment:\n# [bands]\n"
+        yield "# For a band structure, uncomment:\n# [bands]\n"

@@ -6,37 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.deck.choice import Choice, Choices
+from acecli.deck.defaults import AS_IN_FILE, shape
 from acecli.deck.lattice import cluster_spans
 from acecli.deck.plausibility import CLOUD
 from acecli.deck.slab import WHOLE_CLOUD
-from acecli.deck.starter.choice import Choice, Choices
 from acecli.errors import InputError
 from acecli.io.structure import StructureFile
 from acecli.model.lattice import reduced
-from acecli.model.slab import thickness
-from acecli.model.space_groups import primitive_cell
+from acecli.model.slab import heights, normal, thickness
 from acecli.model.structure import Structure
-from acecli.model.vacuum import empty_gaps, in_one_piece, upright_cell, vacuum_axes
+from acecli.model.vacuum import empty_gaps, in_one_piece, upright_cell
 from acecli.units import ANGSTROM_PER_BOHR
 
-PADDING, ANION_PADDING = 4.0, 6.0  # Å on each side of a molecule. An anion's last electron reaches farther out.
-BOXED = 5.0 / ANGSTROM_PER_BOHR  # No crystal has so wide a gap along all three axes; caesium's is 4.3 Å.
-SAME_SITE = 1e-3  # Å. Structure files round their coordinates.
+PADDING = 4.0  # A molecule gets this many Å on each side.
+ANION_PADDING = 6.0  # An anion's last electron reaches farther out.
 
 _ISOLATED = "A molecule: its images do not interact, and levels count from the vacuum."
-
-
-def vacuum(structure: Structure) -> tuple[bool, bool, bool]:
-    """Whether each lattice vector crosses vacuum."""
-    if structure.isolated or empty_gaps(structure.cell, structure.positions).min() > BOXED:
-        return True, True, True
-    return vacuum_axes(structure.cell, structure.positions)
-
-
-def primitive(structure: Structure) -> tuple[Array, int]:
-    """The lattice vectors of the smallest cell, and the number of its copies in the given one."""
-    cell, atoms = primitive_cell(structure.cell, structure.positions, structure.symbols, SAME_SITE / ANGSTROM_PER_BOHR)
-    return cell, len(structure.symbols) // len(atoms)
 
 
 def primitive_file(file: StructureFile) -> StructureFile:
@@ -46,10 +32,23 @@ def primitive_file(file: StructureFile) -> StructureFile:
     if file.charge or file.unpaired or file.fixed or file.fixed_axes:
         raise InputError("--primitive would lose the file's charge, multiplicity or fixed atoms; leave it out.")
     kinds = list(zip(file.symbols, file.moments or file.symbols, strict=True))
-    cell, atoms = primitive_cell(file.cell, file.positions, kinds, SAME_SITE)
+    crystal = Structure(file.cell / ANGSTROM_PER_BOHR, file.symbols, file.positions / ANGSTROM_PER_BOHR)
+    cell, atoms = shape.primitive_cell(crystal, kinds)
+    if len(atoms) == len(kinds):
+        return file
+    if file.pbc and not all(file.pbc):  # The axes that do not repeat keep their vectors, and their places.
+        kept = ~np.array(file.pbc)
+        along = abs(cell @ crystal.reciprocal[kept].T).max(axis=1) < 1e-3
+        if along.sum() != sum(file.pbc):
+            raise InputError("--primitive cannot keep the file's pbc; leave it out.")
+        repeating = cell[along]
+        cell = crystal.cell.copy()
+        cell[~kept] = repeating
     moments = tuple(file.moments[atom] for atom in atoms) if file.moments else ()
     symbols = tuple(file.symbols[atom] for atom in atoms)
-    return replace(file, cell=cell, symbols=symbols, positions=file.positions[atoms], moments=moments)
+    return replace(
+        file, cell=cell * ANGSTROM_PER_BOHR, symbols=symbols, positions=file.positions[atoms], moments=moments
+    )
 
 
 def as_given(file: StructureFile) -> Choices:
@@ -65,13 +64,17 @@ def as_given(file: StructureFile) -> Choices:
     else:
         choices["structure.cell"] = Choice(_rounded(file.cell))
     if file.charge:
-        choices["structure.charge"] = Choice(file.charge, "As in the structure file.")
+        choices["structure.charge"] = Choice(file.charge, AS_IN_FILE)
     return choices
 
 
-def fitted_to_vacuum(structure: Structure) -> Choices:
-    """What to change or to say about a cell that its file calls periodic."""
-    empty = vacuum(structure)
+def fitted_to_vacuum(structure: Structure, pbc: tuple[bool, ...]) -> Choices:
+    """What to change or to say about a cell that its file calls periodic along the axes `pbc`."""
+    if sum(pbc) == 2:
+        return _stated_layer(structure, pbc.index(False))
+    if sum(pbc) == 1:
+        return _stated_wire(structure, pbc.index(True))
+    empty = shape.vacuum(structure)
     if all(empty):
         spans, lengths = cluster_spans(reduced(structure.cell), structure.positions)
         if (lengths / 2 - spans).min() >= CLOUD:
@@ -80,23 +83,49 @@ def fitted_to_vacuum(structure: Structure) -> Choices:
         return {"structure.boundary": Choice("periodic", reason)}
     if sum(empty) == 1:
         return _layer(structure, empty)
-    cell, reason = _rounded(structure.cell * ANGSTROM_PER_BOHR), ""
+    reason = ""
     if any(empty):
         reason = "A wire: two of the vectors cross vacuum."
-    elif (copies := primitive(structure)[1]) > 1:
+    elif (copies := shape.primitive(structure)[1]) > 1:
         reason = (
             f"This is {copies} primitive cells, so its bands are folded. Unless you need them all, for a defect or "
             "for magnetic order, `acecli init --primitive` writes a much cheaper deck."
         )
-    return {"structure.cell": Choice(cell, reason)}
+    return {"structure.cell": Choice(_rounded(structure.cell * ANGSTROM_PER_BOHR), reason)}
+
+
+def _stated_layer(structure: Structure, axis: int) -> Choices:
+    """The vector that does not repeat is only a box. So it may become the third, and as long as a slab needs."""
+    cell = np.roll(structure.cell, 2 - axis, axis=0)
+    positions = in_one_piece(cell, structure.positions, 2)
+    height = max(heights(cell)[2], _slab_height(cell, positions) + 1e-6)
+    cell[2] = height * normal(cell)
+    choices = _layer(replace(structure, cell=cell, positions=positions), (False, False, True))
+    reason = "A layer, as the file's pbc says. The third vector crosses the vacuum, upright and long enough."
+    return choices | {"structure.cell": choices["structure.cell"]._replace(reason=reason)}
+
+
+def _stated_wire(structure: Structure, axis: int) -> Choices:
+    """There is no boundary for a wire, so its images are moved well apart."""
+    cell = structure.cell.copy()
+    positions = structure.positions
+    for across in {0, 1, 2} - {axis}:
+        positions = in_one_piece(structure.cell, positions, across)
+        lacking = 2 * PADDING / ANGSTROM_PER_BOHR - empty_gaps(structure.cell, positions)[across]
+        cell[across] *= 1 + max(lacking, 0) / heights(structure.cell)[across]
+    reason = "A wire, as the file's pbc says: two of the vectors cross vacuum."
+    return {
+        "structure.cell": Choice(_rounded(cell * ANGSTROM_PER_BOHR), reason),
+        "structure.atoms": _atoms(structure.symbols, positions * ANGSTROM_PER_BOHR),
+    }
 
 
 def _layer(structure: Structure, empty: tuple[bool, bool, bool]) -> Choices:
     """A slanted vector across the vacuum would hide some of the layer's symmetry, so it is set upright."""
     axis = empty.index(True)
-    normal = upright_cell(structure.cell, empty)[axis]
+    upright = upright_cell(structure.cell, empty)[axis]
     cell = structure.cell.copy()
-    cell[axis] = normal * (normal @ cell[axis]) / (normal @ normal)
+    cell[axis] = upright * (upright @ cell[axis]) / (upright @ upright)
     positions = in_one_piece(structure.cell, structure.positions, axis)
     reason = f"A layer: vector {axis + 1} crosses vacuum."
     if not np.allclose(cell, structure.cell, atol=1e-6):
@@ -111,7 +140,7 @@ def _layer(structure: Structure, empty: tuple[bool, bool, bool]) -> Choices:
 def _slab_or_periodic(cell: Array, positions: Array, axis: int, charge: float) -> Choice:
     if axis != 2 or charge:
         return Choice("periodic", 'Its images interact: "slab" needs a neutral layer, with vacuum along vector 3.')
-    needed = 2 * (thickness(cell, positions) + WHOLE_CLOUD)
+    needed = _slab_height(cell, positions)
     if np.linalg.norm(cell[2]) >= needed:
         return Choice("slab", "Its images do not interact, and levels count from the vacuum.")
     reason = (
@@ -119,6 +148,10 @@ def _slab_or_periodic(cell: Array, positions: Array, axis: int, charge: float) -
         f"{math.ceil(needed * ANGSTROM_PER_BOHR)} angstrom."
     )
     return Choice("periodic", reason)
+
+
+def _slab_height(cell: Array, positions: Array) -> float:
+    return 2 * (thickness(cell, positions) + WHOLE_CLOUD)
 
 
 def _atoms(symbols: tuple[str, ...], positions: Array) -> Choice:

@@ -9,11 +9,12 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.deck.radii import COVALENT_RADII
+from acecli.model import lattice
 from acecli.model.structure import Structure
 from acecli.units import ANGSTROM_PER_BOHR
 
 BOND = 1.2  # Atoms are bonded within this multiple of the sum of their covalent radii.
-MOST_TRIALS = 100_000  # combinations of oxidation states; only a compound of eight or more elements has so many
+MOST_TRIALS = 100_000  # Only a compound of eight or more elements has more combinations of oxidation states.
 
 # The electrons in the outer shell of each nonmetal, the most electronegative first.
 NONMETALS = {"He": 2, "Ne": 8, "Ar": 8, "F": 7, "O": 6, "Cl": 7, "N": 5, "Kr": 8, "Br": 7, "I": 7, "Xe": 8, "Rn": 8}
@@ -46,43 +47,60 @@ def shell_electrons(symbol: str, state: float) -> float:
 
 def high_spin(symbol: str, state: float) -> float:
     """The unpaired electrons in an ion's d or f shell, by Hund's rule."""
-    room, electrons = 14 if "f" in open_shell(symbol)[0] else 10, shell_electrons(symbol, state)
+    room = 14 if "f" in open_shell(symbol)[0] else 10
+    electrons = shell_electrons(symbol, state)
     return max(min(electrons, room - electrons), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Bonds:
-    """Each bond is listed from both ends. `shifts` counts the lattice vectors that it crosses."""
+    """Each bond is listed from both ends, in the order of `first`. Its arm points from that atom to the second."""
 
     first: Array
     second: Array
-    shifts: Array
+    arms: Array
 
     @staticmethod
     def of(structure: Structure) -> "Bonds":
-        from ase.neighborlist import primitive_neighbor_list
+        from scipy.spatial import KDTree
 
-        reach = [BOND * COVALENT_RADII.get(symbol, 1.7) / ANGSTROM_PER_BOHR for symbol in structure.symbols]
-        return Bonds(*primitive_neighbor_list("ijS", [True] * 3, structure.cell, structure.positions, reach))
+        radii = BOND * np.array([COVALENT_RADII.get(symbol, 1.7) for symbol in structure.symbols]) / ANGSTROM_PER_BOHR
+        cell = lattice.reduced(structure.cell)
+        fractional = structure.positions @ np.linalg.inv(cell) % 1.0
+        margin = lattice.reach(cell, 2 * radii.max())
+        shifts = np.array(list(itertools.product(*(range(-n, n + 1) for n in np.ceil(margin).astype(int)))))
+        images = fractional + shifts[:, None]
+        near = (abs(images - 0.5) <= 0.5 + margin).all(axis=-1)
+        image_atoms = np.nonzero(near)[1]
+        image_positions = images[near] @ cell
+        positions = fractional @ cell
+        pairs = KDTree(positions).sparse_distance_matrix(
+            KDTree(image_positions), 2 * radii.max(), output_type="ndarray"
+        )
+        pairs = pairs[(pairs["v"] > 1e-6) & (pairs["v"] < radii[pairs["i"]] + radii[image_atoms[pairs["j"]]])]
+        pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
+        return Bonds(pairs["i"], image_atoms[pairs["j"]], image_positions[pairs["j"]] - positions[pairs["i"]])
 
     def neighbours(self, atom: int) -> slice:
-        return slice(*np.searchsorted(self.first, (atom, atom + 1)))
+        """The bonds of one atom."""
+        return slice(*self.first.searchsorted((atom, atom + 1)))
 
     def molecules(self, count: int) -> list[list[int]]:
         """The atoms of each molecule, or no molecule at all if some bonds run on through the crystal."""
-        cells: dict[int, Array] = {}  # the periodic copy of each atom that belongs to its molecule
+        places: dict[int, Array] = {}  # Each atom's place is measured from the first atom of its molecule.
         found = []
         for seed in range(count):
-            if seed in cells:
+            if seed in places:
                 continue
-            cells[seed], members = np.zeros(3), [seed]
+            places[seed] = np.zeros(3)
+            members = [seed]
             for atom in members:
                 own = self.neighbours(atom)
-                for other, cell in zip(self.second[own].tolist(), cells[atom] + self.shifts[own], strict=True):
-                    if other not in cells:
-                        cells[other] = cell
+                for other, place in zip(self.second[own].tolist(), places[atom] + self.arms[own], strict=True):
+                    if other not in places:
+                        places[other] = place
                         members.append(other)
-                    elif (cells[other] != cell).any():
+                    elif abs(places[other] - place).max() > 1e-3:  # The bonds have led to another image of the atom.
                         return []
             found.append(members)
         return found
@@ -90,10 +108,15 @@ class Bonds:
 
 @dataclass(frozen=True)
 class Ions:
-    metals: dict[str, float]  # the mean oxidation state of each metal
-    anion: str  # the most electronegative element; empty if there are only metals
-    taken: float  # the electrons that the nonmetals take from the metals
-    excess: float  # the electrons that no bond or closed shell accounts for; negative if some are missing
+    metals: dict[str, float]  # This is the mean oxidation state of each metal.
+    nonmetals: dict[str, float]  # This is the same for the other elements, the most electronegative first.
+    taken: float  # The nonmetals take this many electrons from the metals.
+    excess: float  # No bond or closed shell accounts for this many electrons. It is negative if some are missing.
+
+    @property
+    def anion(self) -> str:
+        """The most electronegative element, or an empty text if there are only metals."""
+        return next(iter(self.nonmetals), "")
 
 
 def count_ions(structure: Structure, bonds: Bonds) -> Ions:
@@ -117,8 +140,10 @@ def count_ions(structure: Structure, bonds: Bonds) -> Ions:
     flexible = [s for s in metals if open_shell(s)[0] == "3d"] or [s for s in metals if open_shell(s)[0]]
     shifted = {symbol: states[symbol] - excess / sum(counts[s] for s in flexible) for symbol in flexible}
     if shifted and all(0 <= state <= max(_STATES.get(symbol, (3,))) for symbol, state in shifted.items()):
-        states, excess = states | shifted, 0.0
-    return Ions(states, "".join(nonmetals[:1]), -sum(charges[symbol] for symbol in nonmetals), excess)
+        states |= shifted
+        excess = 0.0
+    taken = -sum(charges[symbol] for symbol in nonmetals)
+    return Ions(states, {symbol: charges[symbol] / counts[symbol] for symbol in nonmetals}, taken, excess)
 
 
 def _cost(symbol: str, rank: int) -> int:
@@ -132,7 +157,8 @@ def _nonmetal_charges(symbol: str, structure: Structure, bonds: Bonds) -> list[i
     An atom with no more electronegative neighbour completes its octet, by the 8 − N rule. One that has such a
     neighbour gives its electrons away, but for those that it shares or gains in other bonds and any lone pairs.
     """
-    order, valence = list(NONMETALS), NONMETALS[symbol]
+    order = list(NONMETALS)
+    valence = NONMETALS[symbol]
     total = cations = 0
     for atom in structure.species[symbol]:
         others = [structure.symbols[other] for other in bonds.second[bonds.neighbours(atom)]]

@@ -1,18 +1,20 @@
 """The likely spin of an atom or a molecule."""
 
 from acecli.atoms.elements import ATOMIC_NUMBERS, valence_shells
-from acecli.deck.starter.ions import NONMETALS, Bonds, Ions, high_spin, open_shell
+from acecli.deck.defaults.ions import NONMETALS, Bonds, Ions, high_spin, open_shell
 from acecli.model.structure import Structure
 
-_OUTER = NONMETALS | {"Al": 3, "Ga": 3, "In": 3, "Sn": 4, "Pb": 4, "Bi": 5}  # electrons in the outer s and p shells
+# These are the electrons in the outer s and p shells.
+_OUTER = NONMETALS | {"Al": 3, "Ga": 3, "In": 3, "Sn": 4, "Pb": 4, "Bi": 5}
 _CHECK = "Compare the energies of other values, in steps of 2."
 
 
 def unpaired_electrons(structure: Structure, count: int, bonds: Bonds, ions: Ions) -> tuple[int, str]:
     """N↑ − N↓, and the reason in a sentence. `count` is the number of valence electrons."""
-    symbols, charge = structure.symbols, round(structure.charge)
-    if len(symbols) == 1:
-        return _atom(symbols[0], charge), "The free atom's spin follows Hund's rule."
+    symbols = structure.symbols
+    charge = round(structure.charge)
+    if len(symbols) == 1 and (hund := _atom(symbols[0], charge)) in range(count % 2, count + 1, 2):
+        return hund, "The free atom's spin follows Hund's rule."
     if _is_triplet(symbols, charge):
         return 2, "A triplet: like O₂, it has two electrons in a pair of equal orbitals."
     if not charge and not count % 2 and (moments := oxygen_moments(structure, bonds)):
@@ -38,12 +40,11 @@ def oxygen_moments(structure: Structure, bonds: Bonds) -> list[float]:
 
 def _atom(symbol: str, charge: int) -> int:
     """An ion of the d or f block loses its s electrons first. Any other is like the atom with as many electrons."""
-    from ase.data import chemical_symbols
-
     if open_shell(symbol)[0] and 2 <= charge <= open_shell(symbol)[1]:
         return round(high_spin(symbol, charge))
     lose_one = bool(open_shell(symbol)[0]) and charge == 1
-    like = symbol if lose_one else chemical_symbols[ATOMIC_NUMBERS[symbol] - charge]
+    elements = {number: element for element, number in ATOMIC_NUMBERS.items()}
+    like = symbol if lose_one else elements.get(ATOMIC_NUMBERS[symbol] - charge, symbol)
     shells = valence_shells(like, ATOMIC_NUMBERS[like])
     outer_s = max(shell.n for shell in shells)
     filled = [(l, electrons - (lose_one and (n, l) == (outer_s, 0))) for n, l, electrons in shells]
