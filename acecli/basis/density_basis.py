@@ -10,7 +10,6 @@ from acecli.atoms.pseudopotential import Radial
 from acecli.backend import Backend, default_backend, fft
 from acecli.basis import sphere
 from acecli.basis.fft_grid import FFTGrid, cheapest_grid
-from acecli.basis.planes import Planes
 from acecli.basis.stars import Stars
 from acecli.model import lattice
 from acecli.model.structure import Structure
@@ -55,7 +54,6 @@ class DensityBasis:
         self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
         self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
         self._transforms: dict[FFTGrid, fft.Transform] = {}
-        self._planes: dict[tuple[FFTGrid | None, Communicator], Planes] = {}
         self._for_orbitals: dict[bool, FFTGrid] = {}
 
     def for_orbitals(self, single: bool) -> FFTGrid:
@@ -74,16 +72,6 @@ class DensityBasis:
             self._transforms[on] = self.backend.transform(on.shape, indices, real=True, single=False)
         return self._transforms[on]
 
-    def planes(self, on: FFTGrid | None, comm: Communicator) -> Planes:
-        """The transform that these ranks share. `on` a grid its lines run along the last axis, as its points do.
-
-        On the deck's own grid they run along the first, which keeps the waves in their order."""
-        if (on, comm) not in self._planes:
-            half = self.miller[self.origin :]
-            indices, (x, y, z) = (on.indices(half)[:, [2, 0, 1]], on.shape) if on else (half, self.shape)
-            self._planes[on, comm] = Planes(indices, (z, x, y) if on else (x, y, z), comm)
-        return self._planes[on, comm]
-
     def whole(self, half: Array) -> Array:
         """Real fields (n, G), from their coefficients from G = 0 on."""
         fields = np.empty((len(half), len(self.g2)), complex)
@@ -95,23 +83,13 @@ class DensityBasis:
         """Collective. Real fields (n, G), from the coefficients of each rank's `own` waves."""
         return self.whole(self._world.joined(own, self._shares))
 
-    def to_real(self, fields: Array, on: FFTGrid | None = None, gradient: bool = False) -> Array:
-        """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` another.
+    def to_real(self, fields: Array, on: FFTGrid | None = None) -> Array:
+        """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` another."""
+        return self.half_to_real(fields[:, self.origin :].astype(complex, order="C"), on)
 
-        With `gradient`, each is followed by the three components of its gradient.
-        """
-        half = np.empty((len(fields), 4 if gradient else 1, self.origin + 1), complex)
-        half[:, 0] = fields[:, self.origin :]
-        if gradient:
-            np.multiply(1j * half[:, :1], self.g[self.origin :].T, out=half[:, 1:])
-        return self.half_to_real(half.reshape(-1, self.origin + 1), on)
-
-    def from_real(self, fields: Array, on: FFTGrid | None = None, gradient: bool = False) -> Array:
-        """The inverse of `to_real`, cut to the sphere. With `gradient` it is the transpose: f − ∇·u of each (f, u)."""
-        half = self.half_from_real(fields, on)
-        if gradient:
-            half = half[::4] - 1j * sum(half[1 + axis :: 4] * self.g[self.origin :, axis] for axis in range(3))
-        return self.whole(half)
+    def from_real(self, fields: Array, on: FFTGrid | None = None) -> Array:
+        """The inverse of `to_real`, cut to the sphere."""
+        return self.whole(self.half_from_real(fields, on))
 
     def half_to_real(self, half: Array, on: FFTGrid | None = None) -> Array:
         """`to_real` from the coefficients from G = 0 on, which it overwrites."""

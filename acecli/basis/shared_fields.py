@@ -7,11 +7,8 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
 from acecli.basis.fft_grid import FFTGrid
-from acecli.numerics.subspace import with_precision
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator, Part
-
-MANY_RANKS = 16  # from which on NumPy on some planes should beat a compiled transform of the whole; it is not timed
 
 _EVERY = slice(None)
 
@@ -94,47 +91,3 @@ def sum_of_shares(grid: DensityBasis, shares: Array, on: FFTGrid, comm: Communic
     The transform is in double precision, as its rounding would outweigh a density's tail in a vacuum.
     """
     return grid.whole(comm.sum(grid.half_from_real(shares, on)))
-
-
-def shared_fields(grid: DensityBasis, world: Communicator) -> "SharedFields | ByPlane":
-    return ByPlane(grid, world) if world.size >= MANY_RANKS else SharedFields(grid, world)
-
-
-class ByPlane:
-    """All ranks share each transform."""
-
-    def __init__(self, grid: DensityBasis, world: Communicator) -> None:
-        self.grid, self.planes = grid, grid.planes(None, world)
-        self._factors = np.vstack([np.ones(len(self.planes.own)), 1j * grid.g[grid.origin + self.planes.own].T])
-
-    def to_points(self, fields: Array, kinds: int) -> Array:
-        waves = fields[:, None, self.grid.origin + self.planes.own] * self._factors[:kinds]
-        values = self.planes.to_points(waves.reshape(len(fields) * kinds, waves.shape[2]))
-        return values.reshape(len(fields), kinds, values.shape[1])
-
-    def from_points(self, values: Array) -> Array:
-        count, kinds, points = values.shape
-        waves = self.planes.from_points(values.reshape(count * kinds, points))
-        own = np.sum(waves.reshape(count, kinds, waves.shape[1]) * self._factors[:kinds].conj(), axis=1)
-        return self.grid.whole(self.planes.joined(own))
-
-
-def on_every_rank(grid: DensityBasis, field: Array, on: FFTGrid, single: bool, comm: Communicator) -> Array:
-    """Collective. The values on a grid of one field (G,) that all ranks hold. They may travel as `single`."""
-    if comm.size < MANY_RANKS:
-        return grid.to_real(field[None], on)[0]
-    planes = grid.planes(on, comm)
-    values = planes.to_points(field[None, grid.origin + planes.own])
-    return comm.joined(with_precision(values, single), planes.points).reshape(on.shape)
-
-
-def summed(grid: DensityBasis, shares: Array, on: FFTGrid, single: bool, comm: Communicator) -> Array:
-    """Collective. Fields (n, G), from each rank's share of their values on a grid, which may travel as `single`.
-
-    The transform is in double precision, as its rounding would outweigh a density's tail in a vacuum.
-    """
-    if comm.size < MANY_RANKS:
-        return grid.whole(comm.sum(grid.half_from_real(shares, on)))
-    planes = grid.planes(on, comm)
-    values = comm.part_of_sum(with_precision(shares.reshape(len(shares), -1), single), planes.points).astype(float)
-    return grid.whole(planes.joined(planes.from_points(values)))

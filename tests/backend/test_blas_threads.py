@@ -31,6 +31,10 @@ WAYS = {
         "main.main(['run', 'deck.toml', '--threads', '1'])",
     ),
     "acecli.run": ("", RUN),
+    "variables that are set too late": (
+        "import numpy, acecli.job.resources as r; os.environ.update(dict.fromkeys(r.BLAS_VARIABLES, '1'))",
+        RUN,
+    ),
     "calculator": (
         "import ase.build; from acecli.calculator import ACE",
         "ACE(basis={'ecut': 4}, electrons={'functional': 'LDA'}, threads=1).get_forces(ase.build.bulk('Si'))",
