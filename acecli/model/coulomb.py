@@ -6,7 +6,10 @@ import numpy as np
 from scipy.special import erf
 
 from acecli.arrays import Array, Shape
+from acecli.backend.fft import smooth_size
 from acecli.model import lattice
+
+_NEARLY_SHORTEST = 1e-6  # Vectors whose squared lengths are within this share of the least count as the shortest.
 
 
 def bare(q2: Array) -> Array:
@@ -38,12 +41,21 @@ class Truncated:
     """erfc(ωr)/r inside the Wigner-Seitz cell and nothing beyond (Martyna and Tuckerman, JCP 110, 2810 (1999)).
 
     It is exact for charges that lie within half a cell of each other. The singular part erfc(βr)/r dies out
-    inside the cell and is transformed analytically; the smooth rest is transformed on the grid.
+    inside the cell and is transformed analytically; the smooth rest is transformed on a grid. That rest has kinks on
+    the cell's faces, which each grid aliases in its own way. So the grid runs along the lattice's shortest vectors,
+    whichever vectors the deck gives.
     """
 
     def __init__(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> None:
         # This β gives the tail at the cell's edge and the tail at the sphere's edge the same small size.
         self._beta = max(omega, float(np.sqrt(np.sqrt(8 * ecut) / lattice.shortest_length(cell))))
+        self._to_table = np.eye(3, dtype=int)  # It takes the deck's Miller indices to those of the table.
+        shortest = lattice.reduced(cell)
+        if np.sum(shortest**2) < np.sum(cell**2) * (1 - _NEARLY_SHORTEST):
+            self._to_table = np.rint(shortest @ np.linalg.inv(cell)).astype(int)
+            cell = shortest
+            bounds = lattice.reach(2 * np.pi * np.linalg.inv(cell).T, np.sqrt(8 * ecut)).astype(int)
+            shape = lattice.as_shape(np.array([smooth_size(2 * int(bound) + 1) for bound in bounds]))
         points = lattice.minimum_image(lattice.grid_fractions(shape) @ cell, cell)
         r, place = np.unique(np.linalg.norm(points, axis=-1).clip(1e-10), return_inverse=True)
         smooth = ((erf(self._beta * r) - erf(omega * r)) / r)[place].reshape(shape)
@@ -51,5 +63,6 @@ class Truncated:
 
     def __call__(self, miller: Sequence[Array], g2: Array) -> Array:
         """v(G), for three arrays of Miller indices that broadcast to the shape of g2."""
-        place = tuple(np.rint(m).astype(int) % n for m, n in zip(miller, self._table.shape, strict=True))
+        own = [sum(factor * m for factor, m in zip(row, miller, strict=True) if factor) for row in self._to_table]
+        place = tuple(np.rint(m).astype(int) % n for m, n in zip(own, self._table.shape, strict=True))
         return screened(g2, self._beta) + self._table[place]

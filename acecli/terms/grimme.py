@@ -8,17 +8,19 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.errors import AcecliError, InputError
+from acecli.model import lattice, slab
 from acecli.model.structure import Structure
+from acecli.model.vacuum import in_one_piece
 from acecli.parallel import threads
 from acecli.xc.functional import Functional, resolve_functional
 
 KINDS = ("d3bj", "d3zero", "d3bj-atm", "d3zero-atm", "d4")
 
-_HEAVIEST = "Lr"  # the last element that both models have reference data for
-# D3's sums in bohr: over pairs as far as pw.x takes them, and over triples and neighbours as far as the library does.
+_HEAVIEST = "Lr"  # This is the last element that both models have reference data for.
+# D3 sums pairs as far as pw.x does, and triples and neighbours as far as the library does. The ranges are in bohr.
 _D3_RANGES = (9000**0.5, 40.0, 40.0)
 
-# The libraries' name for each functional that has parameters, and our names for it. LibXC's components are sorted.
+# Each functional that has parameters stands under the libraries' name, with ours. LibXC's components are sorted.
 _METHODS = {
     "pbe": ("PBE", "GGA_C_PBE+GGA_X_PBE"),
     "pbesol": ("PBEsol", "GGA_C_PBE_SOL+GGA_X_PBE_SOL"),
@@ -46,12 +48,8 @@ _METHODS = {
 }
 # Under this name the libraries hold the parameters of three functionals. Those of zero damping are ωB97X-D3's.
 _ZERO_DAMPING_ONLY = {"wb97x": ("HYB_GGA_XC_WB97X_D3",)}
-# LibXC has only the electronic part of these, which was fitted together with a dispersion term.
-_FITTED_WITH_DISPERSION = {
-    "GGA_XC_B97_D": 'add electrons.dispersion, such as "d3bj"',
-    "HYB_GGA_XC_WB97X_D3": 'add electrons.dispersion = "d3zero"',
-    "HYB_GGA_XC_WB97X_D": 'acecli does not have that term, but it has wB97X-D3 with electrons.dispersion = "d3zero"',
-}
+# LibXC has only the electronic part of these, which was fitted together with this kind of dispersion.
+_FITTED_WITH_DISPERSION = {"GGA_XC_B97_D": "d3bj", "HYB_GGA_XC_WB97X_D3": "d3zero"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +66,19 @@ def check_available(kind: str, functional: Functional, structure: Structure) -> 
         raise InputError(f"{kind} has no data for {heavy[0]}, or any element beyond {_HEAVIEST}. Remove the key.")
 
 
+def check_complete(kind: str | None, functional: Functional) -> None:
+    """Raises InputError if the functional is incomplete without a dispersion term, and has none."""
+    for component in functional.components if kind is None else ():
+        if usual := _FITTED_WITH_DISPERSION.get(component.name):
+            raise InputError(
+                f"{functional.name} was fitted together with a dispersion term, and is incomplete without one. "
+                f'Add electrons.dispersion = "{usual}".'
+            )
+
+
 def advice(kind: str | None, functional: Functional) -> list[str]:
-    """A warning if the functional is incomplete without a dispersion term, and has none."""
-    return [
-        f"{functional.name} was fitted together with a dispersion term, which this run lacks: {remedy}."
-        for component in functional.components
-        if kind is None and (remedy := _FITTED_WITH_DISPERSION.get(component.name))
-    ]
+    check_complete(kind, functional)
+    return []
 
 
 def correction(kind: str, functional: Functional, structure: Structure) -> DispersionEnergy:
@@ -130,28 +134,34 @@ def _load(kind: str, method: str) -> Any:
 def _model(kind: str, structure: Structure) -> Any:
     """D3 repeats a slab only in its plane. D4's library knows only molecules and crystals, so it repeats the cell."""
     periodic = np.array(structure.boundary.periodic)
-    structure = _in_one_piece(structure)
+    structure = _compact(structure)
     numbers = np.array([ATOMIC_NUMBERS[symbol] for symbol in structure.symbols])
     if kind == "d4":
         from dftd4.interface import DispersionModel as D4
 
-        cell = {"lattice": structure.cell, "periodic": np.ones(3, bool)} if periodic.any() else {}
-        return D4(numbers, structure.positions, structure.charge, **cell)
+        if structure.isolated:
+            return D4(numbers, structure.positions, structure.charge)
+        cell = lattice.reduced(structure.cell)  # A slab's third vector may lean far over.
+        return D4(numbers, structure.positions, structure.charge, lattice=cell, periodic=np.ones(3, bool))
     from dftd3.interface import DispersionModel as D3
 
     # Across the vacuum, images are moved out of range: not every release of the library heeds a mixed `periodic`.
-    heights = 2 * np.pi / np.linalg.norm(structure.reciprocal, axis=1)
-    lattice = structure.cell * np.where(periodic, 1.0, 2 + max(_D3_RANGES) / heights)[:, None]
-    model = D3(numbers, structure.positions, lattice=lattice, periodic=np.ones(3, bool))
+    cell = structure.cell * np.where(periodic, 1.0, 2 + max(_D3_RANGES) / slab.heights(structure.cell))[:, None]
+    model = D3(numbers, structure.positions, lattice=cell, periodic=np.ones(3, bool))
     model.set_realspace_cutoff(*_D3_RANGES)
     return model
 
 
-def _in_one_piece(structure: Structure) -> Structure:
-    """A molecule or slab may be drawn across a face of its cell. Its atoms are moved to one side of the vacuum."""
-    fractional = structure.fractional % 1.0
-    for axis in np.flatnonzero(~np.array(structure.boundary.periodic)):
-        heights = np.sort(fractional[:, axis])
-        above_vacuum = heights[np.diff(heights, prepend=heights[-1] - 1).argmax()]
-        fractional[fractional[:, axis] < above_vacuum, axis] += 1
-    return replace(structure, positions=fractional @ structure.cell)
+def _compact(structure: Structure) -> Structure:
+    """The same atoms in the cell of the shortest vectors, since the libraries look only a few cells far.
+
+    A molecule or slab may be drawn across a face of its cell. Its atoms are moved to one side of the vacuum.
+    """
+    cell = (slab.reduced if structure.boundary.name == "slab" else lattice.reduced)(structure.cell)
+    if structure.isolated:  # No two of its atoms are half a cell apart.
+        first = structure.positions[0]
+        return replace(structure, cell=cell, positions=first + lattice.minimum_image(structure.positions - first, cell))
+    positions = structure.positions @ np.linalg.inv(cell) % 1.0 @ cell
+    if structure.boundary.name == "slab":
+        positions = in_one_piece(cell, positions, axis=2)
+    return replace(structure, cell=cell, positions=positions)

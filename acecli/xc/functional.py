@@ -338,6 +338,23 @@ def _supported(word: str) -> libxc.Info:
     return part
 
 
+# LibXC holds only the semilocal part of these, and has no flag that says so. Each was fitted together with a term
+# that acecli does not have. Those whose term it has are in `grimme.check_complete`.
+_LACKING = {
+    "nonlocal correlation": (
+        *("GGA_XC_BEEFVDW", "GGA_X_BEEFVDW", "GGA_X_B86_R", "GGA_X_C09X", "GGA_X_DF3_OPT1", "GGA_X_DF3_OPT2"),
+        *("GGA_X_LV_RPW86", "GGA_X_OPTB86B_VDW", "GGA_X_OPTB88_VDW", "GGA_X_OPTPBE_VDW", "GGA_X_PBEK1_VDW"),
+    ),
+    "a dispersion term of its own, which acecli does not have": (
+        *("GGA_XC_B97_3C", "GGA_XC_DLB97", "GGA_XC_OBLYP_D", "GGA_XC_OPBE_D", "GGA_XC_OPWLYP_D"),
+        *("GGA_X_REVSSB_D", "GGA_X_SSB_D"),
+    ),
+    'a dispersion term of its own, which acecli does not have (wB97X-D3 runs with dispersion = "d3zero")': (
+        "HYB_GGA_XC_WB97X_D",
+    ),
+}
+
+
 def _obstacle(part: libxc.Info) -> str | None:
     """Why the engine cannot run a LibXC functional."""
     if part.kind == libxc.KINETIC:
@@ -348,6 +365,8 @@ def _obstacle(part: libxc.Info) -> str | None:
         return "it is made for one or two dimensions"
     if part.flags & libxc.VV10:
         return "it needs nonlocal VV10 correlation"
+    if lacking := next((term for term, names in _LACKING.items() if part.name in names), None):
+        return f"it needs {lacking}"
     if not (part.flags & libxc.HAVE_EXC and part.flags & libxc.HAVE_VXC):
         return "it is a model potential with no energy"
     if part.beta and part.flags & libxc.YUKAWA:
