@@ -19,19 +19,13 @@ from acecli.parallel.comm import Communicator
 from acecli.postscf.excitation import continuation
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState, Solver, Start
-from acecli.postscf.relax import (
-    Optimiser,
-    Step,
-    at_geometry,
-    free_axes,
-    progress,
-    resumed_problem,
-    resumed_steps,
-    tight_enough,
-)
-from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
+from acecli.postscf.optimiser import Descent, Optimiser, distance, noise, unexplained
+from acecli.postscf.relax import Step, at_geometry, free_axes, prepared, progress, resumed_problem, resumed_steps
+from acecli.terms.grimme import correction
+from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
 
-_NOTABLE_PULAY = 0.3 / GPA_PER_AU  # shortens the edges by 0.1% at a bulk modulus of 100 GPa
+_NOTABLE_PULAY = 0.3 / GPA_PER_AU  # It shortens the edges by 0.1% at a bulk modulus of 100 GPa.
+_NOTABLE_STEP = 5e-3 / EV_PER_HA
 
 
 def derivatives(found: Derivatives, forces: bool, stress: bool) -> Results:
@@ -59,43 +53,118 @@ def relax(
     settings = deck.relax
     assert settings is not None
     steps = [] if resume is None else resumed_steps(problem, resume)
-    problem = tight_enough(problem if resume is None else resumed_problem(problem, resume), settings)
+    problem = prepared(problem, settings)
+    problem = problem if resume is None else resumed_problem(problem, resume)
     optimiser = Optimiser(steps[0].structure if steps else problem.structure, settings)
     stress = bool(settings.cell) or deck.output.stress
-    # Written anew, since a killed run may have got further than its checkpoint.
+    # These files are written anew, since a killed run may have got further than its checkpoint.
     output.store(TRAJECTORY, (_frame(deck, *item) for item in enumerate(steps)))
     output.store(STEPS, [_table(steps, settings)])
     while True:
         remember(progress(steps, problem))
-        ground, number = solver(problem, start), len(steps)
+        number = len(steps)
+        ground = solver(problem, start)
         if not ground.state.converged:
             reason = f"The SCF of relaxation step {number} did not finish."
             return ground, {"relaxation": _outcome(problem, number, False, reason)}
         found = Derivatives(ground)
-        step = Step(problem.structure, ground.state.energies["total"], found.forces, found.stress if stress else None)
+        pulay = world.broadcast(found.pulay_stress) if settings.cell else 0.0
+        energy = ground.state.energies["total"]
+        step = Step(problem.structure, energy, found.forces, found.stress if stress else None, pulay)
         steps.append(step)
         output.append(TRAJECTORY, _frame(deck, number, step))
         output.store(STEPS, [_table(steps, settings)])
         output.log(_step_summary(number, step, settings))
-        relaxed = world.broadcast(step.residual(settings) < settings.fmax)
-        if relaxed or number >= settings.max_steps:
-            if relaxed:
+        geometry = world.on_root(partial(_next_geometry, optimiser, steps, settings, output.log))
+        if geometry is None:
+            outcome = world.on_root(partial(_ending, problem, steps, settings))
+            if outcome["converged"]:
                 output.store(RELAXED, [_frame(deck, number, step)])
-            outcome = _outcome(problem, number, relaxed, _verdict(step, number, relaxed, settings))
-            if settings.cell:
-                outcome |= {"enthalpy_ha": step.enthalpy(settings), "pulay_stress_ha_per_bohr3": found.pulay_stress}
             return ground, {"relaxation": outcome} | derivatives(found, True, stress)
-        grid, start = problem.basis.fft_grid, continuation(ground)
-        del ground, found  # two systems need not fit in memory
-        problem = at_geometry(problem, *world.on_root(partial(optimiser.propose, steps)))
+        grid = problem.basis.fft_grid
+        start = continuation(ground)
+        del ground, found  # Two systems need not fit in memory.
+        problem = at_geometry(problem, *geometry)
         if problem.basis.fft_grid != grid:
             shape = " x ".join(map(str, problem.basis.fft_grid))
             output.log([f"The cell has outgrown its grid, which is now {shape}."])
 
 
+def _next_geometry(
+    optimiser: Optimiser, steps: Sequence[Step], settings: RelaxSettings, log: Callable[[list[str]], None]
+) -> tuple[Array, Array] | None:
+    """The cell and the positions to solve next, or None if the relaxation ends with its last step."""
+    descent = Descent.of(steps, settings)
+    last = steps[-1]
+    lowest = descent.lowest.structure
+    if last not in descent.kept:
+        log([f"  This is above step {steps.index(descent.lowest)}, so the relaxation goes back there."])
+    elif last.is_relaxed(settings):
+        return None
+    if not descent.blocked and len(steps) <= settings.max_steps:
+        return optimiser.propose(steps)
+    # All results belong to the last geometry. If that is above the start, the lowest is solved once more.
+    uphill = last.enthalpy(settings) - steps[0].enthalpy(settings) > noise(steps[0], last) or last not in descent.kept
+    return (lowest.cell, lowest.positions) if uphill and distance(lowest, last.structure) > 0 else None
+
+
+def _ending(problem: Problem, steps: Sequence[Step], settings: RelaxSettings) -> Results:
+    descent = Descent.of(steps, settings)
+    last = steps[-1]
+    number = len(steps) - 1
+    relaxed = last.is_relaxed(settings) and last in descent.kept
+    jump = _step_in_dispersion(problem, steps, settings)
+    limits = f"a relax.fmax of {settings.fmax:g}"
+    if settings.max_stress:
+        limits += f" and a relax.max_stress of {settings.max_stress * GPA_PER_AU:g} GPa"
+    unrelaxed = f"Not relaxed at step {number}: {_residuals(last, settings)}, against {limits}."
+    if relaxed:
+        message = f"Relaxed to {last.residual(settings):.2e} Ha/bohr at step {number}."
+    elif descent.blocked:
+        cause = jump or "The SCF may reach another state there: try other initial moments, or a smearing."
+        message = f"{unrelaxed} The energy rises in a step along the forces, so this is the lowest geometry. {cause}"
+    else:
+        message = (
+            f"{unrelaxed} Raise relax.max_steps and continue with --restart, "
+            f"or start from the last frame of {TRAJECTORY}."
+        )
+    outcome = _outcome(problem, number, relaxed, message) | {"energy_step": jump}
+    if settings.cell:
+        outcome |= {"enthalpy_ha": last.enthalpy(settings), "pulay_stress_ha_per_bohr3": last.pulay_stress}
+    return outcome
+
+
+def _step_in_dispersion(problem: Problem, steps: Sequence[Step], settings: RelaxSettings) -> str | None:
+    """Names the largest step in the energy that the relaxation has crossed, up or down, if dispersion is its cause."""
+    kind = problem.dispersion
+    if kind is None or len(steps) < 2:
+        return None
+
+    def dispersion_alone(step: Step) -> Step:
+        found = correction(kind, problem.functional, step.structure)
+        return Step(step.structure, found.energy, -found.gradient, found.virial / step.structure.volume)
+
+    # A move to a geometry may have begun at any earlier one, so each is compared with the nearest of those.
+    pairs = [
+        (min(steps[:number], key=lambda earlier: distance(earlier.structure, step.structure)), step)
+        for number, step in enumerate(steps[1:], start=1)
+    ]
+    one, other = max(pairs, key=lambda pair: abs(unexplained(*pair, settings)))
+    size = abs(unexplained(dispersion_alone(one), dispersion_alone(other), settings))
+    if size < _NOTABLE_STEP:
+        return None
+    instead = '"d3bj", which is smooth there' if kind == "d4" else '"d4", or "none"'
+    return (
+        f"The {kind} dispersion energy has a step of {size * EV_PER_HA:.2g} eV between relaxation steps "
+        f"{steps.index(one)} and {steps.index(other)}, where its C6 coefficients switch from one reference to another. "
+        f"That is an artefact of the model, which may decide the geometry. Use electrons.dispersion = {instead}."
+    )
+
+
 def _frame(deck: Deck, number: int, step: Step) -> str:
     assert deck.relax is not None
-    marks = free_axes(len(step.forces), deck.relax), deck.problem.electrons.initial_moments
+    electrons = deck.problem.electrons
+    marks = free_axes(len(step.forces), deck.relax), electrons.initial_moments, electrons.magnetization
     return extxyz.frame(step.structure, deck.title, number, step.energy, step.forces, step.stress, *marks)
 
 
@@ -121,16 +190,10 @@ def _step_summary(number: int, step: Step, settings: RelaxSettings) -> Iterator[
 
 def _residuals(step: Step, settings: RelaxSettings) -> str:
     cell = f" and cell force {step.cell_force(settings):.2e}" if settings.cell else ""
-    return f"largest force {step.largest_force(settings):.2e}{cell} Ha/bohr"
-
-
-def _verdict(step: Step, steps: int, relaxed: bool, settings: RelaxSettings) -> str:
-    if relaxed:
-        return f"Relaxed to {step.residual(settings):.2e} Ha/bohr at step {steps}."
-    return (
-        f"Not relaxed at step {steps}: {_residuals(step, settings)}, against a relax.fmax of {settings.fmax:g}. "
-        f"Raise relax.max_steps and continue with --restart, or start from the last frame of {TRAJECTORY}."
+    stress = (
+        f", free stress {abs(step.free_stress(settings)).max() * GPA_PER_AU:.3g} GPa" if settings.max_stress else ""
     )
+    return f"largest force {step.largest_force(settings):.2e}{cell} Ha/bohr{stress}"
 
 
 def _outcome(problem: Problem, steps: int, converged: bool, message: str) -> Results:
@@ -141,7 +204,14 @@ def _outcome(problem: Problem, steps: int, converged: bool, message: str) -> Res
         "converged": converged,
         "steps": steps,
         "message": message,
-        "structure": {"units": "bohr", "cell": structure.cell.tolist(), "atoms": atoms},
+        "structure": {
+            "units": "bohr",
+            "cell": structure.cell.tolist(),
+            "atoms": atoms,
+            "charge": structure.charge,
+            "boundary": structure.boundary.name,
+        },
+        "energy_step": None,
         "enthalpy_ha": None,
         "pulay_stress_ha_per_bohr3": None,
     }
@@ -166,7 +236,9 @@ def summary(results: Results) -> Iterator[str]:
 
 
 def warnings(results: Results) -> Iterator[str]:
-    """The stress is too large by the Pulay stress wherever it is reported, whether or not the cell is relaxed."""
+    if jump := results.get("relaxation", {}).get("energy_step"):
+        yield jump
+    # The stress is too large by the Pulay stress wherever it is reported, whether or not the cell is relaxed.
     if (excess := -results.get("pulay_stress_ha_per_bohr3", 0.0)) <= _NOTABLE_PULAY:
         return
     size = f"about {excess * GPA_PER_AU:.1f} GPa (Pulay stress)"

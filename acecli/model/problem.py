@@ -21,6 +21,8 @@ class BasisSettings:
     kshift: tuple[float, float, float] = (0.0, 0.0, 0.0)
     symmetry: bool = True
     dielectric_kpoints: Shape | None = None  # a mesh for ε∞ alone
+    # The shifts of the mesh's rotated copies that are sampled, where a relaxation or a checkpoint has fixed them.
+    copy_shifts: tuple[tuple[float, float, float], ...] | None = None
 
 
 @dataclass(frozen=True)

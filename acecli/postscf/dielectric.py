@@ -22,6 +22,7 @@ from acecli.basis.vector_stars import VectorStars, cartesian_rotations
 from acecli.electrons.block import Block
 from acecli.electrons.density import Potential
 from acecli.electrons.operator import LocalPotential
+from acecli.electrons.occupations import NO_GAP, smallest_gap
 from acecli.errors import AcecliError, NotConvergedError
 from acecli.model.kmesh import KMesh, build_kmesh
 from acecli.model.lattice import as_shape
@@ -82,13 +83,13 @@ class ResponseMesh:
     @staticmethod
     def shifted(kpoints: Shape | Array, structure: Structure) -> "ResponseMesh":
         """Half a step off Γ, where the gap is often smallest. ε∞ converges several times sooner on such a mesh."""
-        a, b, c = (0.0 if empty else 0.5 for empty in vacuum_axes(structure.cell, structure.positions))
+        a, b, c = (0.0 if empty else 0.5 for empty in _flat_axes(structure))
         return ResponseMesh(as_shape(np.array(kpoints)), (a, b, c))
 
     @staticmethod
     def first(structure: Structure) -> "ResponseMesh":
         counts = np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / _SPACING - 1e-6)
-        return ResponseMesh.shifted(counts, structure)
+        return ResponseMesh.shifted(np.where(_flat_axes(structure), 1, counts), structure)
 
     def better(self, structure: Structure) -> "ResponseMesh":
         """The same mesh shifted, or if it is shifted already, one that is a third denser."""
@@ -99,7 +100,13 @@ class ResponseMesh:
         return ResponseMesh.shifted(np.array(counts), structure)
 
     def of(self, problem: Problem) -> Problem:
-        return replace(problem, basis=replace(problem.basis, kpoints=self.kpoints, kshift=self.kshift))
+        basis = replace(problem.basis, kpoints=self.kpoints, kshift=self.kshift, copy_shifts=None)
+        return replace(problem, basis=basis)
+
+
+def _flat_axes(structure: Structure) -> Array:
+    """Whether the bands are flat along each reciprocal vector, as they are across a vacuum."""
+    return np.logical_or(vacuum_axes(structure.cell, structure.positions), np.logical_not(structure.boundary.periodic))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,21 +129,14 @@ def dielectric_tensor(
 ) -> Dielectric:
     """Collective. ε∞ of the problem's semilocal functional, which for a hybrid is PBE. Occupations must be fixed.
 
-    `known` is the problem's own ground state, if there is one. It saves the SCF where functional and mesh are the same.
+    `known` is the problem's own ground state, if there is one. It starts the SCF where the functional is the same.
     The response of spinors is not computed: their problem gives way to its scalar-relativistic part.
     """
-    if coupled := problem.electrons.spin_orbit:
-        pseudos = {symbol: pseudo.without_spin_orbit() for symbol, pseudo in problem.pseudopotentials.items()}
-        problem = replace(problem, pseudopotentials=pseudos, electrons=replace(problem.electrons, spin_orbit=False))
-    semilocal = replace(
-        problem,
-        functional=starting_functional(problem.functional),
-        dispersion=None,
-        electrons=replace(problem.electrons, bands=problem.occupied_bands + 1),
-        scf=ScfSettings(_SCF_TOLERANCE, mixing=problem.scf.mixing, max_inner=problem.scf.max_inner),
-    )
+    coupled = problem.electrons.spin_orbit
+    semilocal = _semilocal(problem)
+    semilocal = replace(semilocal, electrons=replace(semilocal.electrons, bands=semilocal.occupied_bands + 1))
     own = ResponseMesh(problem.basis.kpoints, problem.basis.kshift)
-    start = known if sampling == own and not problem.functional.hybrid and not coupled else None
+    start = None if problem.functional.hybrid or coupled else known
     response = _Response(_ground_state(sampling.of(semilocal), world, stop, start), stop)
     # A shifted mesh steps over a gap that closes at a point, so Γ and the deck's own points are looked at too.
     response.look_at(np.vstack([np.zeros(3), *([] if sampling == own else build_kmesh(semilocal).kpoints)]))
@@ -144,6 +144,43 @@ def dielectric_tensor(
     check = sampling.better(problem.structure)
     check_tensor = response.on_mesh(build_kmesh(check.of(semilocal)))
     return Dielectric(semilocal.functional.name, response.gap, sampling, tensor, check, check_tensor, coupled)
+
+
+def as_insulator(
+    problem: Problem, world: Communicator, stop: Callable[[], bool], known: GroundState | None = None
+) -> Problem:
+    """Collective. The problem with whole occupations in place of a smearing. Raises `NoGap` for a metal.
+
+    The smeared ground state says how many bands each spin fills. It is solved here, unless it is `known`.
+    """
+    electrons = problem.electrons
+    if not electrons.smearing:
+        return problem
+    ground = known or _ground_state(_semilocal(problem), world, stop, None)
+    system = ground.system
+    counts = (ground.state.filling.occupations * system.mesh.weights[:, None]).sum(axis=(1, 2))
+    filled = np.rint(counts).astype(int)
+    levels = ground.state.eigenvalues
+    full = np.broadcast_to(np.arange(levels.shape[-1]) < filled[:, None, None], levels.shape)
+    whole = abs(filled.sum() * system.spin.electrons_per_band - problem.electron_count) < 1e-6
+    if not whole or round(problem.electron_count) % 2 > system.spins - 1 or smallest_gap(levels, full) < NO_GAP:
+        raise NoGap(f"{system.problem.functional.name} gives this solid no gap")
+    moment = float(filled[0] - filled[1]) if system.spins == 2 else None
+    return replace(problem, electrons=replace(electrons, smearing=None, smearing_width=0.0, magnetization=moment))
+
+
+def _semilocal(problem: Problem) -> Problem:
+    """The problem without exact exchange, spin-orbit coupling or dispersion, at the tolerance that ε∞ needs."""
+    if problem.electrons.spin_orbit:
+        pseudos = {symbol: pseudo.without_spin_orbit() for symbol, pseudo in problem.pseudopotentials.items()}
+        electrons = replace(problem.electrons, spin_orbit=False, bands=math.ceil(problem.electrons.bands / 2))
+        problem = replace(problem, pseudopotentials=pseudos, electrons=electrons)
+    return replace(
+        problem,
+        functional=starting_functional(problem.functional),
+        dispersion=None,
+        scf=ScfSettings(_SCF_TOLERANCE, mixing=problem.scf.mixing, max_inner=problem.scf.max_inner),
+    )
 
 
 def _ground_state(

@@ -38,7 +38,8 @@ def density_of_states(ground: GroundState) -> Dos:
 
 def of_levels(levels: Array, mesh: KMesh, reciprocal: Array, spinor: int = 1) -> Dos:
     """`levels` is (spin, irreducible k, band), of orbitals with `spinor` components."""
-    edges, counts = _bin_edges(levels), []
+    edges = _bin_edges(levels)
+    counts = []
     for spin in levels:
         spans, _, weights = _spans(spin, mesh, reciprocal)
         share = _tetrahedron_below if _is_fine(mesh) else _gaussian_below
@@ -47,7 +48,9 @@ def of_levels(levels: Array, mesh: KMesh, reciprocal: Array, spinor: int = 1) ->
             below += np.bincount(edge, weights[row] * share(edges[edge], spans[row]), len(edges))
         counts.append(below * 2 / (len(levels) * spinor))
     limit = float(levels[..., -1].min())
-    method, limit = ("tetrahedra", limit) if _is_fine(mesh) else ("gaussian", limit - 3 * WIDTH)
+    if not _is_fine(mesh):
+        limit -= 3 * WIDTH
+    method = "tetrahedra" if _is_fine(mesh) else "gaussian"
     return Dos(method, edges[1:] - STEP / 2, np.diff(counts).clip(0) / STEP, limit)
 
 
@@ -66,7 +69,8 @@ def _characters_below(edges: Array, levels: Array, characters: Array, mesh: KMes
     from scipy.sparse import coo_array
 
     spans, members, weights = _spans(levels, mesh, reciprocal)
-    table, size = characters.reshape(levels.size, -1), members.shape[1]
+    table = characters.reshape(levels.size, -1)
+    size = members.shape[1]
 
     def gather(row: Array, edge: Array, shares: Array) -> Array:
         """Σ share · characters at each edge, over the levels that make up these rows."""
@@ -85,7 +89,8 @@ def _is_fine(mesh: KMesh) -> bool:
 
 
 def _bin_edges(levels: Array) -> Array:
-    first, last = np.floor((levels.min() - _TAILS) / STEP), np.ceil((levels.max() + _TAILS) / STEP)
+    first = np.floor((levels.min() - _TAILS) / STEP)
+    last = np.ceil((levels.max() + _TAILS) / STEP)
     return (np.arange(first, last + 2) - 0.5) * STEP
 
 
@@ -170,7 +175,6 @@ def _tetrahedra(mesh: KMesh, reciprocal: Array) -> tuple[Array, Array]:
     moves = np.rint(sign[:, None] * shortest @ np.linalg.inv(steps)).astype(int)
     walks = np.array([np.cumsum([0 * moves[0], *order], axis=0) for order in itertools.permutations(moves)])
     points = (np.indices(mesh.shape).reshape(3, -1).T[:, None, None] + walks).reshape(-1, 4, 3) % mesh.shape
-    source = np.array([image.source for image in mesh.images]).reshape(mesh.shape)
-    corners = np.sort(source[points[..., 0], points[..., 1], points[..., 2]], axis=1)
+    corners = np.sort(mesh.sources[:, points[..., 0], points[..., 1], points[..., 2]].reshape(-1, 4), axis=1)
     distinct, counts = np.unique(corners, axis=0, return_counts=True)
     return distinct, counts / counts.sum()

@@ -7,6 +7,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import InputError
+from acecli.model.bravais import idealised
 from acecli.model.requests import BandSettings
 from acecli.model.structure import Structure
 from acecli.model.vacuum import upright_cell, vacuum_axes
@@ -42,11 +43,12 @@ def build_path(structure: Structure, settings: BandSettings) -> BandPath:
     lengths = np.array([np.linalg.norm((b[1] - a[1]) @ structure.reciprocal) for a, b in ends])
     steps = np.ones(len(ends), int)
     for _ in range(settings.points - len(pieces) - len(ends)):
-        steps[np.argmax((lengths / steps).round(9))] += 1  # rounded, so that the cell's orientation breaks no ties
+        steps[np.argmax((lengths / steps).round(9))] += 1  # Rounding keeps the cell's orientation from breaking ties.
 
     kpoints: list[Array] = []
     distances: list[float] = []
-    labels, segments = {}, []
+    labels = {}
+    segments = []
     sizes = zip(lengths.tolist(), steps.tolist(), strict=True)
     for piece in pieces:
         labels[len(kpoints)] = piece[0][0]
@@ -65,7 +67,7 @@ def lattice_name(structure: Structure) -> str:
     """The Bravais lattice, which gives the letters of a path their meaning."""
     from ase.cell import Cell
 
-    return str(Cell(structure.cell * ANGSTROM_PER_BOHR).get_bravais_lattice().longname)
+    return str(Cell(idealised(structure.cell) * ANGSTROM_PER_BOHR).get_bravais_lattice().longname)
 
 
 def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]:
@@ -75,10 +77,10 @@ def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]
     from ase.dft.kpoints import parse_path_string
 
     vacuum = vacuum_axes(structure.cell, structure.positions)
-    vacuum = vacuum[0], vacuum[1], vacuum[2] or not structure.boundary.periodic[2]  # a slab, however thin its vacuum
+    vacuum = vacuum[0], vacuum[1], vacuum[2] or not structure.boundary.periodic[2]  # A slab's vacuum may be thin.
     if settings.path is None and 0 < sum(vacuum) < 3:
-        return [_round_the_zone(structure, vacuum)]
-    known, standard = _special_points(structure.cell)
+        return [_round_the_zone(structure.cell, vacuum)]
+    known, standard = special_points(structure.cell, settings.path or "")
     pieces = parse_path_string(settings.path or standard)
     if unknown := sorted({label for piece in pieces for label in piece} - set(known)):
         raise InputError(
@@ -87,13 +89,29 @@ def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]
     return [[(label, np.array(known[label], float)) for label in piece] for piece in pieces]
 
 
+def special_points(cell: Array, path: str = "") -> tuple[dict[str, Array], str]:
+    """The labelled points of the lattice that the cell's numbers stand for, and the letters of its standard path.
+
+    A cell that is typed to a few decimals has a lower symmetry than its author meant. It keeps that symmetry only if
+    `path` names a point that the ideal lattice lacks.
+    """
+    from ase.dft.kpoints import parse_path_string
+
+    wanted = {label for piece in parse_path_string(path) for label in piece}
+    ideal = _special_points(idealised(cell))
+    if wanted <= set(ideal[0]):
+        return ideal
+    literal = _special_points(cell)
+    return literal if wanted <= set(literal[0]) else ideal
+
+
 def _special_points(cell: Array) -> tuple[dict[str, Array], str]:
-    """The lattice's labelled points, and the letters of its standard path."""
     from ase.cell import Cell
 
     lattice = Cell(cell * ANGSTROM_PER_BOHR)
     try:
-        standard, variant = lattice.bandpath(npoints=0), lattice.get_bravais_lattice().variant
+        standard = lattice.bandpath(npoints=0)
+        variant = lattice.get_bravais_lattice().variant
     except (RuntimeError, ValueError, AssertionError):
         raise InputError('bands.path: the lattice is not recognised; give [["G", k1, k2, k3], ...].') from None
     known = standard.special_points
@@ -102,15 +120,16 @@ def _special_points(cell: Array) -> tuple[dict[str, Array], str]:
     return known, standard.path
 
 
-def _round_the_zone(structure: Structure, vacuum: tuple[bool, bool, bool]) -> list[Corner]:
+def _round_the_zone(cell: Array, vacuum: tuple[bool, bool, bool]) -> list[Corner]:
     """The path of a layer or a wire, which leaves out the directions across the vacuum, where bands are flat.
 
     A layer's goes from Γ along the edge of its two-dimensional zone and back: ΓMKΓ, ΓXMΓ or ΓXSYΓ for the common
     lattices. A wire's goes from Γ to the end of its zone.
     """
-    upright = upright_cell(structure.cell, vacuum)
+    upright = idealised(upright_cell(cell, vacuum), typed=cell)
     known, standard = _special_points(upright)
-    reciprocal, periodic = np.linalg.inv(upright).T, np.logical_not(vacuum)
+    reciprocal = np.linalg.inv(upright).T
+    periodic = np.logical_not(vacuum)
     edge = {label: k @ reciprocal for label, k in known.items() if label != "G" and abs(k[~periodic]).max() < 1e-8}
     labels = list(edge)
     if len(labels) > 1:
@@ -118,10 +137,12 @@ def _round_the_zone(structure: Structure, vacuum: tuple[bool, bool, bool]) -> li
         angle = {label: np.arctan2(*(k @ plane)) for label, k in edge.items()}
         labels.sort(key=angle.__getitem__)
         angles = np.array([angle[label] for label in labels])
-        first = np.argmax(np.diff(angles, prepend=angles[-1] - 2 * np.pi))  # the points begin after the widest gap
+        # The points begin after the widest gap.
+        first = np.argmax(np.diff(angles, prepend=angles[-1] - 2 * np.pi))
         labels = labels[first:] + labels[:first]
         labels = [*min(labels, labels[::-1], key=lambda order: (standard + order[0]).index(order[0])), "G"]
-    return [(label, structure.cell @ edge.get(label, np.zeros(3))) for label in ["G", *labels]]
+    vectors = np.where(periodic[:, None], upright, cell)
+    return [(label, vectors @ edge.get(label, np.zeros(3))) for label in ["G", *labels]]
 
 
 def _with_x_the_farther(points: dict[str, Array], variant: str, reciprocal: Array) -> dict[str, Array]:

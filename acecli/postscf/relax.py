@@ -1,18 +1,21 @@
-"""Relaxation of the atoms and the cell: when to stop, and where ASE's BFGS goes next."""
+"""Relaxation of the atoms and the cell: its steps, when to stop, and what a restart needs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.backend.fft import smooth_size
 from acecli.model import lattice
+from acecli.model.kmesh import NEARLY_SYMMETRIC, with_fixed_copies
 from acecli.model.problem import Problem
 from acecli.model.requests import RelaxSettings
 from acecli.model.structure import Structure
-from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
+from acecli.units import ANGSTROM_PER_BOHR
+
+# A free cell gets the copies of a shifted mesh for any lattice that it may relax to, within this strain.
+_REACHABLE_STRAIN = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class Step:
     energy: float
     forces: Array
     stress: Array | None
+    pulay_stress: float = 0.0  # It is estimated only if the cell is free.
 
     def enthalpy(self, settings: RelaxSettings) -> float:
         """E + PΩ, which a relaxation minimises."""
@@ -37,17 +41,28 @@ class Step:
         assert self.stress is not None
         return self.stress + settings.pressure * np.eye(3)
 
+    def free_stress(self, settings: RelaxSettings) -> Array:
+        """The part of σ + P that the cell is free to follow."""
+        return (free_strains(self.structure.cell, settings.cell) @ self.net_stress(settings).ravel()).reshape(3, 3)
+
     def cell_force(self, settings: RelaxSettings) -> float:
         """The free part of the stress on the scale of `fmax`, as in ASE: Ω(σ + P) per atom, over one ångström."""
         if not settings.cell:
             return 0.0
-        virial = self.structure.volume / len(self.forces) * self.net_stress(settings)
-        free = free_strains(self.structure.cell, settings.cell) @ virial.ravel()
-        return float(np.linalg.norm(free.reshape(3, 3), axis=1).max() * ANGSTROM_PER_BOHR)
+        return float(np.linalg.norm(self.free_stress(settings), axis=1).max() * _force_per_stress(self.structure))
 
     def residual(self, settings: RelaxSettings) -> float:
         """What `fmax` bounds."""
         return max(self.largest_force(settings), self.cell_force(settings))
+
+    def is_relaxed(self, settings: RelaxSettings) -> bool:
+        if settings.max_stress and abs(self.free_stress(settings)).max() >= settings.max_stress:
+            return False
+        return self.residual(settings) < settings.fmax
+
+
+def _force_per_stress(structure: Structure) -> float:
+    return structure.volume / len(structure.symbols) * ANGSTROM_PER_BOHR
 
 
 def free_axes(atoms: int, settings: RelaxSettings) -> Array:
@@ -66,7 +81,8 @@ def free_strains(cell: Array, freedom: bool | str) -> Array:
     """
     trace = np.outer(np.eye(3), np.eye(3)) / 3
     if freedom in ("ab", "c"):
-        free, duals = (0, 1) if freedom == "ab" else (2,), np.linalg.inv(cell).T
+        free = (0, 1) if freedom == "ab" else (2,)
+        duals = np.linalg.inv(cell).T
         basis = np.linalg.qr(np.transpose([np.outer(cell[i], duals[j]).ravel() for i in free for j in free]))[0]
         return basis @ basis.T
     return {True: np.eye(9), "volume": trace, "shape": np.eye(9) - trace}[freedom]
@@ -74,7 +90,8 @@ def free_strains(cell: Array, freedom: bool | str) -> Array:
 
 def at_geometry(problem: Problem, cell: Array, positions: Array) -> Problem:
     """The problem moved, at its own cutoff. The grid grows when it must, and never shrinks: it cannot flicker."""
-    structure, basis = replace(problem.structure, cell=cell, positions=positions), problem.basis
+    structure = replace(problem.structure, cell=cell, positions=positions)
+    basis = problem.basis
     if not np.array_equal(cell, problem.structure.cell):
         needed = 2 * lattice.points_within(structure.reciprocal, np.sqrt(8 * basis.ecut)).max(axis=0) + 1
         sizes = [n if n >= least else smooth_size(int(least)) for n, least in zip(basis.fft_grid, needed, strict=True)]
@@ -82,63 +99,15 @@ def at_geometry(problem: Problem, cell: Array, positions: Array) -> Problem:
     return replace(problem, structure=structure, basis=basis)
 
 
-def tight_enough(problem: Problem, settings: RelaxSettings) -> Problem:
-    """The error of a force goes as the root of the SCF's. At this tolerance it is about a tenth of `fmax`."""
-    tolerance = min(problem.scf.tolerance, max(settings.fmax**2 / 40, 1e-12))
-    return replace(problem, scf=replace(problem.scf, tolerance=tolerance))
+def prepared(problem: Problem, settings: RelaxSettings) -> Problem:
+    """The problem with the k-points that it keeps throughout, and an SCF that is tight enough.
 
-
-class Optimiser:
-    """All its state follows from the steps so far, so a restart needs only those, whatever the version of ASE.
-
-    BFGS starts from a multiple of the identity, so it never moves along a direction in which it has seen no force.
-    A constraint is therefore a projection of the forces.
+    The error of a force goes as the root of the SCF's. At this tolerance it is about a tenth of the threshold.
     """
-
-    def __init__(self, first: Structure, settings: RelaxSettings) -> None:
-        from ase import Atoms
-        from ase.filters import FrechetCellFilter
-        from ase.optimize import BFGS
-        from ase.parallel import DummyMPI
-
-        self._settings, self._seen = settings, 0
-        self._free = free = free_axes(len(first.symbols), settings)
-
-        class ConstrainedCell(FrechetCellFilter):
-            """Its coordinates are the atoms' in the first cell, and three more rows that hold U."""
-
-            def get_forces(self, **kwargs: Any) -> Array:
-                forces = super().get_forces(**kwargs)
-                on_cell = free_strains(first.cell, settings.cell) @ forces[-3:].ravel()
-                return np.vstack([forces[:-3] * free, on_cell.reshape(3, 3)])
-
-        self._atoms = Atoms(first.symbols, cell=first.cell * ANGSTROM_PER_BOHR, pbc=True)
-        # With this scale a strain is about as stiff as a bond in a cell of any size.
-        scale = np.sqrt(2 * len(first.symbols))
-        moving = ConstrainedCell(self._atoms, exp_cell_factor=scale) if settings.cell else self._atoms
-        self._bfgs = BFGS(moving, logfile=None, comm=DummyMPI())  # type: ignore[arg-type]
-
-    def propose(self, steps: Sequence[Step]) -> tuple[Array, Array]:
-        """The cell and the positions that follow `steps`, which extend those of the last call."""
-        from ase.calculators.singlepoint import SinglePointCalculator
-
-        atoms, settings = self._atoms, self._settings
-        for step in steps[self._seen :]:
-            atoms.cell[:] = step.structure.cell * ANGSTROM_PER_BOHR
-            atoms.positions[:] = step.structure.positions * ANGSTROM_PER_BOHR
-            known = {"forces": step.forces * self._free * EV_PER_HA / ANGSTROM_PER_BOHR}
-            if settings.cell:
-                known["stress"] = step.net_stress(settings) * EV_PER_HA / ANGSTROM_PER_BOHR**3
-            atoms.calc = SinglePointCalculator(atoms, energy=step.enthalpy(settings) * EV_PER_HA, **known)
-            self._bfgs.step()
-        self._seen, last = len(steps), steps[-1].structure
-        cell, positions = atoms.cell.array / ANGSTROM_PER_BOHR, atoms.positions / ANGSTROM_PER_BOHR
-        # What is held is copied, so that it stays to the last bit.
-        if not settings.cell:
-            return last.cell, np.where(self._free, positions, last.positions)
-        held = {"ab": [2], "c": [0, 1]}.get(str(settings.cell), [])
-        cell[held] = last.cell[held]
-        return cell, positions
+    problem = with_fixed_copies(problem, _REACHABLE_STRAIN if settings.cell else NEARLY_SYMMETRIC)
+    threshold = min(settings.fmax, (settings.max_stress or np.inf) * _force_per_stress(problem.structure))
+    tolerance = min(problem.scf.tolerance, max(threshold**2 / 40, 1e-12))
+    return replace(problem, scf=replace(problem.scf, tolerance=tolerance))
 
 
 def progress(steps: Sequence[Step], problem: Problem) -> dict[str, Array]:
@@ -152,6 +121,7 @@ def progress(steps: Sequence[Step], problem: Problem) -> dict[str, Array]:
         "energies": np.array([step.energy for step in steps], float),
         "forces": np.reshape([step.forces for step in steps], (len(steps), len(problem.structure.symbols), 3)),
         "stresses": np.reshape([unknown if step.stress is None else step.stress for step in steps], (-1, 3, 3)),
+        "pulay_stresses": np.array([step.pulay_stress for step in steps], float),
     }
 
 
@@ -163,8 +133,10 @@ def resumed_problem(problem: Problem, stored: dict[str, Array]) -> Problem:
 
 
 def resumed_steps(problem: Problem, stored: dict[str, Array]) -> list[Step]:
-    columns = (stored[name] for name in ("cells", "positions", "energies", "forces", "stresses"))
-    return [
-        Step(replace(problem.structure, cell=cell, positions=x), float(e), f, None if np.isnan(s).any() else s)
-        for cell, x, e, f, s in zip(*columns, strict=False)
-    ]
+    steps = []
+    for number, energy in enumerate(stored["energies"].tolist()):
+        structure = replace(problem.structure, cell=stored["cells"][number], positions=stored["positions"][number])
+        stress = None if np.isnan(stored["stresses"][number]).any() else stored["stresses"][number]
+        pulay = float(stored["pulay_stresses"][number]) if "pulay_stresses" in stored else 0.0
+        steps.append(Step(structure, energy, stored["forces"][number], stress, pulay))
+    return steps

@@ -20,7 +20,8 @@ from acecli.plots import relaxation as plot_relaxation
 from acecli.postscf.excitation import continuation
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState
-from acecli.postscf.relax import Optimiser, Step, at_geometry
+from acecli.postscf.optimiser import Optimiser
+from acecli.postscf.relax import Step, at_geometry
 from acecli.scf.guess import cold_start
 from acecli.scf.hamiltonian import Hamiltonian
 from acecli.scf.mean_field import MeanField
@@ -180,7 +181,8 @@ def test_orbitals_follow_changes_of_symmetry_and_of_the_plane_waves():
 
 
 def test_orbitals_follow_across_ranks():
-    script = "import json, tests.postscf.test_relax as t; from acecli.parallel.mpi import world; s = t.handovers(world())\n"
+    script = "import json, tests.postscf.test_relax as t; from acecli.parallel.mpi import world\n"
+    script += "s = t.handovers(world())\n"
     script += "if world().rank == 0: print(json.dumps(s))"
     call = [MPIEXEC, "-n", "2", sys.executable, "-c", script]
     done = subprocess.run(call, capture_output=True, text=True, cwd=ROOT, timeout=300, check=True)

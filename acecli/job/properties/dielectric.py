@@ -13,15 +13,15 @@ from acecli.job.results import Results
 from acecli.model.problem import Problem
 from acecli.model.vacuum import vacuum_axes
 from acecli.parallel.comm import Communicator
-from acecli.postscf.dielectric import Dielectric, NoGap, ResponseMesh, Stopped, dielectric_tensor
+from acecli.postscf.dielectric import Dielectric, NoGap, ResponseMesh, Stopped, as_insulator, dielectric_tensor
 from acecli.postscf.dielectric_hybrid import completed
 from acecli.postscf.ground_state import GroundState
 from acecli.units import EV_PER_HA
 
 # A hybrid's gap grows by 4 to 15 eV for each unit of 1/ε∞, so this much moves it by 0.03 eV at most.
 _SHARE_ERROR = 2e-3
-_MOST_MESHES = 4  # each has 2.4 times the points of the last
-_DOUBTFUL = 0.02  # the relative error of ε∞ that earns a warning
+_MOST_MESHES = 4  # Each has 2.4 times the points of the last.
+_DOUBTFUL = 0.02  # This relative error of ε∞ calls for a denser mesh.
 
 Warn = Callable[..., None]
 Stop = Callable[[], bool]
@@ -34,7 +34,8 @@ def settle(
 
     `known` is what an earlier call returned, whose ε∞ and ω then stay. If `stop` says so, this raises `Stopped`.
     """
-    functional, found = problem.functional, known or {}
+    functional = problem.functional
+    found = known or {}
     if known:
         earlier = known["dielectric_hybrid"]
         functional = completed(functional, earlier["epsilon"], earlier["screening_per_bohr"])
@@ -70,7 +71,8 @@ def settle(
 
 def compute(context: Context) -> Results:
     system = context.ground.system
-    problem, structure = system.problem, system.problem.structure
+    problem = system.problem
+    structure = problem.structure
     try:
         dielectric = _converged(problem, system.world, context.log, context.stop, context.ground)
     except Stopped:
@@ -88,7 +90,7 @@ def compute(context: Context) -> Results:
             "The dielectric tensor is that without spin-orbit coupling, as the response of spinors is not computed. "
             "Where the coupling narrows the gap, the true one is larger."
         )
-    if _error(dielectric) > _DOUBTFUL * _mean(dielectric.tensor):
+    if _doubtful(dielectric):
         context.warn(f"{_not_converged(dielectric)} Set basis.dielectric_kpoints to a denser mesh.")
     if any(vacuum_axes(structure.cell, structure.positions)):
         context.warn(
@@ -99,7 +101,8 @@ def compute(context: Context) -> Results:
 
 def summary(results: Results) -> Iterator[str]:
     if found := results.get("dielectric"):
-        tensor, check = np.array(results["dielectric_tensor"]), np.array(found["check_tensor"])
+        tensor = np.array(results["dielectric_tensor"])
+        check = np.array(found["check_tensor"])
         yield from (
             "",
             f"Dielectric tensor ε∞ of {found['functional']}, whose gap on these points is {found['gap_ev']:.2f} eV",
@@ -115,19 +118,16 @@ def summary(results: Results) -> Iterator[str]:
 def _converged(
     problem: Problem, world: Communicator, log: Log, stop: Stop, known: GroundState | None = None
 ) -> Dielectric:
-    """On the mesh that the deck sets. For a dielectric-dependent hybrid it need set none, and one is then found."""
-    basis, structure, attempts = problem.basis, problem.structure, 1
-    if basis.dielectric_kpoints:
-        sampling = ResponseMesh.shifted(basis.dielectric_kpoints, structure)
-    elif problem.functional.dielectric_dependent:
-        sampling, attempts = ResponseMesh.first(structure), _MOST_MESHES
-    else:
-        sampling = ResponseMesh(basis.kpoints, basis.kshift)
+    """On the mesh that the deck sets, shifted. If it sets none, on ever denser meshes until one is enough."""
+    given = problem.basis.dielectric_kpoints
+    sampling = ResponseMesh.shifted(given, problem.structure) if given else ResponseMesh.first(problem.structure)
     log([""])
-    for _ in range(attempts):
+    insulator = as_insulator(problem, world, stop, known)
+    for _ in range(1 if given else _MOST_MESHES):
         log([f"Computing ε∞ on {_mesh(sampling.kpoints, sampling.kshift)}{_scalar(problem)}"])
-        dielectric = dielectric_tensor(problem, sampling, world, stop, known)
-        if _share_error(dielectric) <= _SHARE_ERROR:
+        dielectric = dielectric_tensor(insulator, sampling, world, stop, known)
+        # A dielectric-dependent hybrid needs only 1/ε∞, which converges sooner where ε∞ is large.
+        if _share_error(dielectric) <= _SHARE_ERROR and (problem.functional.pending or not _doubtful(dielectric)):
             break
         sampling = dielectric.check_sampling
     return dielectric
@@ -160,6 +160,10 @@ def _mean(tensor: Array) -> float:
 
 def _error(dielectric: Dielectric) -> float:
     return float(abs(dielectric.tensor - dielectric.check_tensor).max())
+
+
+def _doubtful(dielectric: Dielectric) -> bool:
+    return _error(dielectric) > _DOUBTFUL * _mean(dielectric.tensor)
 
 
 def _share_error(dielectric: Dielectric) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.electrons.occupations import band_edges
+from acecli.electrons.occupations import FULL, LIGHT, band_edges
 from acecli.io.cube import cube_text
 from acecli.io.tables import csv_text
 from acecli.job import report
@@ -17,15 +17,16 @@ from acecli.postscf.ground_state import GroundState
 from acecli.units import EV_PER_HA
 
 _DESCRIPTION = "Electrostatic energy of an electron (local pseudopotential + Hartree), Ha"
-# Electrons per bohr³ in the middle of a vacuum. A tail ρ ∝ exp(−2κz) lowers the potential by πρ/κ², which for a
-# work function of 5 eV is 10 meV at this density.
+# The middle of a vacuum holds fewer electrons per bohr³ than this. A tail ρ ∝ exp(−2κz) lowers the potential by
+# πρ/κ², which for a work function of 5 eV is 10 meV at this density.
 _EMPTY = 4e-5
 # A dipole makes the vacuum levels of a layer's two faces differ. Up to this step, one level stands for both.
 _FLAT = 0.01 / EV_PER_HA
 
 
 def compute(context: Context) -> Results:
-    problem, field = context.ground.system.problem, Electrostatics(context.ground)
+    problem = context.ground.system.problem
+    field = Electrostatics(context.ground)
     values = context.kept["potential"] = field.on_grid()
     averages = [
         {
@@ -34,7 +35,8 @@ def compute(context: Context) -> Results:
         }
         for axis, (count, height) in enumerate(zip(values.shape, heights(problem.structure.cell), strict=True))
     ]
-    is_slab, highest = problem.structure.boundary.name == "slab", _highest_electron(context.ground)
+    is_slab = problem.structure.boundary.name == "slab"
+    highest = _highest_electron(context.ground)
     vacuum = _slab_levels(context.ground) if is_slab else _vacuum_level(field, context.warn)
     if vacuum is not None and highest is None:
         context.warn(
@@ -57,7 +59,8 @@ def files(context: Context, results: Results) -> Iterator[File]:
         for row in zip(average["heights_bohr"], average["potential_ev"], strict=True)
     )
     yield "potential.csv", [csv_text(["axis", "height_bohr", "potential_ev"], rows)]
-    problem, values = context.ground.system.problem, context.kept["potential"]
+    problem = context.ground.system.problem
+    values = context.kept["potential"]
     yield "potential.cube", cube_text(context.deck.title, _DESCRIPTION, problem.structure, problem.valences, values)
 
 
@@ -74,10 +77,11 @@ def _slab_levels(ground: GroundState) -> Array | float:
 def _vacuum_level(field: Electrostatics, warn: Callable[[str], None]) -> float | None:
     """None for a crystal, and with a warning for a vacuum in which the potential does not level off."""
     if field.structure.isolated:
-        return 0.0  # without images, the potential is measured from its value at infinity
+        return 0.0  # Without images, the potential is measured from its value at infinity.
     if not (vacua := field.vacua()):
         return None
-    fullest, steepest = max(vacua, key=lambda v: v.density), max(vacua, key=lambda v: abs(v.step))
+    fullest = max(vacua, key=lambda vacuum: vacuum.density)
+    steepest = max(vacua, key=lambda vacuum: abs(vacuum.step))
     isolate = 'Set structure.boundary = "isolated".' if len(vacua) == 3 else None
     if field.structure.charge:
         cause = "the background that neutralises a charged periodic cell fills the vacuum"
@@ -99,11 +103,21 @@ def _vacuum_level(field: Electrostatics, warn: Callable[[str], None]) -> float |
 
 
 def _highest_electron(ground: GroundState) -> float | None:
-    """The Fermi level (the higher of two, with a fixed moment), or without smearing the highest occupied level."""
-    state, bands = ground.state, ground.system.problem.electrons.bands
-    if state.filling.fermi:
-        return max(state.filling.fermi)
-    return band_edges(state.eigenvalues[..., :bands], state.filling.occupations[..., :bands])[0]
+    """The top of the valence band, or in a metal the Fermi level. A Fermi level inside a gap holds no electron."""
+    state = ground.state
+    bands = ground.system.problem.electrons.bands
+    levels = state.eigenvalues[..., :bands]
+    occupations = state.filling.occupations[..., :bands]
+    if not state.filling.fermi:
+        return band_edges(levels, occupations)[0]
+    # With a fixed moment each spin has its own Fermi level, and either spin may have a gap, or be empty.
+    pools = len(state.filling.fermi)
+    highest = []
+    for fermi, own, f in zip(state.filling.fermi, np.split(levels, pools), np.split(occupations, pools), strict=True):
+        if f.max() > LIGHT:
+            top = band_edges(own, f)[0] if f.max() > FULL else None
+            highest.append(fermi if top is None else top)
+    return max(highest)
 
 
 def summary(results: Results) -> Iterator[str]:
