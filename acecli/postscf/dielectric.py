@@ -21,8 +21,8 @@ from acecli.arrays import Array, Shape
 from acecli.basis.vector_stars import VectorStars, cartesian_rotations
 from acecli.electrons.block import Block
 from acecli.electrons.density import Potential
-from acecli.electrons.operator import LocalPotential
 from acecli.electrons.occupations import NO_GAP, smallest_gap
+from acecli.electrons.operator import LocalPotential
 from acecli.errors import AcecliError, NotConvergedError
 from acecli.model.kmesh import KMesh, build_kmesh
 from acecli.model.lattice import as_shape
@@ -162,6 +162,7 @@ def as_insulator(
     filled = np.rint(counts).astype(int)
     levels = ground.state.eigenvalues
     full = np.broadcast_to(np.arange(levels.shape[-1]) < filled[:, None, None], levels.shape)
+    # Without collinear spin, levels come in pairs, and an odd number of electrons makes a metal.
     whole = abs(filled.sum() * system.spin.electrons_per_band - problem.electron_count) < 1e-6
     if not whole or round(problem.electron_count) % 2 > system.spins - 1 or smallest_gap(levels, full) < NO_GAP:
         raise NoGap(f"{system.problem.functional.name} gives this solid no gap")

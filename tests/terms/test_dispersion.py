@@ -94,10 +94,30 @@ def test_parameters_of_another_functional_are_refused(functional, exchange, kind
         load(deck)
 
 
-def test_a_functional_that_was_fitted_with_dispersion_asks_for_it():
-    assert any("fitted together" in text for text in load(water("wB97X-D3")).warnings)
-    whole = load(water("wB97X-D3", electrons={"dispersion": "d3zero"}))
-    assert not any("fitted together" in text for text in whole.warnings)
+@pytest.mark.parametrize(("functional", "kind"), [("wB97X-D3", "d3zero"), ("GGA_XC_B97_D", "d3bj")])
+def test_a_functional_that_was_fitted_with_dispersion_needs_it(functional, kind):
+    with pytest.raises(InputError, match=f'fitted together.*dispersion = "{kind}"'):
+        load(water(functional))
+    assert load(water(functional, electrons={"dispersion": kind})).problem.dispersion == kind
+
+
+@pytest.mark.parametrize("kind", ["d4", "d3bj"])
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_the_choice_of_lattice_vectors_does_not_matter(boundary, kind):
+    structure = replace(CRYSTAL, boundary=BOUNDARIES[boundary], positions=CRYSTAL.positions * [1, 0.6, 0.6])
+    skewed = np.array([[1, 0, 0], [4, 1, 0], [-3, 2, 1]]) @ CRYSTAL.cell
+    found, expected = (correction(kind, PBE, replace(structure, cell=cell)) for cell in (skewed, CRYSTAL.cell))
+    assert found.energy == pytest.approx(expected.energy, abs=1e-11)
+    assert found.gradient == pytest.approx(expected.gradient, abs=1e-11)
+    assert found.virial == pytest.approx(expected.virial, abs=1e-10)
+
+
+def test_a_rhombohedral_cell_has_the_d4_energy_of_its_reduced_cell():
+    """3R-MoS₂, whose usual cell has three long vectors at a sharp angle."""
+    cell = np.array([[1.585, -0.9151, 6.1267], [0.0, 1.8302, 6.1267], [-1.585, -0.9151, 6.1267]]) / 0.529177
+    structure = Structure(cell, ("Mo", "S", "S"), np.outer([0, 0.2477, 0.419], cell.sum(axis=0)))
+    reduced = np.array([[1, -1, 0], [0, 1, -1], [0, 0, 1]]) @ cell
+    assert energy("d4", structure) == pytest.approx(energy("d4", structure, cell=reduced), abs=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
