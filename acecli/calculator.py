@@ -253,11 +253,11 @@ def _levels(found: Results) -> dict[str, Any]:
 def _whole_mesh(mesh: KMesh) -> dict[str, Array]:
     """ASE's tetrahedra need the points as its own Monkhorst-Pack mesh, moved by less than a step."""
     shape = np.array(mesh.shape)
-    ours = np.array([image.kpoint for image in mesh.images])
+    ours = mesh.points[: shape.prod()]  # The rotated copies of a shifted mesh come after it.
     theirs = monkhorst_pack(shape)
     theirs += np.round((ours[0] - theirs[0]) * shape, 10) % 1 / shape
     sources = np.zeros(mesh.shape, int)
-    sources[tuple((np.rint((ours - theirs[0]) * shape).astype(int) % shape).T)] = [x.source for x in mesh.images]
+    sources[tuple((np.rint((ours - theirs[0]) * shape).astype(int) % shape).T)] = mesh.sources[0].ravel()
     return {"bz_kpoints": theirs, "bz_to_ibz": sources.ravel()}
 
 

@@ -17,11 +17,20 @@ FCC = [[0.0, 0.5, 0.5], [0.5, 0.0, 0.5], [0.5, 0.5, 0.0]]
 
 
 def crystal(cell, atoms, ecut, functional):
-    """A deck at Γ with no spin and no smearing, so that it leaves none of these to the starter."""
+    """A deck at Γ with no spin and no smearing, so that it leaves none of these to the starter.
+
+    Its gap is that of the mesh, and its bare numbers are in atomic units.
+    """
     structure = {"units": "bohr", "cell": np.array(cell).tolist(), "coordinates": "fractional", "atoms": atoms}
     electrons = {"functional": functional, "smearing": "none", "spin": False}
     basis = {"ecut": ecut, "kpoints": [1, 1, 1]}
-    return {"default_units": True, "structure": structure, "basis": basis, "electrons": electrons}
+    return {
+        "default_units": True,
+        "structure": structure,
+        "basis": basis,
+        "electrons": electrons,
+        "output": {"edges": False},
+    }
 
 
 def molecule(cell, atoms, ecut, functional):

@@ -87,7 +87,7 @@ def deviations(found: dict[str, Any], expected: dict[str, Any], atoms: int) -> d
     }
     differences["total_ha_per_atom"] = differences.pop("total_ha") / atoms
     for key in expected.keys() & {"gap_ev", "eigenvalues_ev", "forces_ha_per_bohr", "stress_ha_per_bohr3"}:
-        differences[key] = _difference(found.get(key), expected[key])
+        differences[key] = _difference(found.get("mesh_gap_ev" if key == "gap_ev" else key), expected[key])
     if "forces_ha_per_bohr" in differences:  # pw.x subtracts the net force
         differences["forces_ha_per_bohr"] -= differences["forces_ha_per_bohr"].mean(axis=0)
     occupations = found.get("occupations")

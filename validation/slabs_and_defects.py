@@ -80,7 +80,7 @@ def slopes() -> bool:
 
 def ion() -> bool:
     """A proton in a cubic lattice of helium atoms. The correction should take away most of the cell's effect."""
-    tables = {"basis": {"ecut": 6}, "electrons": {"functional": "PBE"}}
+    tables = {"basis": {"ecut": 6, "kpoints": 1}, "electrons": {"functional": "PBE", "smearing": "none", "spin": False}}
     spacing, raw, corrected = 7.0, [], []
     one = deck(spacing * np.eye(3), ["He"], np.zeros((1, 3)), **tables, output={"dielectric": True})
     one["basis"]["kpoints"] = [3, 3, 3]

@@ -44,8 +44,10 @@ def _sizes(deck: "Deck", ranks: int, threads: int) -> Iterator[tuple[str, str]]:
     from acecli.model import lattice
     from acecli.parallel.layout import group_count
 
-    problem, basis = problem_of(deck), deck.problem.basis
-    mesh, spins = math.prod(basis.kpoints), problem.electrons.spins
+    problem = problem_of(deck)
+    basis = problem.basis
+    mesh = math.prod(basis.kpoints)
+    spins = problem.electrons.spins
     size = memory.sizes(problem, None if mesh <= _REDUCED else mesh // memory.LARGEST_STAR)
     waves = f"about {size.plane_waves:.0f}"
     if math.prod(basis.fft_grid) <= _COUNTED:
@@ -56,7 +58,8 @@ def _sizes(deck: "Deck", ranks: int, threads: int) -> Iterator[tuple[str, str]]:
     yield "Electrons", f"{problem.electron_count:g}"
     kind = ", spinors of one electron each" if problem.electrons.spin_orbit else ", for each spin" * (spins == 2)
     yield "Bands", f"{problem.electrons.bands} reported, {size.carried} carried{kind}"
-    yield "k-points", f"{'at least ' * (mesh > _REDUCED)}{size.kpoints} irreducible, of {mesh}"
+    copies = " and any rotated copies" * (any(basis.kshift) and basis.symmetry)
+    yield "k-points", f"{'at least ' * (mesh > _REDUCED)}{size.kpoints} irreducible, of {mesh}{copies}"
     yield "Plane waves", waves + " at the first k-point" * (mesh > 1)
     yield "Density grid", " x ".join(map(str, basis.fft_grid))
     if problem.functional.hybrid:
@@ -66,7 +69,8 @@ def _sizes(deck: "Deck", ranks: int, threads: int) -> Iterator[tuple[str, str]]:
     seconds = timing.pace() * timing.estimate(deck, size, ranks, threads)
     yield "Time", f"about {timing.amount(seconds)} on cores like this one" + ", for each geometry" * bool(deck.relax)
     parts = memory.predict(deck, size, ranks, threads)
-    peak, room = sum(parts.values()), min(resources.memory_limits().values())
+    peak = sum(parts.values())
+    room = min(resources.memory_limits().values())
     yield "Peak memory per rank", memory.amount(peak)
     yield from ((f"  {name}", memory.amount(part)) for name, part in parts.items())
     if ranks * peak > room:

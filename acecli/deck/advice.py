@@ -15,7 +15,6 @@ from acecli.io.pseudo import pseudopotential_warnings
 from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
 from acecli.model.symmetry import find_symmetry
-from acecli.terms import grimme
 from acecli.units import EV_PER_HA
 from acecli.xc.functional import resolve_functional
 
@@ -34,7 +33,6 @@ def warnings(draft: Draft, problem: Problem) -> list[str]:
         *_unsuitable_potentials(problem),
         *_cutoff_too_low_for_the_stress(draft, problem),
         *_potentials_without_spin_orbit(problem),
-        *grimme.advice(problem.dispersion, problem.functional),
         *_meshes_that_break_symmetry(problem),
         *_keys_without_effect(draft, problem),
     ]

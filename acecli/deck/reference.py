@@ -119,9 +119,10 @@ is a cell thinner than {plausibility.THINNEST:g} bohr.""",  # noqa: E501
 Along each lattice vector a, the default grid has at least 2⌊√(8·`ecut`)·|a|/2π⌋ + 1 points. That number is rounded up
 to the next one with no prime factor above 5.
 
-**Shifted meshes.** A shifted mesh can have less symmetry than the crystal, as it does in an fcc cell. The density,
-forces and stress are still given the crystal's whole symmetry, which amounts to sampling the mesh's rotated copies too.
-With `symmetry = false`, only the points of the mesh count.""",
+**Shifted meshes.** A shifted mesh can have less symmetry than the lattice, as in an fcc or hexagonal cell. Its copies
+under the lattice's rotations are then sampled too, as in pw.x, wherever the atoms are. That costs nothing in a crystal
+that has those rotations, and up to four times the k-points in one that does not. A lattice counts as symmetric to
+within 2%, or 12% if `relax.cell` frees it. With `symmetry = false`, only the points of the mesh count.""",
     "pseudopotentials": """\
 [Pseudopotentials](pseudopotentials.md) describes the families and the file formats.
 
@@ -180,7 +181,6 @@ as levels that meet.
 | A very wide smearing | The width is above {advice.VERY_WIDE_SMEARING:g} Ha, in whatever unit |
 | A mesh with less symmetry than the crystal | A rotation of the crystal does not map the proportions of `basis.kpoints` or `exchange.qpoints` onto themselves, or it moves a shifted mesh while `basis.symmetry` is `false`. Forces and shear stress then appear where symmetry forbids them |
 | A key with no effect | `scf.max_outer` is changed for a functional with no exact exchange, or a key of `[exchange]` is changed beside `fraction = 0` |
-| A missing dispersion term | The functional was fitted together with one, and the deck has none |
 | Lengths in the wrong unit | The bonds are about half or twice as long as the atoms' covalent radii suggest |
 | A potential made for another functional | The potential names a functional that is neither the deck's nor the one that the deck's hybrid is built on |"""  # noqa: E501
 

@@ -87,13 +87,13 @@ def at_setting(deck: Deck, setting: Setting, tolerance: float) -> Tables:
     return tables
 
 
-def bare_run(deck: Deck, tables: Tables, stress: bool, bands: bool) -> Tables:
-    """The same problem with no relaxation, and no output but the stress or the band path where they are wanted."""
-    dropped = ("relax",) if bands else ("relax", "bands")
+def bare_run(deck: Deck, tables: Tables, stress: bool, gap: bool) -> Tables:
+    """The same problem with no relaxation, and with only the output that the stress or the gap needs."""
+    dropped = ("relax",) if gap else ("relax", "bands")
     tables = {name: copy.copy(table) for name, table in tables.items() if name not in dropped}
     if not deck.problem.functional.awaits_epsilon:
         tables["basis"].pop("dielectric_kpoints", None)
-    return tables | {"output": {"stress": stress}}
+    return tables | {"output": {"stress": stress, "edges": gap and deck.output.edges}}
 
 
 def _k_per_q(deck: Deck) -> list[int]:

@@ -9,16 +9,12 @@ from acecli.deck.draft import Draft
 from acecli.deck.geometry import Listing
 from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
 from acecli.model.structure import Structure
-from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
+from acecli.postscf.path import special_points
+from acecli.units import GPA_PER_AU
 
 
 def build_output(draft: Draft, bands: int) -> OutputSettings:
     output = OutputSettings(**{field.name: draft[f"output.{field.name}"] for field in fields(OutputSettings)})
-    if output.dielectric and draft["electrons.smearing"] != "none":
-        draft.refuse(
-            "output.dielectric",
-            "needs whole occupations, as a metal has no ε∞; remove this key, or for an insulator electrons.smearing",
-        )
     if max(output.orbitals, default=0) > bands:
         draft.refuse(
             "output.orbitals", f"band {max(output.orbitals)} is beyond the {bands} computed; raise electrons.bands"
@@ -100,13 +96,8 @@ def build_bands(draft: Draft, structure: Structure) -> BandSettings:
     corners = path or ()
     heights = {label: abs(k3) for label, _, _, k3 in corners if k3} if not isinstance(path, str) else {}
     if isinstance(path, str):
-        from ase.cell import Cell
-
         corners = re.findall(r"[A-Z][0-9]?", path)
-        try:
-            known = Cell(structure.cell * ANGSTROM_PER_BOHR).bandpath(npoints=0).special_points
-        except (RuntimeError, ValueError, AssertionError):
-            raise draft.refuse("bands.path", 'the lattice is not recognised; give [["G", k1, k2, k3], ...]') from None
+        known = draft.blame("bands.path", special_points, structure.cell, path)[0]
         heights = {label: abs(known[label][2]) for label in corners if label in known}
         if unknown := sorted(set(corners) - set(known)):
             draft.refuse(

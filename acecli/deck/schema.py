@@ -106,7 +106,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "dielectric_kpoints": Key(
             _mesh(limits.KPOINTS),
             "The mesh of the [dielectric tensor](dielectric.md) alone. It is shifted by half a step.",
-            otherwise="`kpoints` and `kshift`; found by the run for `DD-PBE0` and `RS-DDH`",
+            otherwise="a converged mesh that the run finds",
         ),
         "symmetry": Key(
             v.BOOLEAN,

@@ -11,6 +11,8 @@ from acecli.deck.electrons import Species
 from acecli.io.pseudo import hinted_cutoff
 from acecli.model.problem import BasisSettings, ExchangeSettings, ScfSettings
 from acecli.model.structure import Structure
+from acecli.model.vacuum import vacuum_axes
+from acecli.terms import grimme
 from acecli.xc.functional import Functional, resolve_functional
 
 DIVERGENCE_KEYS = ("exchange.divergence", "exchange.gamma_extrapolation")
@@ -125,14 +127,10 @@ def check_dielectric_dependence(draft: Draft, functional: Functional, structure:
         draft.refuse("output.dielectric", 'needs structure.boundary = "periodic"; remove one of the two')
     if not functional.dielectric_dependent:
         return
-    from acecli.model.vacuum import vacuum_axes
-
     if draft["structure.boundary"] != "periodic" or any(vacuum_axes(structure.cell, structure.positions)):
         for key in ("epsilon", "screening") if name == "RS-DDH" else ("epsilon",):
             if f"exchange.{key}" not in draft:
                 draft.refuse(f"exchange.{key}", f"missing; {name} cannot compute it in a cell with vacuum, so give it")
-    elif draft["electrons.smearing"] != "none" and "exchange.epsilon" not in draft:
-        draft.refuse("exchange.epsilon", f"missing; {name} cannot compute ε∞ with smearing. Give it, or do not smear")
 
 
 def build_exchange(draft: Draft, orbital: float) -> ExchangeSettings:
@@ -159,10 +157,12 @@ def build_exchange(draft: Draft, orbital: float) -> ExchangeSettings:
 
 def check_dispersion(draft: Draft, functional: Functional, structure: Structure) -> None:
     """The damping's parameters were fitted for one functional, so the library must have this very one."""
-    if draft["electrons.dispersion"] != "none":
-        from acecli.terms.grimme import check_available
-
-        draft.blame("electrons.dispersion", check_available, draft["electrons.dispersion"], functional, structure)
+    if draft["electrons.dispersion"] == "none":
+        draft.blame("electrons.functional", grimme.check_complete, None, functional)
+    else:
+        draft.blame(
+            "electrons.dispersion", grimme.check_available, draft["electrons.dispersion"], functional, structure
+        )
 
 
 def build_scf(draft: Draft) -> ScfSettings:

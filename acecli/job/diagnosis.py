@@ -44,7 +44,7 @@ def unless_levels_cross(problem: Problem, state: State) -> State:
 
 
 def _overlap(problem: Problem, state: State) -> float:
-    if problem.electrons.smearing or state.followed:
+    if problem.electrons.smearing or state.reference:
         return 0.0
     return -smallest_gap(state.eigenvalues, state.filling.occupations)
 

@@ -125,7 +125,7 @@ class Job:
         with self.timers("setup"):
             system = System(problem, self.world, self.timers)
         if not self.records:
-            self.output.log(["", *report.setup(system)])
+            self.output.log(["", *report.setup(system), *report.choices(self.deck)])
         state = (start or cold_start)(system)
         if problem.electrons.excite:
             return self._excitation.solve(system, state)
@@ -141,6 +141,7 @@ class Job:
         self._time_left = timing.TimeLeft(system.sizes, system.exchange.costs if system.exchange else None)
         first = Record(state.outer, state.inner, 0, None, None, 0, "")
         state = solve(system, state, partial(self._observe, system, first, saved))
+        state = diagnosis.unless_levels_cross(system.problem, state)
         if system.exchange:
             self.counts.update(builds=system.exchange.builds, solves=system.exchange.solves)
         if not saved:
@@ -200,6 +201,8 @@ class Job:
         if problem.functional.pending:
             self.record(self._failed(f"Stopped by {self.watch.reason} while ε∞ was being computed."))
             return
+        if self.checkpoint and self.stored:
+            problem = restart.with_stored_mesh(problem, self.checkpoint, self.world)
         start = self._first_start()
         ground, relaxed = self._relax(problem, start) if deck.relax else (self.solve(problem, start), {})
         if not ground.state.converged:

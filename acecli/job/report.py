@@ -47,7 +47,10 @@ def setup(system: System) -> Iterator[str]:
     layout = system.layout
     boundary = structure.boundary.name
     filling = f"{electrons.smearing} smearing of {electrons.smearing_width:g} Ha" if electrons.smearing else "fixed"
-    kpoints = f"{_mesh(system.mesh.shape)}, {len(system.bases)} irreducible by {len(system.mesh.symmetry)} operations"
+    copies = f" and {len(system.mesh.shifts) - 1} rotated copies" * (len(system.mesh.shifts) > 1)
+    kpoints = (
+        f"{_mesh(system.mesh.shape)}{copies}, {len(system.bases)} irreducible by {len(system.mesh.symmetry)} operations"
+    )
     spin = "with spin-orbit coupling" if electrons.spin_orbit else "with spin" if system.spins == 2 else "no spin"
     spinors = ", spinors of one electron each" * electrons.spin_orbit
     size = f"{structure.volume:.2f} bohr^3"
@@ -138,13 +141,16 @@ def summary(results: Results) -> Iterator[str]:
         yield f"  {'exchange remainder':<18}{remainder:18.1e}  left out of the total, estimated"
     yield from _levels(results)
     yield ""
-    for name, key in (("HOMO", "homo_ev"), ("LUMO", "lumo_ev"), ("Gap", "gap_ev"), ("Fermi level", "fermi_ev")):
+    # The search for the band edges reports a crystal's own gap later.
+    where = " on the mesh" * (max(results["deck"]["basis"].get("kpoints", [1])) > 1)
+    rows = {f"HOMO{where}": "homo_ev", f"LUMO{where}": "lumo_ev", f"Gap{where}": "gap_ev", "Fermi level": "fermi_ev"}
+    for name, key in rows.items():
         if results[key] is not None:
-            yield f"{name:<14}{results[key]:12.4f} eV"
+            yield f"{name:<18}{results[key]:12.4f} eV"
     if results["homo_ev"] is not None and results["lumo_ev"] is None:
         yield "There is no gap to report, as a spin channel has no empty band. Raise electrons.bands for one."
     if results["magnetization"] is not None:
-        yield f"{'Magnetization':<14}{results['magnetization']:12.4f} Bohr magnetons"
+        yield f"{'Magnetization':<18}{results['magnetization']:12.4f} Bohr magnetons"
 
 
 def _levels(results: Results) -> Iterator[str]:

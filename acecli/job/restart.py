@@ -19,7 +19,10 @@ from acecli.electrons.occupations import FULL
 from acecli.errors import InputError
 from acecli.io import checkpoint
 from acecli.io.checkpoint import Header
+from acecli.model.kmesh import with_copies_of
+from acecli.model.problem import Problem
 from acecli.numerics.subspace import with_precision
+from acecli.parallel.comm import Communicator
 from acecli.postscf.excitation import orders_as_in_ground_state
 from acecli.postscf.ground_state import GroundState
 from acecli.scf.excited import filled_first
@@ -86,6 +89,13 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, float) and isinstance(b, float):
         return abs(a - b) <= 1e-10 * max(1, abs(a))  # the same length in another unit differs by rounding
     return bool(a == b)
+
+
+def with_stored_mesh(problem: Problem, path: Path, world: Communicator) -> Problem:
+    """Collective. A shifted mesh gets the rotated copies that the checkpoint's run sampled, and no others."""
+    if not any(problem.basis.kshift):
+        return problem
+    return with_copies_of(problem, checkpoint.read(path, world, ("kpoints",), {})[0]["kpoints"])
 
 
 def _basis(system: System) -> dict[str, Array]:

@@ -4,13 +4,14 @@ import math
 from typing import Any
 
 from acecli.deck import Deck
+from acecli.deck.choice import reasons
 from acecli.electrons.occupations import band_edges
 from acecli.postscf.ground_state import GroundState
 from acecli.scf.state import Record
 from acecli.units import EV_PER_HA
 from acecli.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SETUP = ("kpoints", "weights", "fft_grid", "plane_waves")
 
 Results = dict[str, Any]
@@ -22,6 +23,7 @@ def header(deck: Deck, converged: bool) -> Results:
         "acecli_version": __version__,
         "converged": converged,
         "deck": deck.resolved,
+        "choices": reasons(deck.choices),
         "pseudopotential_fingerprints": {symbol: p.fingerprint for symbol, p in deck.problem.pseudopotentials.items()},
     }
 
@@ -31,16 +33,20 @@ def _ev(value: float | None) -> float | None:
 
 
 def electronic(ground: GroundState) -> Results:
-    system, state = ground.system, ground.state
+    system = ground.system
+    state = ground.state
     bands = system.problem.electrons.bands
-    levels, f = state.eigenvalues[..., :bands], state.filling.occupations[..., :bands]
+    levels = state.eigenvalues[..., :bands]
+    f = state.filling.occupations[..., :bands]
     homo, lumo = band_edges(levels, f)
+    gap = None if homo is None or lumo is None or state.reference else _ev(lumo - homo)
     fermi = state.filling.fermi
     electrons = (system.weights[..., None] * f).sum(axis=(1, 2))
     return {
         "energies_ha": dict(state.energies) or None,
         "exchange_remainder_ha": state.exchange_remainder if system.exchange else None,
-        "gap_ev": None if homo is None or lumo is None or state.reference else _ev(lumo - homo),
+        "gap_ev": gap,
+        "mesh_gap_ev": gap,
         "homo_ev": _ev(homo),
         "lumo_ev": _ev(lumo),
         "fermi_ev": _ev(fermi[0]) if len(fermi) == 1 else None,

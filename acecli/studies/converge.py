@@ -51,7 +51,10 @@ class Search:
     """Every rank makes the same search. `say` is told of each run as it ends."""
 
     def __init__(self, deck: Deck, target: Target, trials: Trials, say: Callable[[str], None]) -> None:
-        self.deck, self.target, self.trials, self.say = deck, target, trials, say
+        self.deck = deck
+        self.target = target
+        self.trials = trials
+        self.say = say
         self.stages: list[Stage] = []
 
     def run(self) -> Trial:

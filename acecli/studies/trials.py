@@ -30,7 +30,11 @@ class Trials:
     """Calling it is collective. `scf.walltime` bounds all the runs together."""
 
     def __init__(self, deck: Deck, target: Target, world: Communicator, folder: Path, threads: int | None) -> None:
-        self.deck, self.target, self.world, self.folder, self.threads = deck, target, world, folder, threads
+        self.deck = deck
+        self.target = target
+        self.world = world
+        self.folder = folder
+        self.threads = threads
         self._started = time.perf_counter()
         self._latest: Path | None = None  # the folder whose checkpoint starts the next run
 
@@ -60,13 +64,14 @@ class Trials:
     def _deck_at(self, setting: Setting) -> Deck:
         name = self.target.quantity.name
         tables = refinement.at_setting(self.deck, setting, self.target.scf_tolerance)
-        return load(refinement.bare_run(self.deck, tables, stress=name == "stress", bands=name == "gap"))
+        return load(refinement.bare_run(self.deck, tables, stress=name == "stress", gap=name == "gap"))
 
     def _earlier(self, deck: Deck, folder: Path) -> tuple[Results | None, bool]:
         """The folder's results if they answer this deck, and whether it holds a run to continue instead."""
         if self.world.rank > 0:
             return None, False
-        path, checkpoint = folder / files.RESULTS, folder / files.CHECKPOINT
+        path = folder / files.RESULTS
+        checkpoint = folder / files.CHECKPOINT
         try:
             stored = read_results(path, results.FORMAT_VERSION) if path.exists() else None
             with naming_damage(path):
@@ -80,12 +85,14 @@ class Trials:
 
 def _answers(stored: Results, deck: Deck) -> bool:
     """Whether these results are of the same problem, solved at least as tightly, with all that the deck asks for."""
-    asked, had = results.header(deck, converged=True), stored["deck"]
+    asked = results.header(deck, converged=True)
+    had = stored["deck"]
     free = (*TOP_LEVEL, "scf", "output", "bands", "pseudopotentials")  # Potentials are matched by their fingerprints.
     return (
-        all(stored[key] == value for key, value in asked.items() if key != "deck")
+        all(stored[key] == value for key, value in asked.items() if key not in ("deck", "choices"))
         and all(had.get(name) == deck.resolved.get(name) for name in {*had, *deck.resolved} if name not in free)
         and had["scf"]["tolerance"] <= deck.problem.scf.tolerance
         and had["output"]["stress"] >= deck.output.stress
+        and had["output"]["edges"] >= deck.output.edges
         and (deck.bands is None or had.get("bands") == deck.resolved["bands"])
     )

@@ -76,11 +76,6 @@ def check_complete(kind: str | None, functional: Functional) -> None:
             )
 
 
-def advice(kind: str | None, functional: Functional) -> list[str]:
-    check_complete(kind, functional)
-    return []
-
-
 def correction(kind: str, functional: Functional, structure: Structure) -> DispersionEnergy:
     from threadpoolctl import threadpool_limits
 

@@ -87,7 +87,7 @@ def test_an_unconverged_run_says_so_even_when_quiet(tmp_path):
 def test_a_gapless_cell_with_fixed_occupations_is_noticed(functional):
     """Aluminium at Γ alone: the last electrons fill a part of a degenerate level."""
     sites = [["Al", 0.0, 0.0, 0.0]] + [["Al", *site] for site in FCC]
-    with pytest.warns(Warning, match="set electrons.smearing.*set basis.kpoints"):
+    with pytest.warns(Warning, match="set electrons.smearing.*refine basis.kpoints"):
         run(changed(crystal(7.65, sites, 3.0, functional), scf={"max_outer": 15, "max_inner": 25}))
 
 

@@ -174,7 +174,6 @@ def test_all_mistakes_at_once(tmp_path):
         (["exchange.divergence=spherical", "exchange.gamma_extrapolation=true"], "no meaning"),
         (["pseudopotentials.O=q6"], "no such atom"),
         (["scf.walltime=23:30"], "all three"),
-        (["output.dielectric=true", *SMEAR], "a metal has no ε∞"),
         (["output.orbitals=[9]"], "beyond"),
         (["relax.fixed=[3]"], "no atom 3"),
         (["relax.fixed=[1,2]"], "every atom"),

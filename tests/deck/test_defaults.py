@@ -131,7 +131,7 @@ def test_a_refusal_names_the_choice_behind_it():
     with pytest.raises(InputError, match=r"cannot go with a magnet.*spin = false"):
         load(short(IRON, pseudopotentials={"family": "gth-pbe"}, electrons={"spin_orbit": True}))
     with pytest.raises(InputError, match=r"no coupling on Pb, Te.*acecli pseudos install dojo-pbe"):
-        load(short(rock_salt("PbTe", 6.46), electrons={"spin_orbit": True}))
+        load(short(rock_salt("PbTe", 6.46)), ["electrons.spin_orbit=true"])
 
 
 def test_a_structure_file_keeps_its_charge_spin_and_periodicity(tmp_path):
@@ -152,7 +152,7 @@ def test_a_structure_file_keeps_its_charge_spin_and_periodicity(tmp_path):
         == 1
     )
     assert problem('pbc="T T F"').structure.boundary.name == "slab"
-    with pytest.raises(InputError, match='pbc = F F T.*boundary = "periodic"'):
+    with pytest.raises(InputError, match=r'pbc = F F T.*boundary = "periodic"'):
         problem('pbc="F F T"')
 
 
@@ -165,8 +165,8 @@ def test_silicon_gets_a_mesh_and_the_log_says_so(tmp_path):
 
 
 def test_an_ion_in_vacuum_is_isolated():
-    structure = {"units": "angstrom", "vacuum": 4, "atoms": [["Mg", 0, 0, 0]]}
-    deck = magnesium(structure=structure, basis={"ecut": 10})
+    structure = {"units": "angstrom", "vacuum": 6, "atoms": [["Mg", 0, 0, 0]]}
+    deck = magnesium(structure=structure, basis={"ecut": 5})
     assert total_ev(deck, "structure.charge=1") - total_ev(deck) == pytest.approx(7.40, abs=0.02)
 
 

@@ -13,7 +13,7 @@ from acecli.plots import labels, saving
 from acecli.postscf import dos
 from acecli.postscf.projections import Lowdin, participation
 from tests.engine import ground_state
-from tests.helpers import FCC, crystal, molecule, run_deck, si2
+from tests.helpers import FCC, changed, crystal, molecule, run_deck, si2
 
 PATH = [["L", 0.5, 0.5, 0.5], ["G", 0, 0, 0], ["X", 0.5, 0, 0.5]]
 SILICON = si2(
@@ -83,8 +83,7 @@ def test_a_reduced_mesh_gives_each_atom_the_population_of_the_whole_mesh():
 
 def test_a_lone_atom_beside_a_molecule_holds_the_moment_and_a_localised_level(tmp_path):
     atoms = [["H", 0, 0, 0], ["H", 1.4, 0, 0], ["H", 5.7, 5, 5]]
-    deck = molecule(10.0, atoms, 3.0, "PBE0") | {"output": {"projections": True}}
-    deck["electrons"]["magnetization"] = 1
+    deck = changed(molecule(10.0, atoms, 3.0, "PBE0"), electrons={"magnetization": 1}, output={"projections": True})
     results = run_deck(tmp_path, deck)
     assert results["lowdin_moments"] == pytest.approx([0, 0, 1], abs=0.05)
     assert results["participation_atoms"][0][0][:2] == pytest.approx([2, 1], abs=0.1)

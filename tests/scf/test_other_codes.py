@@ -23,7 +23,7 @@ def test_quantum_espresso(tmp_path, name):
     allowed = {"total_ha_per_atom": 3e-6, "gap_ev": 2e-3} | expected.get("tolerances", {})
     error = abs(found["energies_ha"]["total"] - expected["energies_ha"]["total"])
     assert error < allowed["total_ha_per_atom"] * len(found["deck"]["structure"]["atoms"])
-    assert found["gap_ev"] == pytest.approx(expected["gap_ev"], abs=allowed["gap_ev"])
+    assert found["mesh_gap_ev"] == pytest.approx(expected["gap_ev"], abs=allowed["gap_ev"])
 
 
 def test_f_projectors_against_abinit():

@@ -18,7 +18,7 @@ SPIN = "electrons.spin"
 MAGNETIZATION = "electrons.magnetization"
 MOMENTS = "electrons.initial_moments"
 
-# A deck that sets one of these keys needs whole occupations. If its levels then cross, the run says so and fails.
+# A deck that sets one of these keys is taken to have a gap, and gets whole occupations. If levels then cross, it fails.
 NEED_WHOLE_OCCUPATIONS = ("electrons.excite", "output.dielectric")
 _SEED_MOMENT = 0.5  # Each atom starts with this where the deck frees the spin and nothing suggests a moment.
 

@@ -67,7 +67,7 @@ def _molecule(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _
     if len(structure.symbols) > 2 and _is_metal_rich(structure, ions):
         return _Guess(Kind.CLUSTER, "its levels lie close together", moments)
     if count % 1:
-        return _Guess(Kind.MOLECULE, "its number of electrons is not whole", moments)
+        return _Guess(Kind.MOLECULE, "its number of electrons is not whole", moments or _stray_moments(structure, 1))
     unpaired = Choice(*unpaired_electrons(structure, round(count), bonds, ions))
     return _Guess(Kind.MOLECULE, "its levels are discrete", unpaired=unpaired)
 
@@ -172,7 +172,7 @@ def _metal_moments(structure: Structure) -> Choice | None:
 def _stray_moments(structure: Structure, count: float) -> Choice | None:
     atoms = len(structure.symbols)
     reason = "The odd electron, spread over all atoms; the run finds its place."
-    return Choice([float(f"{1 / atoms:.2g}")] * atoms, reason) if count % 2 else None
+    return Choice([float(f"{1 / atoms:.2g}")] * atoms, reason) if count % 2 == 1 else None
 
 
 def _listed(states: dict[str, float]) -> str:
