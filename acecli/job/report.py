@@ -77,6 +77,7 @@ def setup(system: System) -> Iterator[str]:
     loops = "NumPy, which is slower: the compiled loops are not in use" if kernel == "numpy" else kernel
     rows += [
         ("SCF", f"{_method(problem)}, to {problem.scf.tolerance:g} Ha per atom"),
+        ("", "a gap marked ~ is an estimate on the way, and not a result"),
         ("Parallel", f"ranks {system.world.size} ({layout.groups} x {layout.pw_comm.size}: k and spin x bands), "
                      f"threads {threads.count()}, kernel {loops}"),
     ]  # fmt: skip

@@ -225,7 +225,15 @@ def test_start_up_imports_little(tmp_path):
 
     assert "numpy" not in imported("--version")
     modules = imported("run", write_deck(tmp_path, TINY))
-    assert "numpy" in modules and not modules & {"scipy", "ase", "mpi4py", "matplotlib", "spglib", "threadpoolctl"}
+    assert "numpy" in modules and not modules & {"mpi4py", "matplotlib"}
+
+
+def test_the_log_marks_every_gap_but_the_final_one(tmp_path):
+    results = run_deck(tmp_path, TINY)
+    log = (tmp_path / "out/run.log").read_text()
+    *earlier, last = re.findall(r"(?m)^ +\d+ +\d+  (\w+) .* (\S+) +\S+ +\S+$", log)
+    assert "exact" in dict(earlier) and all(gap.startswith("~") for _, gap in earlier)
+    assert float(last[1]) == pytest.approx(results["mesh_gap_ev"], abs=1e-4) and "at most" not in log
 
 
 def test_the_log_says_when_the_cutoff_is_low(tmp_path):

@@ -50,11 +50,17 @@ def runner():
 
 @pytest.mark.parametrize(
     ("key", "shift"),
-    [("gap_ev", 0.2), ("eigenvalues_ev", 0.01), ("forces_ha_per_bohr", [[2e-4], [-2e-4], [0]]), ("gap_ev", np.nan)],
+    [
+        ("mesh_gap_ev", 0.2),
+        ("eigenvalues_ev", 0.01),
+        ("forces_ha_per_bohr", [[2e-4], [-2e-4], [0]]),
+        ("mesh_gap_ev", np.nan),
+    ],
 )
 def test_reference_comparison_notices_a_wrong_value(runner, key, shift):
     expected = json.loads((REFERENCES / "solids" / "h2o_pbe0_forces.expected.json").read_text())
     found = copy.deepcopy(expected) | {"occupations": (np.array(expected["eigenvalues_ev"]) < -5).tolist()}
+    found["mesh_gap_ev"] = found.pop("gap_ev")
 
     def passes():
         return runner["Row"]("water", runner["deviations"](found, expected, 3), expected["tolerances"]).passed
