@@ -1,8 +1,7 @@
 """Taking over an output folder: one run at a time, and nothing in it is ever overwritten."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from acecli.errors import InputError
@@ -31,11 +30,9 @@ _PICTURES = re.compile(  # `acecli plot` and `acecli defect` draw these.
 )
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[bool]:
+def locked(folder: Path) -> AbstractContextManager[None]:
     """Keeps other runs out of the folder. Raises InputError if one is in it."""
-    with lock.held(folder / LOCK):
-        yield True
+    return lock.held(folder / LOCK)
 
 
 def _marked(path: Path) -> bool:

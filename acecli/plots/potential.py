@@ -59,7 +59,7 @@ def _work_functions(axes: Axes, run: StoredRun, potential: StoredPotential) -> N
     if not potential.work_functions:
         return
     highest = potential.vacuum[0] - potential.work_functions[0]
-    name = "Fermi level" if run.fermi else "Highest occupied level"
+    name = "Fermi level" if run.fermi and run.homo is None else "Highest occupied level"
     axes.axhline(highest, color=RED, linewidth=0.7, linestyle="--", label=name)
     sides = [(0.0, 1.0)] if len(potential.vacuum) == 1 else [(0.0, 0.5), (0.5, 1.0)]
     for level, span, (x, offset, align) in zip(

@@ -9,8 +9,6 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from acecli.plots.saving import save as save  # studies/converge.py still looks for it here.
-
 Window = tuple[float, float]
 
 COLUMN = 3.4  # A journal's column is this many inches wide.

@@ -108,6 +108,12 @@ def test_relaxation(converted):
     assert deck.output.forces and deck.output.stress
 
 
+@pytest.mark.parametrize(("cell", "kbar"), [("", 0.5), ("press_conv_thr = 1d-2", 0.01)])
+def test_the_threshold_of_the_stress_and_its_default_carry_over(converted, cell, kbar):
+    assert converted(VC_RELAX, namelist("cell", cell)).relax.max_stress * GPA_PER_AU == pytest.approx(kbar / 10)
+    assert converted(("'scf'", "'relax'"), namelist("cell", cell)).relax.max_stress is None
+
+
 FCC = "CELL_PARAMETERS {}\n-{a} 0 {a}\n0 {a} {a}\n-{a} {a} 0\nK_POINTS"
 QUARTER = 2.55 * ANGSTROM_PER_BOHR
 
@@ -233,7 +239,7 @@ def test_special_points_are_recognised(written):
     ("mesh", "second_atom", "noted"),
     [
         ("4 4 4 1 1 1", ".25", False),
-        ("4 4 4 1 1 1", ".26", True),
+        ("4 4 4 1 1 1", ".26", False),
         ("4 4 4 0 0 0", ".26", False),
         ("4 4 2 0 0 0", ".25", True),
     ],
@@ -295,7 +301,7 @@ def test_from_one_up_every_starting_magnetization_is_a_moment(converted, starts,
         ([("&electrons", "&electrons real_space=.true.")], "real_space", "approximates"),
         ([("&electrons", "&electrons real_space=.false.")], "real_space", "do not change the physics"),
         ([("&electrons", "&electrons scf_must_converge=.false.")], "scf_must_converge", "stops"),
-        ([VC_RELAX, namelist("cell", "press_conv_thr=0.1")], "press_conv_thr", "relax.fmax alone"),
+        ([VC_RELAX, ("prefix", "etot_conv_thr=1e-6, prefix")], "etot_conv_thr", "whatever the change"),
         ([namelist("cell", "press=10")], "press", "do not change the physics"),
     ],
 )
@@ -391,7 +397,8 @@ def test_spin_orbit_coupling(written, tmp_path):
         problem = load(convert(written(relativistic, system=system)).deck).problem
         assert problem.electrons.spin_orbit and problem.pseudopotentials["Si"].has_spin_orbit
         assert problem.electrons.bands == bands
-    assert notes_on("adds no coupling on Si", convert(written(system=on)))
+    with pytest.raises(InputError, match="no coupling on Si"):
+        convert(written(system=on))
     assert "spin_orbit" not in convert(written(system="noncolin=F, lspinorb=F")).deck["electrons"]
     with pytest.raises(InputError, match=r"fully relativistic.*set noncolin and lspinorb"):
         convert(written(relativistic))

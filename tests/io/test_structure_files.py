@@ -205,7 +205,7 @@ def test_lattice_vectors_after_the_atoms(tmp_path, count):
     np.testing.assert_array_equal(file.positions, atoms.positions)
     if count == 2:
         np.testing.assert_allclose(file.cell[2], [0, 0, 16])
-        assert deck_for(path, "structure.boundary=slab").problem.structure.boundary.name == file.boundary == "slab"
+        assert deck_for(path).problem.structure.boundary.name == file.boundary == "slab"
 
 
 @pytest.mark.parametrize(
@@ -353,7 +353,7 @@ def test_other_formats_go_through_ase(tmp_path):
 
 def test_moments_and_constraints_reach_the_deck(tmp_path):
     deck = deck_for(write(tmp_path, "a.extxyz", EXTXYZ))
-    assert deck.problem.electrons.initial_moments == (1, -1) and "moments" in deck.warnings[0]
+    assert deck.problem.electrons.initial_moments == (1, -1) and "electrons.initial_moments" in deck.choices
     np.testing.assert_allclose(deck.problem.structure.positions[1], 1.09 / ANGSTROM_PER_BOHR)
     assert deck_for(write(tmp_path, "POSCAR", POSCAR), "relax={}", "structure.repeat=[2,1,1]").relax.fixed == (0, 2)
     partly = write(tmp_path, "POSCAR", POSCAR.replace("T T T", "T T F"))
@@ -382,7 +382,9 @@ def test_a_pdb_file_loses_no_atom(tmp_path):
 
 
 def test_keys_beside_a_file(tmp_path):
-    box = deck_for(write(tmp_path, "a.xyz", XYZ), "structure.vacuum=3").problem.structure.cell
+    box = deck_for(
+        write(tmp_path, "a.xyz", XYZ), "structure.vacuum=3", "structure.boundary=periodic"
+    ).problem.structure.cell
     np.testing.assert_allclose(box * ANGSTROM_PER_BOHR, np.diag([6, 6, 7.27]))
     for setting in (
         "structure.cell=5",

@@ -67,6 +67,7 @@ _ORIGINS = {
     "relax.fmax": "forc_conv_thr",
     "relax.max_steps": "nstep",
     "relax.cell": "calculation, cell_dofree",
+    "relax.max_stress": "press_conv_thr",
     "relax.pressure": "press",
     "relax.fixed": "if_pos",
     "bands.path": "ADDITIONAL_K_POINTS, or K_POINTS of no weight",

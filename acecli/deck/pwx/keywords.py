@@ -9,7 +9,7 @@ _TRANSLATED = """
     nat ntyp nbnd tot_charge tot_magnetization starting_magnetization ecutwfc ecutrho ecutfock nr1 nr2 nr3 nosym
     occupations degauss smearing nspin input_dft ace exx_fraction screening_parameter exxdiv_treatment
     x_gamma_extrapolation nqx1 nqx2 nqx3 assume_isolated space_group uniqueb origin_choice rhombohedral
-    conv_thr mixing_beta electron_maxstep vdw_corr press cell_dofree noncolin lspinorb
+    conv_thr mixing_beta electron_maxstep vdw_corr press press_conv_thr cell_dofree noncolin lspinorb
 """
 # These set files, printing, the route to the answer, or what only molecular dynamics or ultrasoft potentials use.
 _ROUTE = """
@@ -33,7 +33,7 @@ _CAVEATS = {
     "nr1s nr2s nr3s": "The deck has one grid for orbitals and density, so energies may differ slightly.",
     "remove_rigid_rot": "pw.x then removes the total torque from the forces, and the deck does not.",
     "scf_must_converge": "pw.x then goes on from an SCF that has not converged, and the deck stops with an error.",
-    "etot_conv_thr press_conv_thr": "The deck's relaxation ends by relax.fmax alone, which bounds the stress too.",
+    "etot_conv_thr": "The deck's relaxation ends by its forces and its stress, whatever the change in its energy.",
     "treinit_gvecs": "The deck always chooses its plane waves anew for each cell.",
 }
 # These parameters do nothing unless one of the switches below is on.
@@ -114,7 +114,6 @@ def _matters(pw: PwInput, keyword: str, value: str, calculation: str) -> bool:
         "remove_rigid_rot": moves and not _is_off(value),
         "scf_must_converge": _is_off(value),
         "etot_conv_thr": moves,
-        "press_conv_thr": calculation == "vc-relax",
         "treinit_gvecs": calculation == "vc-relax" and _is_off(value),
     }
     return when.get(keyword, not _is_off(value))

@@ -40,24 +40,12 @@ def read_mesh(pw: PwInput, crystal: Crystal) -> Mesh:
     (sizes, shifts), weightless = _read(pw, crystal, rotations)
     if math.prod(sizes) > limits.KPOINTS:
         raise pw.refuse("K_POINTS", f"makes more than the limit of {limits.KPOINTS} k-points")
-    if not _sampled_alike((sizes, shifts), crystal, rotations):
+    if not preserves(rotations, (sizes[0], sizes[1], sizes[2])).all():
         pw.notes.append(
-            "K_POINTS: this mesh lacks some of the lattice's symmetry, so pw.x also samples rotated copies of it "
-            "that the deck does not. The two agree as the mesh is refined."
+            "K_POINTS: the sizes of this mesh lack some of the lattice's symmetry, so pw.x also samples rotated copies "
+            "of it that the deck does not. The two agree as the mesh is refined."
         )
     return Mesh(sizes, shifts, read_extra_points(pw, crystal, weightless))
-
-
-def _sampled_alike(grid: Grid, crystal: Crystal, rotations: Array) -> bool:
-    """pw.x samples a shifted mesh's copies under the lattice's `rotations`, and acecli those under the crystal's."""
-    sizes, shifts = map(np.array, grid)
-
-    def copies(group: Array) -> int:
-        return len(np.unique(np.rint(2 * (shifts / sizes) @ group * sizes) % 2, axis=0))
-
-    if not preserves(rotations, (sizes[0], sizes[1], sizes[2])).all():
-        return False
-    return copies(rotations) == 1 or copies(rotations) == copies(symmetry.crystal_rotations(crystal))
 
 
 def _read(pw: PwInput, crystal: Crystal, rotations: Array) -> tuple[Grid, Array]:

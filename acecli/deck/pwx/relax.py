@@ -21,6 +21,7 @@ def relaxation(pw: PwInput, calculation: str, crystal: Crystal) -> dict[str, Any
         "fmax": f"{pw.get('forc_conv_thr', fortran.real, 1e-3):.12g} Ry/bohr",
         "max_steps": pw.get("nstep", fortran.integer, 50),
         "cell": cell or None,
+        "max_stress": f"{pw.get('press_conv_thr', fortran.real, 0.5):.12g} kbar" if cell else None,
         "pressure": f"{pressure:.12g} kbar" if pressure else None,
         "fixed": [atom if axes == "xyz" else [atom, axes] for atom, axes in held.items() if axes] or None,
     }
