@@ -8,49 +8,50 @@ import json
 import re
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import machine
 import numpy as np
 import plan
-import prices
 import pwx
 import records
-import verdicts
-from plan import BASELINE, OURS, PBE, PWX_LOW, Case
+import tables
+from plan import BASELINE, CODES, OURS, PHX, PWX_LOW, Case
 from records import Places, Row, Store, markdown
 
 from acecli.deck import Deck, dumps, load
 from acecli.errors import InputError
 
-REPEATS, ENOUGH = 5, 50.0  # acecli's runs are timed so often, or until they have taken so many seconds
-CODES = (*plan.CODES, *prices.CODES)
+REPEATS = 5  # acecli's runs are timed so often,
+ENOUGH = 50.0  # or until they have taken so many seconds.
 
 
 class Runner:
     def __init__(self, work: Path, baseline: Path | None, free_blas: bool) -> None:
-        self.work, self.baseline, self.env = work, baseline, machine.environment(free_blas)
+        self.work = work
+        self.baseline = baseline
+        self.env = machine.environment(free_blas)
 
     def __call__(self, name: str, case: Case, code: str, ours: Row | None) -> Row:
-        settings = [*case.settings, *plan.AS_PBE * (code == PBE)]
-        if code == prices.SCALAR:
-            settings += prices.as_scalar(load(records.DECKS / f"{case.deck}.toml", settings))
-        deck = load(records.DECKS / f"{case.deck}.toml", settings)
+        path = records.DECKS / f"{case.deck}.toml"
+        settings = [*case.settings, *plan.settings_for(code, load(path, case.settings))]
+        deck = load(path, settings)
         folder = self.work / "runs" / re.sub(r"\W+", "-", f"{name}-{code}")
         about = {"atoms": len(deck.problem.structure.symbols), "machine": machine.describe()}
         if code.startswith("pw.x"):
             text = pwx.input_text(deck, None, 2 if code == PWX_LOW else None, tight=False)
-            return (pwx.run_with_ph if code == prices.PHX else pwx.run)(deck, text, folder, self.env) | about
-        tables = portable(records.DECKS / f"{case.deck}.toml", deck)
-        found = self.acecli(tables, settings, folder, code == BASELINE) | about
-        if code == BASELINE and deck.relax and ours:  # two relaxations end a little apart
-            moved = tables | {"structure": ours["structure"]}
+            return (pwx.run_with_ph if code == PHX else pwx.run)(deck, text, folder, self.env) | about
+        keys = portable(path, deck, code == BASELINE)
+        found = self.acecli(keys, settings, folder, code == BASELINE) | about
+        if code == BASELINE and deck.relax and ours:  # Two relaxations end a little apart.
+            moved = keys | {"structure": ours["structure"]}
             found["at_our_geometry"] = self.acecli(moved, ["output.forces=true"], folder, old=True)
         return found
 
-    def acecli(self, tables: dict[str, Any], settings: list[str], folder: Path, old: bool) -> Row:
-        (machine.emptied(folder) / "deck.toml").write_text(dumps(tables), encoding="utf-8")
+    def acecli(self, keys: dict[str, Any], settings: list[str], folder: Path, old: bool) -> Row:
+        (machine.emptied(folder) / "deck.toml").write_text(dumps(keys), encoding="utf-8")
         env = self.env | ({"PYTHONPATH": str(self.baseline)} if old else {})
         arguments = ["deck.toml", "--threads", "1", *(word for setting in settings for word in ("--set", setting))]
         estimate = None if old else self.estimate(arguments, folder)
@@ -77,12 +78,14 @@ class Runner:
         return float(number) * {"s": 1, "min": 60, "h": 3600, "days": 86400}[unit]
 
 
-def portable(path: Path, deck: Deck) -> dict[str, Any]:
-    """The deck's own tables, with a family's files named, as an earlier acecli may not know the family."""
-    tables = records.read_toml(path)
+def portable(path: Path, deck: Deck, old: bool) -> dict[str, Any]:
+    """The deck's own tables. An `old` acecli may know neither the family of potentials nor `electrons.spin`."""
+    keys = records.read_toml(path)
+    if old:
+        keys["electrons"].pop("spin", None)
     if files := pwx.potential_files(deck):
-        tables["pseudopotentials"] = {symbol: str(file) for symbol, file in files.items()}
-    return tables
+        keys["pseudopotentials"] = {symbol: str(file) for symbol, file in files.items()}
+    return keys
 
 
 def measure(name: str, case: Case, codes: list[str], runner: Runner, store: Store, enough: float = ENOUGH) -> list[str]:
@@ -116,46 +119,28 @@ def pair_loop(quick: bool) -> str:
     return f"```\n{done.stdout}```\n\nMeasured on: {machine.describe()}."
 
 
-def report(cases: dict[str, Case], store: Store, args: argparse.Namespace) -> None:
+def report(title: str, cases: dict[str, Case], row: Callable[..., Row], store: Store, args: argparse.Namespace) -> None:
+    """Each table is published as soon as all its rows are measured. The baseline is compared only on the terminal."""
     samples = {n: {code: store.values.get(f"{n}: {code}", []) for code in case.codes} for n, case in cases.items()}
-    places = Places.of(args, publish=args.publish or all(all(found.values()) for found in samples.values()))
-    if "pairs" in store.values:
-        places.fill("pairs", store.values["pairs"])
     if not (begun := [name for name in cases if samples[name][OURS]]):
         return
-    every = [(name, code, sample) for name in begun for code, made in samples[name].items() for sample in made]
-    speed = markdown([verdicts.speed_row(name, cases[name], samples[name]) for name in begun])
-    speed += f"\n\n{verdicts.conditions([sample for _, _, sample in every])}"
-    baseline = markdown([verdicts.baseline_row(name, cases[name], samples[name]) for name in begun])
-    kept = ("seconds", "cpu_seconds", "memory_mb", "energy", "remainder_ha", "estimate_seconds")
-    _write_runs(places, "bench", every, kept)
-    places.fill("bench", speed)
-    places.fill("baseline", baseline)
-    print(f"\n{speed}\n\n{baseline}\n\nWrote {places.page} and {places.tables / 'bench.csv'}.")
-
-
-def report_prices(cases: dict[str, Case], store: Store, args: argparse.Namespace) -> None:
-    """These rows have a table of their own, which is published without waiting for the others."""
-    samples = {n: {code: store.values.get(f"{n}: {code}", []) for code in case.codes} for n, case in cases.items()}
-    places = Places.of(args, publish=args.publish or all(all(found.values()) for found in samples.values()))
-    if not (begun := [name for name in cases if samples[name][OURS]]):
-        return
-    every = [(name, code, sample) for name in begun for code, made in samples[name].items() for sample in made]
-    table = markdown([prices.row(name, cases[name], samples[name]) for name in begun])
-    table += f"\n\n{verdicts.conditions([sample for _, _, sample in every])}"
-    _write_runs(places, "prices", every, ("seconds", "cpu_seconds", "memory_mb", "energy", "epsilon"))
-    places.fill("prices", table)
-    print(f"\n{table}\n\nWrote {places.page} and {places.tables / 'prices.csv'}.")
-
-
-def _write_runs(places: Places, name: str, every: list[tuple[str, str, Row]], kept: tuple[str, ...]) -> None:
-    places.write_csv(name, [{"row": n, "code": code} | {key: s.get(key) for key in kept} for n, code, s in every])
-    if disturbed := [f"{n}: {code}" for n, code, s in every if s["seconds"] > 1.15 * s["cpu_seconds"] + 0.5]:
+    runs = [(n, code, run) for n in begun for code, made in samples[n].items() for run in made if code != BASELINE]
+    complete = all(made for found in samples.values() for code, made in found.items() if code != BASELINE)
+    places = Places.of(args, publish=args.publish or complete)
+    table = markdown([row(name, cases[name], samples[name]) for name in begun])
+    table += f"\n\n{tables.conditions([run for _, _, run in runs])}"
+    kept = "seconds", "cpu_seconds", "memory_mb", "energy", "remainder_ha", "estimate_seconds", "epsilon"
+    places.write_csv(title, [{"row": n, "code": code} | {key: run.get(key) for key in kept} for n, code, run in runs])
+    places.fill(title, table)
+    print(f"\n{table}\n\nWrote {places.page} and {places.tables / f'{title}.csv'}.")
+    if compared := [tables.baseline_row(name, samples[name]) for name in begun if samples[name].get(BASELINE)]:
+        print(f"\nAgainst the baseline:\n\n{markdown(compared)}")
+    if disturbed := [f"{n}: {code}" for n, code, run in runs if run["seconds"] > 1.15 * run["cpu_seconds"] + 0.5]:
         print("Warning: these runs did not have their core to themselves:", *disturbed, sep="\n  ")
 
 
 def arguments() -> argparse.Namespace:
-    names = [*plan.CASES, *prices.CASES, "pairs"]
+    names = [*plan.CASES, *plan.FEATURES, "pairs"]
     parser = records.parser(__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join(names)}")
     parser.add_argument("--baseline", type=Path, metavar="DIR", help="a folder that holds an earlier `acecli` package")
@@ -173,9 +158,12 @@ def arguments() -> argparse.Namespace:
 
 
 def main() -> int:
-    args, failures = arguments(), []
-    materials, priced = (plan.QUICK, prices.QUICK) if args.quick else (plan.CASES, prices.CASES)
-    cases, work = materials | priced, Places.of(args, publish=False).work
+    args = arguments()
+    materials = plan.QUICK if args.quick else plan.CASES
+    features = plan.QUICK_FEATURES if args.quick else plan.FEATURES
+    cases = materials | features
+    failures = []
+    work = Places.of(args, publish=False).work
     store = Store(work / "bench.json")
     runner = Runner(work, args.baseline and args.baseline.resolve(), not (args.quick or args.keep_blas))
     missing = [BASELINE] * (not args.baseline) + [code for code in CODES if "pw.x" in code and not pwx.installed()]
@@ -188,9 +176,9 @@ def main() -> int:
         failures += measure(name, cases[name], codes, runner, store, 0 if args.quick else ENOUGH)
     if "pairs" in args.rows:
         store.forget(["pairs"] * (not args.resume))
-        store.once("pairs", lambda: pair_loop(args.quick))
-    report(materials, store, args)
-    report_prices(priced, store, args)
+        Places.of(args, publish=True).fill("pairs", store.once("pairs", lambda: pair_loop(args.quick)))
+    report("bench", materials, tables.speed_row, store, args)
+    report("features", features, tables.feature_row, store, args)
     if failures:
         print("These runs failed. --resume tries them again:", *failures, sep="\n  ", file=sys.stderr)
     return 1 if failures else 0

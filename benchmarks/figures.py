@@ -40,7 +40,7 @@ class Size:
     budget: float  # seconds within which a bar of Figure 4 is timed again
 
 
-FULL = Size(
+PAPER = Size(
     box=9.0,
     cutoffs={"Water": (20, 40, 60, 80, 100), "Si8": (5, 10, 15, 20, 25, 30)},
     outer_cutoff={"Water": 100, "Si8": 20},
@@ -70,8 +70,8 @@ def deck_of(name: str, ecut: float, size: Size, *settings: str) -> Deck:
     silicon = {"cell": 10.26, "atoms": _SILICON, "coordinates": "fractional"}
     tables = {
         "structure": {"units": "bohr"} | (water if name == "Water" else silicon),
-        "basis": {"ecut": ecut},
-        "electrons": {"functional": "HSE06", "bands": 5 if name == "Water" else 22},
+        "basis": {"ecut": ecut, "kpoints": 1},
+        "electrons": {"functional": "HSE06", "bands": 5 if name == "Water" else 22, "smearing": "none", "spin": False},
         "scf": {"method": "paper", "tolerance": size.tolerance},
     }
     return load(tables, settings)
@@ -153,7 +153,7 @@ def time_bars(size: Size, places: Places, repeat: tuple[int, int, int], *bars: s
     folder = machine.emptied(places.work / "figures-time")
     (folder / "deck.toml").write_text(dumps(deck.resolved), encoding="utf-8")
     command = [sys.executable, str(records.HERE / "iteration_cost.py"), "deck.toml", str(size.budget), *bars]
-    cost = machine.timed(command, folder, 1, machine.environment(free_blas=size is FULL))
+    cost = machine.timed(command, folder, 1, machine.environment(free_blas=size is PAPER))
     about = {"machine": f"{machine.describe()}; OpenBLAS kernel {cost['blas']}", "system": f"Si{atoms}"}
     return about | json.loads((folder / "stdout.txt").read_text())
 
@@ -198,7 +198,7 @@ def main() -> None:
         parser.error("the figures are 1, 2, 3 and 4")
     prepare()
     threadpool_limits(1)
-    size = QUICK if args.quick else FULL
+    size = QUICK if args.quick else PAPER
     for number in numbers:
         lacks_pwx = number < 3 and not pwx.installed()
         if lacks_pwx:

@@ -17,24 +17,28 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.cli.process import prepare
 from acecli.deck import load
+from acecli.electrons.block import Apply
 from acecli.exchange.accuracy import EXACT
 from acecli.exchange.ace import compress
 from acecli.numerics.eigensolvers import Eigenpairs, Operator, lobpcg
 from acecli.parallel.comm import SERIAL
 from acecli.scf.guess import cold_start
-from acecli.scf.hamiltonian import Hamiltonian, Potential
+from acecli.scf.hamiltonian import Hamiltonian
+from acecli.scf.mean_field import MeanField
 from acecli.scf.monitor import Monitor
 from acecli.scf.state import State
 from acecli.scf.step import LOBPCG_STEPS, converge_density, in_precision
 from acecli.scf.system import System
-from acecli.terms.term import Apply
 
 
 class Counted:
     """A Hamiltonian that counts the orbitals it is applied to."""
 
     def __init__(self, h: Operator) -> None:
-        self.h, self.comm, self.preconditioner, self.rows = h, h.comm, h.preconditioner, 0
+        self.h = h
+        self.metric = h.metric
+        self.preconditioner = h.preconditioner
+        self.rows = 0
 
     def __call__(self, x: Array) -> Array:
         self.rows += len(x)
@@ -52,7 +56,7 @@ def iterate(system: System, start: State, exchange: Apply | None) -> None:
         return pairs
 
     v_x = [exchange] if exchange else None
-    converge_density(system, start, partial(Potential, system), v_x, 0.0, (0.0, 0.0), Monitor(system, start), solver)
+    converge_density(system, start, partial(MeanField.of, system), v_x, 0.0, (0.0, 0.0), Monitor(system, start), solver)
 
 
 def median_seconds(call: Callable[[], object], budget: float) -> float:
@@ -72,13 +76,15 @@ def main() -> None:
     settings = ["scf.method=paper", "scf.max_inner=1"]
     hybrid = System(load(path, settings).problem, SERIAL)
     start = in_precision(hybrid, replace(cold_start(hybrid), cold=False), single=False)
-    (block,), (phi,) = hybrid.blocks, start.orbitals
-    exchange, f = hybrid.exchange, start.filling.occupations
+    (block,) = hybrid.blocks
+    (phi,) = start.orbitals
+    exchange = hybrid.exchange
+    f = start.filling.occupations
     assert exchange is not None
     full = exchange.fixed([phi], f, tolerance=0.0).at(block.basis, block.spin).final
 
     def warmed(system: System) -> System:
-        Hamiltonian(system.blocks[0], Potential(system, start.density))(phi)  # makes the transforms' tables
+        Hamiltonian(system.blocks[0], MeanField.of(system, start.density).operator)(phi)  # This makes its tables.
         return system
 
     found: dict[str, Any] = {"bands": len(phi)}
@@ -90,7 +96,7 @@ def main() -> None:
         built: list[Apply] = []
 
         def construct() -> None:
-            built[:] = [compress(phi, exchange.apply([phi], f, EXACT).w[0], SERIAL)]
+            built[:] = [compress(phi, exchange.apply([phi], f, EXACT).w[0], block.metric)]
 
         warmed(hybrid)
         found["construct"] = seconds(construct)

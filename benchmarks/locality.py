@@ -24,24 +24,27 @@ SETTLED = 1e-4  # Ha per atom: the orbitals' shapes, which decide the plans, cha
 
 
 def work(length: int) -> Row:
-    """Grid points in all Poisson solves of one draft, and of one final build with its audit."""
+    """Grid points in all Poisson solves of one draft, and of one final build with the estimate of its error."""
     settings = [f"structure.repeat=[1, 1, {length}]", f"electrons.bands={16 * length}", "exchange.divergence=none"]
     system = System(load(records.DECKS / "si8_hse_5ha.toml", [*settings, "basis.ecut=4"]).problem, SERIAL)
-    state, exchange = cold_start(system), system.exchange
+    state = cold_start(system)
+    exchange = system.exchange
     assert exchange is not None
     try:
         monitor = Monitor(system, state, lambda _, record: record.stage == "cheap" and record.error < SETTLED)
         state = fast_method(system, state, monitor).state
     except Halt as halt:
         state = halt.state
-    phi, f, found = occupied(system, state), state.filling.occupations, {"atoms": 8 * length}
+    phi = occupied(system, state)
+    f = state.filling.occupations
+    found = {"atoms": 8 * length}
     for name, accuracy in (("draft", DRAFT), ("final", exchange.final)):
-        before = exchange.costs.ladder.points
+        before = exchange.costs.grids.points
         build = exchange.apply(phi, f, accuracy)
-        found[name] = exchange.costs.ladder.points - before
+        found[name] = exchange.costs.grids.points - before
     plan = exchange.plans.get(exchange.final)
     partners = plan.local[0, 0].partners() if plan and plan.local else len(phi[0])
-    return found | {"partners": partners, "remainder": build.left_out.energy + build.left_out.residual}
+    return found | {"partners": partners, "remainder": build.error.energy + build.error.residual}
 
 
 def main() -> None:

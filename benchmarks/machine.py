@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from acecli.backend.fft import backend
+from acecli.backend import default_backend
 from acecli.job.resources import BLAS_VARIABLES
 from acecli.version import __version__
 
@@ -91,6 +91,6 @@ def describe() -> str:
     virtual = ", virtual" if "hypervisor" in facts.get("flags", "") else ""
     return (
         f"{processor}, {os.cpu_count()} cores{virtual}, {memory:.0f} GB, {platform.system()}; "
-        f"Python {platform.python_version()}, acecli {__version__} with the {backend()} kernel; "
+        f"Python {platform.python_version()}, acecli {__version__} with the {default_backend().kernel} kernel; "
         f"{time.strftime('%Y-%m')}"
     )

@@ -10,10 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from acecli.backend.fft import PairSolver, Transform, backend, best_shape, zeros_like
-
-PW_X_NS = 22.0  # Quantum ESPRESSO 6.7 on Si64, double precision, one Zen 5 core
-LIMIT_NS = 1.1  # estimate of the arithmetic alone, same core
+from acecli.backend import default_backend
+from acecli.backend.fft import best_shape
 
 # Name, smallest grid for the orbitals' exact products, smallest grid for the kernel, real, bands of a and of b.
 CASES = [
@@ -38,19 +36,24 @@ def least_time(call: Callable[[], object], seconds: float) -> float:
 
 
 def measure(exact: int, minimum: int, real: bool, na: int, nb: int, single: bool, seconds: float) -> str:
-    shape = best_shape((minimum, minimum, minimum), single)
+    backend = default_backend()
+    shape = best_shape((minimum, minimum, minimum), single, backend.tuning.basis)
     miller = np.stack(np.meshgrid(*[(np.arange(n) + n // 2) % n - n // 2 for n in shape], indexing="ij"), axis=-1)
     length = np.linalg.norm(miller, axis=-1)
     waves = miller[length < exact / 4]
     if real:
         waves = waves[waves @ [1e6, 1e3, 1] >= 0]
-    transform, solver = Transform(shape, waves, real, single), PairSolver(shape, real, single)
+    transform = backend.transform(shape, waves, real, single)
+    solver = backend.pair_solver(shape, real, single)
     c = np.random.default_rng(0).normal(size=(na + nb, 2 * len(waves)))
     c = (c if real else c.view(complex)).astype(transform.dtype)
     v = (length < minimum / 2) / (1 + length**2)
-    kernel, potential = solver.prepare(v), transform.prepare_potential(v)
+    kernel = solver.prepare(v)
+    potential = transform.prepare_potential(v)
     boxes = transform.to_boxes(c)
-    w, fa, fb = zeros_like(boxes), np.ones(na), np.ones(nb)
+    w = backend.zeros_like(boxes)
+    fa = np.ones(na)
+    fb = np.ones(nb)
     pair = least_time(lambda: solver.solve(kernel, boxes[:na], w[:na], boxes[na:], fb, w[na:], fa), seconds) / (na * nb)
     band = least_time(lambda: transform.apply_potential(c, potential), seconds / 4) / len(c)
     return f"{shape[0]:>5}{pair / math.prod(shape) * 1e9:>8.2f}{band / math.prod(shape) * 1e9:>8.2f}"
@@ -60,15 +63,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=0.5, help="time to spend on each figure")
     seconds = parser.parse_args().seconds
-    print(
-        f"Backend {backend()}. Nanoseconds per grid point: of a pair that serves both orbitals, and of V times a band."
-    )
+    kernel = default_backend().kernel
+    print(f"Backend {kernel}. Nanoseconds per grid point: of a pair that serves both orbitals, and of V times a band.")
     print(f"{'':28}{'float32':>21}{'float64':>21}")
     print(f"{'':28}" + f"{'grid':>5}{'pair':>8}{'V':>8}" * 2)
     for name, exact, minimum, real, na, nb in CASES:
         row = "".join(measure(exact, minimum, real, na, nb, single, seconds) for single in (True, False))
         print(f"{name:20}{'real' if real else 'complex':8}{row}", flush=True)
-    print(f"A real pair takes pw.x about {PW_X_NS:g}, and the arithmetic limit is about {LIMIT_NS:g} (Zen 5, AVX-512).")
 
 
 if __name__ == "__main__":

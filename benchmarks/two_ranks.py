@@ -14,14 +14,12 @@ from pathlib import Path
 
 import machine
 import records
-from cores import Speeds
 from records import Places, Row, Store, markdown, rounded
 
 from acecli.deck import load
 
 DECKS = ("zno_k332_hse", "si64_hse")
-TARGET = 0.9
-SAME_ENERGY = 1e-7  # Ha per atom: the SCF's tolerance
+SAME_ENERGY = 1e-7  # This is the SCF's tolerance, in Ha per atom.
 
 
 def run(deck: str, settings: list[str], folder: Path, ranks: int) -> Row:
@@ -37,15 +35,14 @@ def run(deck: str, settings: list[str], folder: Path, ranks: int) -> Row:
 
 
 def measure(deck: str, settings: list[str], work: Path) -> Row:
-    with Speeds(2), ThreadPoolExecutor(2) as pool:  # sampled too, so that both sides pay for it
+    with ThreadPoolExecutor(2) as pool:
         alone = list(pool.map(lambda name: run(deck, settings, work / name, 1), ("first", "second")))
-    with Speeds(2) as cores:
-        shared = run(deck, settings, work / "ranks", 2)
+    shared = run(deck, settings, work / "ranks", 2)
     atoms = len(load(records.DECKS / f"{deck}.toml").problem.valences)
     if not abs(shared["energy"] - alone[0]["energy"]) < SAME_ENERGY * atoms:
         raise machine.RunError(f"two ranks and one give different energies; see {work}")
     seconds = {"alone": [job["seconds"] for job in alone], "shared": shared["seconds"]}
-    return seconds | {"evenness": cores.evenness, "machine": machine.describe()}
+    return seconds | {"machine": machine.describe()}
 
 
 def median_interval(values: list[float]) -> tuple[float, float]:
@@ -53,7 +50,8 @@ def median_interval(values: list[float]) -> tuple[float, float]:
 
     Each value lies below it with a chance of one half. With fewer than six values, even their range is less sure.
     """
-    ranked, count = sorted(values), len(values)
+    ranked = sorted(values)
+    count = len(values)
     chances = itertools.accumulate(math.comb(count, below) / 2**count for below in range(count))
     outside = max(0, sum(chance <= 0.025 for chance in chances) - 1)
     return ranked[outside], ranked[-1 - outside]
@@ -70,8 +68,6 @@ def summary(deck: str, trials: list[Row]) -> Row:
         "Throughput, %": f"{100 * ratio:.1f}",
         "Its 95% interval": " to ".join(f"{100 * end:.1f}" for end in median_interval(ratios)),
         "Range, %": f"{100 * min(ratios):.1f} to {100 * max(ratios):.1f}",
-        "Evenness of the cores, %": f"{100 * statistics.median(trial['evenness'] for trial in trials):.0f}",
-        f"Reaches {TARGET:.0%}": "yes" if ratio >= TARGET else "no",
     }
 
 
@@ -83,7 +79,8 @@ def main() -> None:
     if args.repeats < 1:
         parser.error("--repeats must be at least 1")
     places = Places.of(args, publish=True, page=records.SCALING)
-    store, rows = Store(places.work / "two_ranks.json"), []
+    store = Store(places.work / "two_ranks.json")
+    rows = []
     if not args.resume:
         store.forget(list(store.values))
     for deck in ("si8_hse_5ha",) if args.quick else DECKS:

@@ -11,33 +11,37 @@ from acecli.parallel.comm import Communicator, Part
 class Selection:
     """`places` are the chosen among this rank's columns. Counted through all ranks, rank r has those in `held[r]`.
 
-    They go to teams of consecutive ranks, of which this rank's is `team`. Its member m works on the columns `dealt[m]`.
+    They go to teams of consecutive ranks, of which this rank's is `team`. Its member m works on the columns `parts[m]`.
     A team can have a copy of all rows, or its own `rows` alone. All methods are collective.
     """
 
     def __init__(
-        self, places: Array, held: Sequence[slice], dealt: Sequence[slice], comm: Communicator, team: Communicator
+        self, places: Array, held: Sequence[slice], parts: Sequence[slice], comm: Communicator, team: Communicator
     ) -> None:
-        self._places, self._comm, self.team, teams = places, comm, team, comm.size // team.size
+        self._places = places
+        self._comm = comm
+        self.team = team
+        teams = comm.size // team.size
         self.rows = slice(comm.rank // team.size, None, teams)
-        self._width = dealt[team.rank].stop - dealt[team.rank].start
-        leaving, every = overlaps(held[comm.rank], dealt), slice(None)
+        self._width = parts[team.rank].stop - parts[team.rank].start
+        leaving = overlaps(held[comm.rank], parts)
+        every = slice(None)
         self._copied = [(every, columns) for columns in leaving] * teams
-        self._dealt = [(slice(number, None, teams), columns) for number in range(teams) for columns in leaving]
-        self._arriving = [(every, columns) for columns in overlaps(dealt[team.rank], held)]
+        self._divided = [(slice(number, None, teams), columns) for number in range(teams) for columns in leaving]
+        self._arriving = [(every, columns) for columns in overlaps(parts[team.rank], held)]
 
     def copy(self, x: Array) -> Array:
-        """Of all rows."""
+        """The chosen columns of all rows."""
         return self._moved(x.take(self._places, axis=1), self._copied, self._arriving, (len(x), self._width))
 
     def take(self, x: Array) -> Array:
-        """Of the team's own rows."""
+        """The chosen columns of the team's own rows."""
         shape = len(x[self.rows]), self._width
-        return self._moved(x.take(self._places, axis=1), self._dealt, self._arriving, shape)
+        return self._moved(x.take(self._places, axis=1), self._divided, self._arriving, shape)
 
     def put(self, x: Array, chosen: Array) -> None:
         """Overwrite what `take` takes."""
-        x[:, self._places] = self._moved(chosen, self._arriving, self._dealt, (len(x), len(self._places)))
+        x[:, self._places] = self._moved(chosen, self._arriving, self._divided, (len(x), len(self._places)))
 
     def _moved(self, x: Array, sent: Sequence[Part], received: Sequence[Part], shape: tuple[int, int]) -> Array:
         if self._comm.size == 1:

@@ -9,8 +9,8 @@ from acecli.arrays import Array
 from acecli.errors import AcecliError
 
 T = TypeVar("T")
-Part = tuple[slice, slice]  # of a matrix: any rows, and consecutive columns
-Message = tuple[int, Array]  # the other rank, and a matrix, whose rows must be contiguous if it is to be filled
+Part = tuple[slice, slice]  # It picks any rows of a matrix, and consecutive columns.
+Message = tuple[int, Array]  # It has the other rank, and a matrix. One that is to be filled needs contiguous rows.
 
 
 class Communicator:
@@ -67,7 +67,8 @@ class Communicator:
         """The whole matrix of which rank r has the `columns[r]`. It moves half the data that a sum would."""
         if self.size == 1:
             return own
-        whole, every = np.empty((len(own), columns[-1].stop), own.dtype), slice(None)
+        whole = np.empty((len(own), columns[-1].stop), own.dtype)
+        every = slice(None)
         self.alltoall(own, [(every, every)] * self.size, whole, [(every, part) for part in columns])
         return whole
 
@@ -75,7 +76,9 @@ class Communicator:
         """On rank r, the `columns[r]` of the sum of all ranks' matrices. That too moves half the data."""
         if self.size == 1:
             return whole
-        rows, own, every = len(whole), columns[self.rank], slice(None)
+        rows = len(whole)
+        own = columns[self.rank]
+        every = slice(None)
         parts = np.empty((self.size * rows, own.stop - own.start), whole.dtype)
         places = [(slice(rank * rows, (rank + 1) * rows), every) for rank in range(self.size)]
         self.alltoall(whole, [(every, part) for part in columns], parts, places)

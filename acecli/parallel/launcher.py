@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from acecli.errors import AcecliError
 
-# The variables of Open MPI, of MVAPICH, of MPICH's and Slurm's PMI, of `mpiexec -pmi-port`, of PMIx and of Cray's
+# These are the variables of Open MPI, MVAPICH, MPICH's and Slurm's PMI, `mpiexec -pmi-port`, PMIx, and Cray's
 # PALS and ALPS. Each gives this process's rank and, if the launcher has such a variable, the number of ranks.
 _RANK_AND_SIZE = {
     "OMPI_COMM_WORLD_RANK": "OMPI_COMM_WORLD_SIZE",
@@ -22,7 +22,7 @@ _RANK_AND_SIZE = {
 }
 _SRUN = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
 _RANKS_ON_THIS_HOST = ("MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
-_OPEN_MPI = "libmpi.so.40"  # Open MPI 3 to 5, and no other MPI
+_OPEN_MPI = "libmpi.so.40"  # Open MPI 3 to 5 have this name, and no other MPI has.
 POLITE_WAITING = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "1"}
 
 
@@ -40,7 +40,7 @@ def _set_by_srun(rank_variable: str) -> bool:
         return "/mpi_cray_shasta/" in os.environ.get("PALS_SPOOL_DIR", "")
     if rank_variable == "PMIX_RANK":
         return os.environ.get("PMIX_NAMESPACE", "").startswith("slurm.pmix.")
-    if rank_variable == "PMI_RANK":  # MPICH's mpiexec sets it too, and always sets MPI_LOCALNRANKS with it
+    if rank_variable == "PMI_RANK":  # MPICH's mpiexec sets it too, and always sets MPI_LOCALNRANKS with it.
         return "PMI_JOBID" in os.environ and _SRUN[1] in os.environ and "MPI_LOCALNRANKS" not in os.environ
     return False
 
@@ -55,7 +55,7 @@ def _typed_in_srun_shell() -> bool:
     if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID"):
         return False
     if task := _number("SLURM_TASK_PID"):
-        with suppress(OSError):  # a container may hide the task
+        with suppress(OSError):  # A container may hide the task.
             return os.getsid(task) == task and os.getpgrp() != task
     return True
 

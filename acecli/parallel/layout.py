@@ -1,4 +1,4 @@
-"""How ranks are shared out: (spin, k) blocks go to groups first, and a group splits each block's bands."""
+"""How ranks are shared out: (spin, k) blocks go to groups first, and a group splits each block's plane waves."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +10,8 @@ from acecli.parallel.comm import Communicator
 T = TypeVar("T")
 R = TypeVar("R")
 
-_SHARING_COST = 0.25  # of a block's time, for each doubling of the ranks that share it. Whole blocks cost no messages
+# Each doubling of the ranks that share a block adds this share to its time. Whole blocks cost no messages.
+_SHARING_COST = 0.25
 
 
 def group_count(ranks: int, blocks: int) -> int:
@@ -27,8 +28,8 @@ class Layout:
         self.world = world
         self.groups = group_count(world.size, blocks)
         self.group, place = divmod(world.rank, world.size // self.groups)
-        self.pw_comm = world.split(self.group)  # the ranks that share this one's blocks
-        self.kpt_comm = world.split(place)  # one rank from each group
+        self.pw_comm = world.split(self.group)  # These ranks share the plane waves of this one's blocks.
+        self.kpt_comm = world.split(place)  # It has one rank from each group.
         self.owned = self.share(blocks)
 
     def share(self, count: int) -> range:
@@ -36,7 +37,7 @@ class Layout:
         return range(self.group, count, self.groups)
 
     def first_rank(self, block: int) -> int:
-        """Of the group that owns a block. The others follow it."""
+        """The first rank of the group that owns a block. The others follow it."""
         return block % self.groups * self.pw_comm.size
 
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:

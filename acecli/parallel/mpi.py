@@ -18,10 +18,10 @@ from acecli.parallel.comm import SERIAL, Communicator, Message, Part
 
 T = TypeVar("T")
 
-PIECE_BYTES = 1 << 30  # the most in one MPI call: well below the 2 GiB at which 32-bit counts overflow
-_COPIED_BYTES = 1 << 20  # a larger array is worth a message of its own, which spares copying it into a pickle
-_KEPT_DATATYPES = 8192  # by a communicator
-_PATIENCE = 3.0  # seconds for which a failed rank waits to learn whether the others have failed too
+PIECE_BYTES = 1 << 30  # One MPI call takes at most this, well below the 2 GiB at which 32-bit counts overflow.
+_COPIED_BYTES = 1 << 20  # A larger array is worth a message of its own, which spares copying it into a pickle.
+_KEPT_DATATYPES = 8192  # A communicator keeps at most this many.
+_PATIENCE = 3.0  # A failed rank waits so many seconds to learn whether the others have failed too.
 
 
 class MpiCommunicator(Communicator):
@@ -31,11 +31,12 @@ class MpiCommunicator(Communicator):
         from mpi4py.util import pkl5
 
         self._comm = comm
-        self._objects = pkl5.Intracomm(comm)  # pickles with no limit of size, and sends arrays from where they lie
-        self.rank, self.size = comm.rank, comm.size
+        self._objects = pkl5.Intracomm(comm)  # It pickles with no limit of size, and sends arrays from where they lie.
+        self.rank = comm.rank
+        self.size = comm.size
         self._splits: dict[tuple[int, ...], Communicator] = {}
-        self._described: dict[Any, tuple[list[int], list[Any]]] = {}  # the latest last
-        atexit.register(self._forget_datatypes, 0)  # some builds of MPICH warn of any that are left
+        self._described: dict[Any, tuple[list[int], list[Any]]] = {}  # The latest comes last.
+        atexit.register(self._forget_datatypes, 0)  # Some builds of MPICH warn of any that are left.
 
     def sum(self, values: Array) -> Array:
         values = np.ascontiguousarray(values)
@@ -61,7 +62,7 @@ class MpiCommunicator(Communicator):
 
     def alltoall(self, send: Array, sent: Sequence[Part], receive: Array, received: Sequence[Part]) -> None:
         send = np.ascontiguousarray(send)
-        receive[received[self.rank]] = send[sent[self.rank]]  # MPICH takes several times as long over this part
+        receive[received[self.rank]] = send[sent[self.rank]]  # MPICH takes several times as long over this part.
         self._comm.Alltoallw(self._in_place(send, sent), self._in_place(receive, received))
 
     def _in_place(self, matrix: Array, parts: Sequence[Part]) -> list[Any]:
@@ -81,8 +82,10 @@ class MpiCommunicator(Communicator):
                 datatype.Free()
 
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
-        super().swap(*([message for message in side if message[0] == self.rank] for side in (outgoing, incoming)))
-        outgoing, incoming = ([message for message in side if message[0] != self.rank] for side in (outgoing, incoming))
+        to_self = [message for message in outgoing if message[0] == self.rank]
+        super().swap(to_self, [message for message in incoming if message[0] == self.rank])
+        incoming = [message for message in incoming if message[0] != self.rank]
+        outgoing = [message for message in outgoing if message[0] != self.rank]
         outgoing = [(rank, x if x.strides[1] == x.itemsize else np.ascontiguousarray(x)) for rank, x in outgoing]
         requests = [self._comm.Irecv(piece, rank) for rank, x in incoming for piece in _where_it_lies(x)]
         requests += [self._comm.Isend(piece, rank) for rank, x in outgoing for piece in _where_it_lies(x)]
@@ -105,13 +108,15 @@ class MpiCommunicator(Communicator):
 
 def _pieces(array: Array) -> list[Array]:
     """Consecutive views of a contiguous array, each of at most PIECE_BYTES. An empty array is one empty piece."""
-    flat, length = array.reshape(-1), PIECE_BYTES // array.itemsize
+    flat = array.reshape(-1)
+    length = PIECE_BYTES // array.itemsize
     return [flat[start : start + length] for start in range(0, max(1, len(flat)), length)]
 
 
 def _where_it_lies(matrix: Array) -> Iterator[Any]:
     """Messages of at most PIECE_BYTES for a matrix with contiguous rows. Post each before asking for the next."""
-    height, mpi = PIECE_BYTES // max(1, matrix[:1].nbytes), _load()
+    mpi = _load()
+    height = PIECE_BYTES // max(1, matrix[:1].nbytes)
     for start in range(0, len(matrix) if matrix.size else 0, max(1, height)):
         part = matrix[start : start + max(1, height)]
         if part.flags.c_contiguous:
@@ -141,10 +146,13 @@ def _datatypes(matrix: Array, parts: Sequence[Part], own: int) -> tuple[list[int
 
     Alltoallw's offsets are 32-bit counts of bytes, so the datatypes hold the offsets themselves.
     """
-    number, counts, types = _load().Datatype.fromcode(matrix.dtype.char), [], []
+    number = _load().Datatype.fromcode(matrix.dtype.char)
+    counts = []
+    types = []
     row_bytes = matrix.shape[1] * matrix.itemsize
     for rank, part in enumerate(parts):
-        rows, columns = range(len(matrix))[part[0]], range(matrix.shape[1])[part[1]]
+        rows = range(len(matrix))[part[0]]
+        columns = range(matrix.shape[1])[part[1]]
         counts.append(int(bool(rows and columns and rank != own)))
         offset = counts[-1] * (rows.start * row_bytes + columns.start * matrix.itemsize)
         block = number.Create_hvector(len(rows), len(columns), rows.step * row_bytes)
@@ -158,18 +166,19 @@ class _World(MpiCommunicator):
 
     def __init__(self, comm: Any) -> None:
         super().__init__(comm)
-        self._failures = comm.Dup()  # the others may be in any collective of `comm` when one fails
+        self._failures = comm.Dup()  # The others may be in any collective of `comm` when one fails.
 
     def all_failed(self) -> bool:
-        meeting, deadline = self._failures.Ibarrier(), time.monotonic() + _PATIENCE
-        while not meeting.Test():
+        barrier = self._failures.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE
+        while not barrier.Test():
             if time.monotonic() > deadline:
                 return False
             time.sleep(0.002)
         return True
 
     def abort(self, status: int) -> None:
-        time.sleep(0.5)  # a launcher drops whatever output it has not passed on yet
+        time.sleep(0.5)  # A launcher drops whatever output it has not passed on yet.
         self._comm.Abort(status)
 
 
@@ -181,7 +190,8 @@ def _load() -> Any:
 
             launcher.prefer_its_library()
             launcher.spare_network_hooks()
-            mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+            mpi4py.rc.initialize = False
+            mpi4py.rc.finalize = True
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise AcecliError(
@@ -214,14 +224,15 @@ def world() -> Communicator:
         if not launcher.present():
             return SERIAL
         if launcher.needs_open_mpi() and mpi.get_vendor()[0] in ("MPICH", "Intel MPI", "MVAPICH"):
-            raise launcher.mismatch(library_version())  # starting it would abort with no explanation
+            raise launcher.mismatch(library_version())  # Starting it would abort with no explanation.
         launcher.spare_shared_cores()
         mpi.Init_thread(mpi.THREAD_FUNNELED)
     if mpi.COMM_WORLD.size == 1:
         if launcher.fewest_ranks() > 1:
             raise launcher.mismatch(library_version())
         return SERIAL
-    ranks, report = _World(mpi.COMM_WORLD), sys.excepthook
+    ranks = _World(mpi.COMM_WORLD)
+    report = sys.excepthook
 
     def end_all(*exception: Any) -> None:
         """A script's uncaught error on one rank would leave the others waiting for ever."""

@@ -22,10 +22,10 @@ from acecli.parallel.tiles import Tiling, Triangle
 
 VARIABLE = "ACECLI_SCALAPACK"
 
-# The names in a site's module, in conda-forge's package and in Debian's.
+# These are the names in a site's module, in conda-forge's package and in Debian's.
 _NAMES = ("libscalapack.so", "libscalapack.so.2.2", "libscalapack-openmpi.so.2.2", "libscalapack-mpich.so.2.2")
-# A function of each of OpenBLAS, MKL, BLIS and FlexiBLAS. On the reference BLAS, ScaLAPACK would need tens of ranks
-# to match NumPy on one.
+# Each of OpenBLAS, MKL, BLIS and FlexiBLAS has one of these functions. On the reference BLAS, ScaLAPACK would need
+# tens of ranks to match NumPy on one.
 _TUNED_BLAS = ("openblas_get_config", "MKL_Get_Version", "bli_info_get_version_str", "flexiblas_get_version")
 
 
@@ -80,13 +80,18 @@ def eigvalsh(matrix: Triangle) -> Array:
 
 def _on_square(solve: Callable[..., tuple[Array, Any]], *inputs: Triangle) -> tuple[Array, Any]:
     """Run `solve` on a square of the ranks, with its parts of the inputs. Returns a part, and a value for all ranks."""
-    tiling, dtype = inputs[0].tiling, np.result_type(float, *(x.dtype for x in inputs))
-    comm, parts = tiling.comm, [tiling.to_square(x.share, dtype) for x in inputs]
+    tiling = inputs[0].tiling
+    comm = tiling.comm
+    dtype = np.result_type(float, *(x.dtype for x in inputs))
+    parts = [tiling.to_square(x.share, dtype) for x in inputs]
     takes_part = comm.rank < tiling.side**2
-    members, part, value, failure = comm.split(int(takes_part)), parts[0], None, None
+    members = comm.split(int(takes_part))
+    part = parts[0]
+    value = None
+    failure = None
     if takes_part:
         try:
-            if not all(members.allgather(all(np.isfinite(x).all() for x in parts))):  # ScaLAPACK could hang on them
+            if not all(members.allgather(all(np.isfinite(x).all() for x in parts))):  # ScaLAPACK could hang on them.
                 raise np.linalg.LinAlgError("The matrix holds numbers that are not finite")
             with _blas().limit(limits=threads.count(), user_api="blas"):
                 part, value = solve(_Square(members, tiling.order, part), *parts)
@@ -105,8 +110,11 @@ class _Square:
     """
 
     def __init__(self, comm: Communicator, order: int, like: Array) -> None:
-        self.comm, self.order, self.dtype = comm, order, like.dtype
-        side, block = math.isqrt(comm.size), tiles.BLOCK
+        self.comm = comm
+        self.order = order
+        self.dtype = like.dtype
+        side = math.isqrt(comm.size)
+        block = tiles.BLOCK
         self._row, self._column = divmod(comm.rank, side)
         self._columns = np.flatnonzero(np.arange(order) // block % side == self._column)
         self._descriptor = np.array([1, _context(comm), order, order, block, block, 0, 0, len(like)], np.intc)
@@ -118,7 +126,7 @@ class _Square:
     def invert(self, lower: Array) -> None:
         """L becomes L⁻¹."""
         self._checked("Singular matrix", self._named("trtri"), "L", "N", self.order, *self._described(lower))
-        if self._row == self._column:  # the tiles on the diagonal still have the input above it
+        if self._row == self._column:  # The tiles on the diagonal still have the input above it.
             lower[...] = np.tril(lower)
 
     def standardise(self, h: Array, lower: Array) -> None:
@@ -132,11 +140,13 @@ class _Square:
         ScaLAPACK's driver for divide and conquer reduces H by its general routine. This one is made for a square of
         ranks, and its chain of messages is half as long. That is most of the time on many ranks.
         """
-        diagonals, reflectors = np.zeros((2, len(h))), np.zeros(len(h), self.dtype)
+        diagonals = np.zeros((2, len(h)))
+        reflectors = np.zeros(len(h), self.dtype)
         kinds = [complex, float] if self.dtype.kind == "c" else [float]
         arguments = "L", self.order, *self._described(h), *diagonals, reflectors
         self._with_workspace(kinds, self._named("syntrd", "hentrd"), *arguments)
-        whole, vectors = np.zeros((2, self.order)), np.zeros_like(h, float)
+        whole = np.zeros((2, self.order))
+        vectors = np.zeros_like(h, float)
         if self._row == 0:
             whole[:, self._columns] = diagonals[:, : len(self._columns)]
         values, beside = self.comm.sum(whole)
@@ -150,7 +160,8 @@ class _Square:
 
     def back_substitute(self, x: Array, lower: Array) -> None:
         """X becomes L⁻ᴴ X."""
-        shape, one = (self.order, self.order), np.ones(1, self.dtype)
+        shape = self.order, self.order
+        one = np.ones(1, self.dtype)
         _call(self._named("trsm"), "L", "L", "C", "N", *shape, one, *self._described(lower), *self._described(x))
 
     def _named(self, routine: str, if_complex: str = "") -> str:
@@ -180,7 +191,8 @@ class _Square:
 def _context(comm: Communicator) -> int:
     """BLACS's handle for these ranks, laid out row by row in a square."""
     assert isinstance(comm, mpi.MpiCommunicator)
-    context, side = np.array([comm.fortran_handle()], np.intc), math.isqrt(comm.size)
+    context = np.array([comm.fortran_handle()], np.intc)
+    side = math.isqrt(comm.size)
     _call("blacs_gridinit", context, "R", side, side)
     return int(context[0])
 
@@ -219,7 +231,7 @@ def _opened(name: str) -> ctypes.CDLL:
     library = ctypes.CDLL(name)
     if not all(hasattr(library, routine) for routine in ("pdstedc_", "blacs_gridinit_")):
         raise OSError(f"{name} does not hold ScaLAPACK and BLACS")
-    if not mpi.is_linked_to(library):  # its first call would crash
+    if not mpi.is_linked_to(library):  # Its first call would crash.
         raise OSError(f"{name} was not built with the MPI library in use, {mpi.library_version()}")
     return library
 

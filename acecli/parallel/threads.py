@@ -2,16 +2,14 @@
 
 import threading
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, TypeVar
-
-if TYPE_CHECKING:
-    from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _count = 1
-_pool: "ThreadPoolExecutor | None" = None
+_pool: ThreadPoolExecutor | None = None
 _local = threading.local()
 
 
@@ -20,15 +18,12 @@ def set_count(count: int) -> None:
     if count != _count:
         if _pool is not None:
             _pool.shutdown()
-        _count, _pool = count, None
-        if count > 1:
-            from concurrent.futures import ThreadPoolExecutor  # its import takes 2% of a small job's time
-
-            _pool = ThreadPoolExecutor(count - 1)
+        _count = count
+        _pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 
 
 def count() -> int:
-    """Threads that the caller may use: one, inside work that is already spread."""
+    """The number of threads that the caller may use. It is one inside work that is already spread."""
     return 1 if getattr(_local, "busy", False) else _count
 
 

@@ -15,8 +15,8 @@ from acecli.parallel import threads
 from acecli.parallel.columns import overlaps
 from acecli.parallel.comm import Communicator
 
-BLOCK = 32  # rows and columns in a tile: enough for BLAS to run at speed
-LEAST_ROWS = 128  # for each rank; by benchmarks/model.py, a larger square adds about as much latency as it spares
+BLOCK = 32  # A tile has so many rows and columns, which is enough for BLAS to run at speed.
+LEAST_ROWS = 128  # Each rank of a square gets at least so many. More ranks would wait longer for messages.
 
 
 def least_order() -> int:
@@ -25,7 +25,7 @@ def least_order() -> int:
 
 
 def side_of(ranks: int, order: int) -> int:
-    """Of the square of ranks that works on a matrix."""
+    """The side of the square of ranks that works on a matrix."""
     return min(math.isqrt(ranks), order // LEAST_ROWS) if order >= least_order() else 1
 
 
@@ -38,31 +38,36 @@ def _tiles(matrix: Array) -> Array:
 class Tiling:
     """A matrix's tiles, or only the `lower` ones, in one long row. Zeros fill those at the edge.
 
-    The first ranks form a square, which is dealt the tiles in turn along rows and columns. That is ScaLAPACK's
+    The first ranks form a square, which takes the tiles in turn along rows and columns. That is ScaLAPACK's
     block-cyclic layout. The long row has them in the order of these owners, so rank r owns its stretch `owned[r]`.
     Those are unequal, and so messages between all ranks use the stretches `even[r]`.
     """
 
     def __init__(self, order: int, comm: Communicator, lower: bool) -> None:
-        self.order, self.comm, self.side = order, comm, side_of(comm.size, order)
+        self.order = order
+        self.comm = comm
+        self.side = side_of(comm.size, order)
         self._count = math.ceil(order / BLOCK)
         places = np.array(np.tril_indices(self._count) if lower else np.indices((self._count,) * 2)).reshape(2, -1)
         owners = places[0] % self.side * self.side + places[1] % self.side
         self._rows, self._columns = places[:, np.argsort(owners, kind="stable")]
         self._own = tuple(places[:, owners == comm.rank] // self.side)
         ends = [0, *(BLOCK**2 * np.cumsum(np.bincount(owners, minlength=comm.size))).tolist()]
-        self.owned, self.even = list(map(slice, ends, ends[1:])), threads.split(ends[-1], comm.size)
+        self.owned = list(map(slice, ends, ends[1:]))
+        self.even = threads.split(ends[-1], comm.size)
 
     def folded(self, matrix: Array, sign: int) -> Array:
         """The long row of M ± Mᴴ."""
         padded = np.zeros((self._count * BLOCK,) * 2, matrix.dtype)
         padded[: self.order, : self.order] = matrix
-        own, mirrored = _tiles(padded)[self._rows, self._columns], _tiles(padded)[self._columns, self._rows]
+        own = _tiles(padded)[self._rows, self._columns]
+        mirrored = _tiles(padded)[self._columns, self._rows]
         return (np.add if sign > 0 else np.subtract)(own, mirrored.conj().swapaxes(1, 2), out=own).reshape(1, -1)
 
     def unfolded(self, row: Array, sign: int) -> Array:
         """The matrix that has this long row, and ± its mirror image. With a sign of 0, other tiles are zero."""
-        padded, tiles = np.zeros((self._count * BLOCK,) * 2, row.dtype), row.reshape(-1, BLOCK, BLOCK)
+        padded = np.zeros((self._count * BLOCK,) * 2, row.dtype)
+        tiles = row.reshape(-1, BLOCK, BLOCK)
         if sign:
             _tiles(padded)[self._columns, self._rows] = (tiles if sign > 0 else -tiles).conj().swapaxes(1, 2)
         _tiles(padded)[self._rows, self._columns] = tiles
@@ -72,18 +77,20 @@ class Tiling:
         """Collective. From even stretches to each rank's own tiles, as a matrix in Fortran's order."""
         length = math.ceil(self._count / self.side) * BLOCK
         part = np.zeros((length, length), dtype, order="F")
-        _tiles(part)[self._own] = self._dealt_anew(share, self.even, self.owned).reshape(-1, BLOCK, BLOCK)
+        _tiles(part)[self._own] = self._redistributed(share, self.even, self.owned).reshape(-1, BLOCK, BLOCK)
         return part
 
     def from_square(self, part: Array, dtype: np.dtype) -> Array:
         """Collective. From those to the whole matrix, on every rank."""
-        share = self._dealt_anew(_tiles(part)[self._own].astype(dtype).reshape(1, -1), self.owned, self.even)
+        share = self._redistributed(_tiles(part)[self._own].astype(dtype).reshape(1, -1), self.owned, self.even)
         return self.unfolded(self.comm.joined(share, self.even), 0)
 
-    def _dealt_anew(self, share: Array, held: Sequence[slice], wanted: Sequence[slice]) -> Array:
-        old, new, every = held[self.comm.rank], wanted[self.comm.rank], slice(None)
+    def _redistributed(self, share: Array, held: Sequence[slice], wanted: Sequence[slice]) -> Array:
+        old = held[self.comm.rank]
+        new = wanted[self.comm.rank]
         moved = np.empty((1, new.stop - new.start), share.dtype)
-        sent, received = ([(every, part) for part in overlaps(*ends)] for ends in ((old, wanted), (new, held)))
+        sent = [(slice(None), part) for part in overlaps(old, wanted)]
+        received = [(slice(None), part) for part in overlaps(new, held)]
         self.comm.alltoall(share, sent, moved, received)
         return moved
 

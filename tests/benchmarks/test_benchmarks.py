@@ -1,4 +1,4 @@
-"""The measuring apparatus in benchmarks/. Its verdicts are tested on made-up times, never on real ones."""
+"""The measuring apparatus in benchmarks/. Its tables are tested on made-up times, never on real ones."""
 
 import csv
 import importlib
@@ -16,8 +16,8 @@ from tests.helpers import ROOT
 
 BENCHMARKS = ROOT / "benchmarks"
 sys.path.insert(0, str(BENCHMARKS))
-bench, machine, model, plan, prices, pwx, records, two_ranks, verdicts = map(
-    importlib.import_module, ("bench", "machine", "model", "plan", "prices", "pwx", "records", "two_ranks", "verdicts")
+bench, eight_ranks, machine, plan, pwx, records, tables, two_ranks = map(
+    importlib.import_module, ("bench", "eight_ranks", "machine", "plan", "pwx", "records", "tables", "two_ranks")
 )
 sys.path.remove(str(BENCHMARKS))
 
@@ -40,7 +40,9 @@ def sample(seconds, **changes):
 
 
 @pytest.mark.parametrize("name", ["si8", "si64_pbe", "water16"])
-@pytest.mark.parametrize("settings", [[], ["structure.charge=-2", "electrons.magnetization=2", "electrons.bands=140"]])
+@pytest.mark.parametrize(
+    "settings", [[], ["structure.charge=-2", "electrons.spin=true", "electrons.magnetization=2", "electrons.bands=140"]]
+)
 def test_pwx_is_given_the_physics_of_the_deck(name, settings, tmp_path):
     deck = load(records.DECKS / f"{plan.CASES[name].deck}.toml", settings)
     text = pwx.input_text(deck, None, None, tight=False)
@@ -60,26 +62,10 @@ def test_ecutfock_is_a_multiple_of_ecutwfc_in_rydberg():
     assert "ecutfock = 20.0\n" in pwx.input_text(load(records.DECKS / "si64_hse_5ha.toml"), None, 2, tight=False)
 
 
-@pytest.mark.parametrize(
-    ("ours", "verdict"),
-    [
-        ([sample(100.0), sample(10.0), sample(9.0)], "pass"),
-        ([sample(10.01)], "MISS: speed"),
-        ([sample(5.0, memory_mb=151.0)], "MISS: memory"),
-        ([sample(5.0, energy=-250.0 + 64 * 2e-7, levels=[1.0, 2.5021])], "MISS: energy, levels"),
-        ([sample(5.0, energy=float("nan"))], "MISS: energy"),
-        ([], "not measured"),
-    ],
-)
-def test_a_row_passes_only_if_it_is_fast_small_and_right(ours, verdict):
-    assert verdicts.verdict(plan.CASES["si64"], {plan.OURS: ours, plan.BASELINE: [sample(20.0)]}) == verdict
-
-
-def test_a_near_miss_is_not_rounded_into_a_pass():
-    row = verdicts.baseline_row(
-        "si64", plan.CASES["si64"], {plan.OURS: [sample(10.001)], plan.BASELINE: [sample(20.0)]}
-    )
-    assert (row["Speed-up"], row["Target"]) == ("1.9998", "2")
+def test_the_baseline_is_compared_by_medians_and_largest_differences():
+    ours = [sample(100.0), sample(9.0), sample(10.0, energy=-250.0 + 64 * 2e-7, levels=[1.0, 2.503])]
+    row = tables.baseline_row("si64", {plan.OURS: ours, plan.BASELINE: [sample(20.0, memory_mb=400.0)]})
+    assert list(row.values()) == ["`si64`", "2.00", "0.250", "2.0e-07", "3.0e+00", "–", "–"]
 
 
 @pytest.mark.parametrize(("count", "ranks"), [(1, (1, 1)), (5, (1, 5)), (9, (2, 8)), (15, (4, 12)), (31, (10, 22))])
@@ -89,18 +75,16 @@ def test_the_interval_of_a_median_is_that_of_the_sign_test(count, ranks):
 
 def test_the_rows_of_spin_orbit_coupling_and_epsilon():
     def cells(name, ours, other):
-        case = prices.CASES[name]
-        row = prices.row(name, case, {plan.OURS: [ours], case.codes[1]: other})
-        return row["Time, over the other's"], row["At most"], row["The answers differ by"], row["Verdict"]
+        case = plan.FEATURES[name]
+        row = tables.feature_row(name, case, {plan.OURS: [ours], case.codes[1]: other})
+        return row["Time, over the other's"], row["The answers differ by"]
 
-    assert cells("soc_si", sample(8.0), [sample(1.0)]) == ("8", "8", "–", "pass")
-    assert cells("soc_si", sample(8.1), [sample(1.0)])[-1] == "MISS"
-    assert cells("soc_alp", sample(2.0), [sample(19.0, energy=-250.064)])[1:] == ("0.1", "1e-03 Ha per atom", "MISS")
-    assert cells("epsilon", sample(1.0, epsilon=16.0), [sample(2.0, epsilon=16.01)])[2:] == ("1e-02 in ε∞", "pass")
-    assert cells("epsilon", sample(1.0), [])[-1] == "not measured"
-    text = pwx.input_text(
-        load(records.DECKS / "si8_hse_5ha.toml", prices.QUICK["soc_si"].settings), None, None, tight=False
-    )
+    assert cells("soc_si", sample(8.0), [sample(1.0)]) == ("8.00", "–")
+    assert cells("soc_alp", sample(2.0), [sample(20.0, energy=-250.064)]) == ("0.100", "1e-03 Ha per atom")
+    assert cells("epsilon", sample(1.0, epsilon=16.0), [sample(2.0, epsilon=16.01)]) == ("0.500", "1e-02 in ε∞")
+    assert cells("epsilon", sample(1.0), []) == ("–", "–")
+    deck = load(records.DECKS / "si8_hse_5ha.toml", plan.QUICK_FEATURES["soc_si"].settings)
+    text = pwx.input_text(deck, None, None, tight=False)
     assert "lspinorb = .true." in text and "K_POINTS automatic" in text
 
 
@@ -132,7 +116,7 @@ def test_bench_without_pwx_says_how_to_get_it_and_resumes(tmp_path):
     assert "qe=7.5" in script("bench.py", tmp_path, "si8", "--only", plan.OURS)
     rows = table(tmp_path / "bench.csv")
     assert {row["code"] for row in rows} == {plan.OURS} and float(rows[0]["estimate_seconds"]) > 0
-    assert "| not measured |" in (tmp_path / "performance.md").read_text(encoding="utf-8")
+    assert "| a check of the script | – | – | – |" in (tmp_path / "performance.md").read_text(encoding="utf-8")
     stored = (tmp_path / "bench.json").read_bytes()
     script("bench.py", tmp_path, "si8", "--only", plan.OURS, "--resume")
     assert (tmp_path / "bench.json").read_bytes() == stored
@@ -155,8 +139,11 @@ def test_figures_without_pwx_and_after_an_interruption(tmp_path):
     assert [line for line in script("figures.py", tmp_path, "3").splitlines() if line.startswith("Figure")] == [lost]
 
 
-def test_exchange_costs_what_it_says_on_real_ranks(tmp_path):
-    settings = [*model.supercell(1, 1, 1), "basis.ecut=3"]
-    real = model.script(tmp_path, "census.py", settings, ranks=3)
-    pairs = sum(16 * 17 // 2 + 16 * (build["rows"] - 16) for build in real["builds"])
-    assert real["counted"]["pairs/solves"] == pairs
+def test_the_census_finds_the_work_of_one_rank_shared_evenly(tmp_path):
+    alone, shared = (eight_ranks.census("si8_hse_5ha", ["basis.ecut=3"], tmp_path, ranks) for ranks in (1, 3))
+    assert shared["energy"] == pytest.approx(alone["energy"], abs=1e-6)
+    assert sum(shared["solves"]) == pytest.approx(sum(alone["solves"]), rel=0.1)
+    assert max(shared["solves"]) < 1.15 * min(shared["solves"])
+    assert sum(shared["transform_points"]) > alone["transform_points"][0] > 0
+    for name in eight_ranks.BYTES:
+        assert alone[name] == [0] and min(shared[name]) > 0

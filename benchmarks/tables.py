@@ -1,0 +1,73 @@
+"""From the benchmark's measurements to the rows of its tables."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from plan import BASELINE, OURS, PBE, PWX, PWX_LOW, SCALAR, Case
+from records import Row, rounded
+
+Samples = Mapping[str, Sequence[Row]]  # For one case, these are the runs of each code.
+
+
+def ratio(samples: Samples, code: str, other: str, key: str = "seconds") -> str:
+    """The median of one code's runs over that of the other's, or a dash if either has none."""
+    if not (samples.get(code) and samples.get(other)):
+        return "–"
+    first, second = (statistics.median(run[key] for run in samples[name]) for name in (code, other))
+    return rounded(first / second)
+
+
+def speed_row(name: str, case: Case, samples: Samples) -> Row:
+    taken = statistics.median(run["seconds"] for run in samples[OURS])
+    return {
+        "Row": f"`{name}`",
+        "System": case.about,
+        "Price, in PBE runs": ratio(samples, OURS, PBE),
+        "Speed-up over pw.x": ratio(samples, PWX, OURS),
+        "over pw.x, ecutfock 2": ratio(samples, PWX_LOW, OURS),
+        "Estimate of `check`, over the time": rounded(samples[OURS][-1]["estimate_seconds"] / taken),
+    }
+
+
+def feature_row(name: str, case: Case, samples: Samples) -> Row:
+    other = case.codes[1]
+    difference = "–"
+    if other != SCALAR and samples[other]:
+        ours = samples[OURS][-1]
+        theirs = samples[other][-1]
+        if "epsilon" in theirs:
+            difference = f"{abs(ours['epsilon'] - theirs['epsilon']):.0e} in ε∞"
+        else:
+            difference = f"{abs(ours['energy'] - theirs['energy']) / ours['atoms']:.0e} Ha per atom"
+    return {
+        "Row": f"`{name}`",
+        "System": case.about,
+        "Against": other,
+        "Time, over the other's": ratio(samples, OURS, other),
+        "The answers differ by": difference,
+    }
+
+
+def baseline_row(name: str, samples: Samples) -> Row:
+    """The speed and memory against an earlier acecli's, and the largest differences of the two answers."""
+    ours = samples[OURS][-1]
+    theirs = samples[BASELINE][-1].get("at_our_geometry") or samples[BASELINE][-1]
+    row = {"Row": f"`{name}`", "Speed-up": ratio(samples, BASELINE, OURS)}
+    row["Memory"] = ratio(samples, OURS, BASELINE, "memory_mb")
+    for key, title, scale in (
+        ("energy", "Ha per atom", 1 / ours["atoms"]),
+        ("levels", "Levels, meV", 1e3),
+        ("forces", "Ha/bohr", 1.0),
+        ("stress", "Ha/bohr³", 1.0),
+    ):
+        is_shared = ours.get(key) is not None and theirs.get(key) is not None
+        row[title] = f"{scale * abs(np.subtract(ours[key], theirs[key])).max():.1e}" if is_shared else "–"
+    return row
+
+
+def conditions(every: Sequence[Row]) -> str:
+    machines = ". ".join(dict.fromkeys(sample["machine"] for sample in every))
+    kernels = " and ".join(dict.fromkeys(sample["blas"] for sample in every if sample["blas"])) or "unknown"
+    versions = " and ".join(dict.fromkeys(sample["version"] for sample in every if "version" in sample))
+    return f"Measured on: {machines}. OpenBLAS kernel: {kernels}." + f" pw.x {versions}." * bool(versions)
