@@ -63,6 +63,9 @@ FEATURES = {
 }
 QUICK_FEATURES = {
     "soc_si": Case(
-        "si8_hse_5ha", "a check of the script", (_SPINORS, "basis.ecut=2", "electrons.bands=40"), (OURS, SCALAR)
+        "si8_hse_5ha",
+        "a check of the script",
+        (_SPINORS, "pseudopotentials.family=gth-pbe", "basis.ecut=2", "electrons.bands=40"),
+        (OURS, SCALAR),
     )
 }
