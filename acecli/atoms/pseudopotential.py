@@ -1,13 +1,16 @@
-"""What the engine needs of a norm-conserving pseudopotential, whichever file it came from."""
+"""What the engine needs of a pseudopotential or a PAW data set, whichever file it came from."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from acecli.arrays import Array
+
+if TYPE_CHECKING:
+    from acecli.atoms.paw import PawData
 
 _KINETIC_TAIL = 1e-2  # Ha per electron left beyond the cutoff
 
@@ -92,14 +95,16 @@ class Pseudopotential:
     cutoff_hints: CutoffHints | None = None
     family: str | None = None  # the family that picked it; None where a file alone decides
     stored_orbitals: Sequence[AtomicOrbital] = ()  # those in the file, if any; levels are projected on them
+    paw: "PawData | None" = None  # A PAW data set has this in place of `channels`.
 
     @property
     def has_spin_orbit(self) -> bool:
-        return any(channel.j is not None for channel in self.channels)
+        """Whether spinors feel a coupling. With PAW it comes from the all-electron potential."""
+        return self.paw is not None or any(channel.j is not None for channel in self.channels)
 
     def without_spin_orbit(self) -> "Pseudopotential":
         """The scalar-relativistic part, for a calculation without spinors. It has no stored orbitals of either j."""
-        if not self.has_spin_orbit:
+        if self.paw or not self.has_spin_orbit:
             return self
         return replace(
             self,

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.atoms.harmonics import solid_harmonics
+from acecli.atoms.harmonics import harmonic_gradients, solid_harmonics
 from acecli.model.symmetry import Operation
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -26,6 +26,16 @@ def joined(components: Array) -> Array:
 
 
 @cache
+def spin_orbit_matrix(l: int) -> Array:
+    """L·S between the real harmonics of one l with either spin, in the order (m, spin)."""
+    # L = −i r × ∇ keeps the polynomials of one l among themselves, so its matrices follow from a few points.
+    r = np.sin(np.arange(1, 12 * (2 * l + 1) + 1) ** 2).reshape(-1, 3)
+    gradients = np.moveaxis(harmonic_gradients(l, r)[:, l**2 :], 0, -1)
+    momentum = np.einsum("pm,npa->amn", np.linalg.pinv(solid_harmonics(l, r)), -1j * np.cross(r, gradients))
+    return np.sum([np.kron(component, pauli) for component, pauli in zip(momentum, PAULI, strict=True)], axis=0) / 2
+
+
+@cache
 def spin_angles(l: int, j: float | None) -> Array:
     """The 2j + 1 spin-angle functions of (l, j), as coefficients (function, m, spin) of the real harmonics Y_lm.
 
@@ -34,12 +44,7 @@ def spin_angles(l: int, j: float | None) -> Array:
     size = 2 * l + 1
     if j is None:
         return np.eye(2 * size, dtype=complex).reshape(-1, size, 2)
-    # L = −i r × ∇ keeps the polynomials of one l among themselves, so its matrices follow from a few points.
-    r = np.sin(np.arange(1, 12 * size + 1) ** 2).reshape(-1, 3)
-    # The harmonics are polynomials, so a tiny imaginary step gives their gradient exactly.
-    gradients = np.stack([solid_harmonics(l, r + 1e-30j * axis).imag * 1e30 for axis in np.eye(3)], axis=-1)
-    momentum = np.einsum("pm,npa->amn", np.linalg.pinv(solid_harmonics(l, r)), -1j * np.cross(r, gradients))
-    values, vectors = np.linalg.eigh(sum(map(np.kron, momentum, PAULI)))
+    values, vectors = np.linalg.eigh(2 * spin_orbit_matrix(l))
     eigenvalue = l if j > l else -l - 1
     return vectors[:, abs(values - eigenvalue) < 0.5].T.reshape(round(2 * j + 1), size, 2)
 

@@ -217,5 +217,6 @@ def _kept(keep: Array, *arrays: Array) -> list[Array]:
 
 def _line_minimum(slope: Array, curvature: Array, norm: Array) -> Array:
     """The t that minimises the Rayleigh quotient of x + t p, turning x by 45° at most."""
-    reach = 2 * abs(slope) * np.sqrt(norm)
+    # The S of a PAW data set may be slightly negative in one direction, along which the quotient still rises.
+    reach = 2 * abs(slope) * np.sqrt(np.maximum(norm, 0))
     return -2 * slope / np.maximum(np.maximum(curvature + np.hypot(curvature, reach), reach), 1e-30)

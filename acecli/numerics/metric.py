@@ -12,9 +12,13 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.numerics import subspace
 from acecli.numerics.lowrank import LowRank
-from acecli.numerics.subspace import Hermitian, combine, dots, gram, hermitian_gram, is_single, whole
+from acecli.numerics.subspace import Hermitian, combine, dots, gram, hermitian_gram, is_single
 from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator
+
+# The S of a PAW data set can all but vanish along some short wave, and in JTH's silicon it even turns negative there.
+# No low level lies in such a direction, so one whose norm is less than this share of its plain norm is passed over.
+_LEAST_NORM = 2e-3
 
 
 class Metric:
@@ -80,7 +84,14 @@ class Metric:
             growth = (self.squared_norms(x) @ abs(inverse) ** 2).max(initial=0)
             if self.comm.broadcast(growth < (1e3 if single else 1e8)):
                 return combine(inverse, x)
-        return combine(subspace.independent_combinations(whole(overlap), single, self.comm), x)
+        return self._independent(x)
+
+    def _independent(self, x: Array) -> Array:
+        """An orthonormal set for the span of x, less what rounding or a vanishing S has made meaningless."""
+        if self.excess is not None:
+            x = x[self.comm.broadcast(self.squared_norms(x) > _LEAST_NORM * dots(x, x, self.comm))]
+        x = combine(subspace.independent_combinations(self.overlaps(x, x), is_single(x), self.comm), x)
+        return x if self.excess is None else x[self.comm.broadcast(_LEAST_NORM * dots(x, x, self.comm) < 1)]
 
     def new_directions(self, span: Array, x: Array, frozen: Array | None = None) -> Array:
         """An orthonormal set for what x adds to `span` and `frozen`, which together are one. It may have fewer rows."""
@@ -88,7 +99,7 @@ class Metric:
         def sweep(x: Array, floor: Array | float) -> Array:
             x = self.project_out(span, x if frozen is None else self.project_out(frozen, x))
             x = x[dots(x, x, self.comm) > floor]
-            return combine(subspace.independent_combinations(self.overlaps(x, x), is_single(x), self.comm), x)
+            return self._independent(x)
 
         # The floors only tell rounding from signal, so the plain norm serves for them.
         rough = sweep(x, (30 * np.finfo(x.dtype).eps) ** 2 * dots(x, x, self.comm))

@@ -52,6 +52,7 @@ class Derivatives:
             forces = sum((term.forces(electrons) for term in system.terms), self._unconverged_part())
             if system.atomic_bases:
                 forces += self._through_atomic_matrices("forces")
+                forces += system.compensation.forces(self._potential.potential.fields, electrons.density.atomic)
             forces = symmetrise_vectors(forces, self.structure, self.symmetry)
             return system.world.broadcast(forces - forces.mean(axis=0))
 
@@ -64,6 +65,7 @@ class Derivatives:
             stress = np.sum([term.stress(electrons) for term in system.terms], axis=0)
             if system.atomic_bases:
                 stress += self._through_atomic_matrices("stress")
+                stress += system.compensation.stress(self._potential.potential.fields, electrons.density.atomic)
             if system.needs_tau:
                 stress += self._stress_through_tau()
             if system.exchange:

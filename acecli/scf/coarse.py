@@ -79,7 +79,8 @@ class CoarseHamiltonian:
 
     def of(self, field: MeanField, v_ace: Sequence[LowRank] | None) -> list[Coarse]:
         """Collective. The operator on each block, for this field and this exchange."""
-        potential = PotentialOperator(self._grid, field.potential.map_fields(lambda fields: fields[:, self._kept]))
+        long_waves = field.operator.potential.map_fields(lambda fields: fields[:, self._kept])
+        potential = PotentialOperator(self._grid, long_waves)
         found = []
         for index, (block, columns) in enumerate(zip(self._blocks, self._columns, strict=True)):
             exchange = v_ace[index].on_columns(columns) if v_ace else None

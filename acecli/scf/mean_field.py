@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from acecli.electrons.density import Density, Potential
 from acecli.electrons.operator import PotentialOperator
@@ -26,6 +25,7 @@ class MeanField:
     density: Density
     energies: dict[str, float]
     potential: Potential
+    operator: PotentialOperator
 
     @staticmethod
     def of(
@@ -40,11 +40,8 @@ class MeanField:
                 contribution = term.evaluate(density)
                 energies[term.name] = contribution.energy
                 potential += contribution.potential
-        return MeanField(system, terms, offset, density, energies, potential)
-
-    @cached_property
-    def operator(self) -> PotentialOperator:
-        return PotentialOperator(self.system.grid, self.potential)
+            operator = system.operator_of(potential)
+        return MeanField(system, terms, offset, density, energies, potential, operator)
 
     @property
     def stands_in(self) -> bool:
@@ -55,4 +52,8 @@ class MeanField:
         return MeanField.of(self.system, density, self.terms, self.offset)
 
     def shifted(self, change: Potential) -> "MeanField":
-        return replace(self, offset=self.offset + change, potential=self.potential + change)
+        """Collective."""
+        potential = self.potential + change
+        return replace(
+            self, offset=self.offset + change, potential=potential, operator=self.system.operator_of(potential)
+        )

@@ -13,7 +13,6 @@ from acecli.basis.planewaves import response
 from acecli.electrons.block import Block
 from acecli.electrons.density import Density
 from acecli.electrons.occupations import SIGNIFICANT
-from acecli.electrons.operator import PotentialOperator
 from acecli.numerics.subspace import combine, dots, eigenvalues_of, gram, weighted_norms, with_precision
 from acecli.scf import energy
 from acecli.scf.mean_field import MeanField
@@ -120,7 +119,7 @@ def level_drift(state: State, before: MeanField, after: MeanField) -> float:
     """
     system = before.system
     settings = system.problem.scf
-    change = PotentialOperator(system.grid, after.potential - before.potential)
+    change = system.operator_of(after.potential - before.potential)
     empty = level_tolerance(settings.tolerance) / level_tolerance(settings.deck_tolerance)
 
     def shifts(block: Block, x: Array) -> float:

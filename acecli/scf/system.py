@@ -16,9 +16,11 @@ from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.shared_fields import sum_of_shares
 from acecli.electrons.atomic_symmetry import AtomicSymmetry
 from acecli.electrons.block import Block
-from acecli.electrons.density import ABSENT, Density, Site, sum_and_difference
-from acecli.electrons.operator import gradient
+from acecli.electrons.compensation import Compensation
+from acecli.electrons.density import ABSENT, Density, Potential, Site, sum_and_difference
+from acecli.electrons.operator import PotentialOperator, gradient
 from acecli.electrons.projectors import AtomicBasis, Projectors
+from acecli.errors import InputError
 from acecli.exchange.accuracy import Accuracy
 from acecli.exchange.exchange import Exchange
 from acecli.exchange.plan import Plan
@@ -33,7 +35,6 @@ from acecli.parallel.comm import Communicator
 from acecli.scf.sizes import Sizes, carried_bands
 from acecli.terms import TERMS
 from acecli.terms.term import Term
-from acecli.terms.xc import Semilocal
 from acecli.xc.functional import Functional
 
 R = TypeVar("R")
@@ -63,6 +64,7 @@ class System:
         symmetry = self.mesh.symmetry
         self.grid = DensityBasis(problem.structure, settings.ecut, settings.fft_grid, symmetry, world, problem.backend)
         self.terms = [kind(problem, self.grid, world) for kind in terms]
+        self.compensation = Compensation(problem, self.grid, world)
         self.atomic_bases = {term.name: bases for term in self.terms if (bases := term.atomic_bases)}
         # At most one term may make the orbitals orthonormal in an overlap S.
         (self._overlapping,) = [name for name, bases in self.atomic_bases.items() if _has_overlap(bases)] or [""]
@@ -100,6 +102,8 @@ class System:
     def _new_exchange(self, plans: Mapping[Accuracy, Plan]) -> Exchange | None:
         if not self.problem.functional.hybrid:
             return None
+        if self.compensation:
+            raise InputError("Hybrid functionals do not work with PAW data sets. Take norm-conserving potentials.")
         return Exchange(self.problem, self.space, self.sizes.workload, self.timers, plans=plans)
 
     def term(self, kind: type[T]) -> T:
@@ -107,7 +111,7 @@ class System:
 
     def terms_with(self, functional: Functional) -> list[Term]:
         """The terms, with another semilocal functional standing in for the deck's."""
-        return [term.with_functional(functional) if isinstance(term, Semilocal) else term for term in self.terms]
+        return [term.with_functional(functional) for term in self.terms]
 
     @property
     def atoms(self) -> int:
@@ -154,7 +158,16 @@ class System:
         with self.timers("density"):
             fields = sum_and_difference(self.sum_on_grid(charge, filled, on))
             taus = sum_and_difference(self.sum_on_grid(tau, filled, on)) if self.needs_tau else ABSENT
-            return self.symmetrise(Density(fields, taus, self._atomic_matrices(filled)))
+            density = self.symmetrise(Density(fields, taus, self._atomic_matrices(filled)))
+            return density + Density(self.compensation.charges(density.atomic)) if self.compensation else density
+
+    def operator_of(self, potential: Potential) -> PotentialOperator:
+        """Collective. The operator on the orbitals that a derivative by the density stands for."""
+        if self.compensation and len(potential.fields):
+            # The orbitals also feel the local potential through the compensation charges that they give rise to.
+            potential += Potential(atomic=self.compensation.matrices(potential.fields))
+        # A term's quadrature need not have the crystal's symmetry, but the operator must.
+        return PotentialOperator(self.grid, replace(potential, atomic=self._symmetric(potential.atomic)))
 
     @property
     def needs_tau(self) -> bool:
@@ -188,8 +201,10 @@ class System:
 
     def symmetrise(self, density: Density) -> Density:
         """The average of a density over the operations that reduced the k-mesh."""
-        atomic = {site: self._atomic_symmetry[site].average(matrices) for site, matrices in density.atomic.items()}
-        return replace(density.map_fields(self.grid.symmetrise), atomic=atomic)
+        return replace(density.map_fields(self.grid.symmetrise), atomic=self._symmetric(density.atomic))
+
+    def _symmetric(self, atomic: Mapping[Site, Array]) -> dict[Site, Array]:
+        return {site: self._atomic_symmetry[site].average(matrices) for site, matrices in atomic.items()}
 
     @cached_property
     def _atomic_symmetry(self) -> dict[Site, AtomicSymmetry]:

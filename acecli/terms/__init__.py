@@ -6,7 +6,8 @@ from acecli.terms.hartree import Hartree
 from acecli.terms.kinetic import Kinetic
 from acecli.terms.local import Local
 from acecli.terms.nonlocal_ import Nonlocal
+from acecli.terms.one_centre import OneCentre
 from acecli.terms.term import Term
 from acecli.terms.xc import Semilocal
 
-TERMS: tuple[type[Term], ...] = (Kinetic, Nonlocal, Local, Hartree, Semilocal, Ewald, Dispersion)
+TERMS: tuple[type[Term], ...] = (Kinetic, Nonlocal, Local, Hartree, Semilocal, OneCentre, Ewald, Dispersion)

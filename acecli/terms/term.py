@@ -23,6 +23,7 @@ from acecli.electrons.density import Density, Potential
 from acecli.electrons.projectors import AtomicBasis
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
+from acecli.xc.functional import Functional
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Term:
         It finds those as `density.atomic[Site(name, symbol)]`, and its potential has matrices for the same sites.
         """
         return {}
+
+    def with_functional(self, functional: Functional) -> "Term":
+        """The same term, with another functional standing in for the deck's."""
+        return self
 
     def evaluate(self, density: Density) -> Contribution:
         """The part that depends on the density, or on nothing but the atoms."""

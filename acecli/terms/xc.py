@@ -8,19 +8,24 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
 from acecli.basis.shared_fields import SharedFields
+from acecli.electrons.compensation import Compensation
 from acecli.electrons.density import Density, Potential
 from acecli.model.problem import Problem
 from acecli.parallel import threads
 from acecli.parallel.comm import Communicator
 from acecli.terms.term import Contribution, Electrons, Term
 from acecli.xc.functional import Functional
+from acecli.xc.pointwise import differentiate
 from acecli.xc.vacuum import CoreWindow, core_ripples
 
 _BATCH = 8192  # LibXC gets so many points at once, which are few enough to stay in cache.
 
 
 class Semilocal(Term):
-    """Each rank evaluates the functional on an even share of the grid's points."""
+    """Each rank evaluates the functional on an even share of the grid's points.
+
+    With PAW it sees the smooth density, without the compensation charges.
+    """
 
     name = "xc"
 
@@ -30,6 +35,7 @@ class Semilocal(Term):
         self.cores = {s: p.core_density for s, p in problem.pseudopotentials.items() if p.core_density is not None}
         self.core = grid.superpose(self.cores)
         self._sharing = SharedFields(grid, world)
+        self._compensation = Compensation(problem, grid, world)
         self._window = None
         if self.cores and self.functional.unbounded:
             ripples = core_ripples(self.cores.values(), problem.basis.ecut)
@@ -44,15 +50,19 @@ class Semilocal(Term):
         if not self.functional.components:
             return Contribution()
         energy, derivatives, _ = self._derivatives(self._fields(density))
-        # The grid need not have the crystal's symmetry, but the potential of a symmetrised density must.
-        channels = self.grid.symmetrise(self._sharing.from_points(derivatives))
-        return Contribution(self.world.total(energy), Potential.of_channels(channels))
+        potential = Potential.of_channels(self._on_waves(derivatives))
+        if self._compensation:
+            potential -= Potential(atomic=self._compensation.matrices(potential.fields))
+        return Contribution(self.world.total(energy), potential)
 
     def forces(self, electrons: Electrons) -> Array:
-        """Only a core correction moves with the atoms."""
-        if not (self.cores and self.functional.components):
-            return np.zeros_like(self.grid.structure.positions)
-        return self.grid.superposed_forces(self.cores, self._core_potential(electrons.density))
+        """A core correction moves with the atoms, and so do the compensation charges that are left out."""
+        forces = np.zeros_like(self.grid.structure.positions)
+        if not (self.functional.components and (self.cores or self._compensation)):
+            return forces
+        potential, on_core = self._potentials(electrons.density)
+        forces += self.grid.superposed_forces(self.cores, on_core)
+        return forces - self._compensation.forces(potential.fields, electrons.density.atomic)
 
     def stress(self, electrons: Electrons) -> Array:
         """A strain dilutes the density and its core, shortens its gradient, and leaves each atom's core its shape."""
@@ -68,18 +78,27 @@ class Semilocal(Term):
         if self.functional.needs_gradient:
             stress -= moments[1:, 1:]
         stress = self.world.sum(stress)
-        if self.cores:
-            stress += self.grid.superposed_stress(self.cores, self._core_potential(electrons.density))
+        if self.cores or self._compensation:
+            potential, on_core = self._potentials(electrons.density)
+            stress += self.grid.superposed_stress(self.cores, on_core)
+            stress -= self._compensation.stress(potential.fields, electrons.density.atomic)
         return stress
 
-    def _core_potential(self, density: Density) -> Array:
-        """The derivative of the energy by the core charge, which has no magnetisation."""
+    def _potentials(self, density: Density) -> tuple[Potential, Array]:
+        """The derivatives of the energy by the smooth density, and by the core charge, which has no magnetisation."""
         _, derivatives, by_core = self._derivatives(self._fields(density))
-        total = derivatives.mean(axis=0) + (0.0 if by_core is None else by_core)
-        return self.grid.symmetrise(self._sharing.from_points(total[None]))[0]
+        on_core = derivatives.mean(axis=0) + (0.0 if by_core is None else by_core)
+        return Potential.of_channels(self._on_waves(derivatives)), self._on_waves(on_core[None])[0]
+
+    def _on_waves(self, derivatives: Array) -> Array:
+        """The potentials (channel, G), from the derivatives on the points."""
+        # The grid need not have the crystal's symmetry, but the potential of a symmetrised density must.
+        return self.grid.symmetrise(self._sharing.from_points(derivatives))
 
     def _fields(self, density: Density) -> Array:
-        """Each channel's density with its share of the core, on this rank's points."""
+        """Each channel's smooth density with its share of the core, on this rank's points."""
+        if self._compensation:
+            density = Density(density.fields - self._compensation.charges(density.atomic))
         channels = density.by_channel()
         return self._on_points(channels + self.core / len(channels))
 
@@ -102,20 +121,7 @@ class Semilocal(Term):
         """The energy of this rank's points, and its derivative by each of the fields, which it overwrites."""
 
         def batch(points: slice) -> float:
-            rho = fields[:, 0, points]
-            gradient = fields[:, 1:, points]
-            pairs = [(0, 0)] if len(rho) == 1 else [(0, 0), (0, 1), (1, 1)]
-            gga = self.functional.needs_gradient
-            sigma = np.array([np.einsum("ap,ap->p", gradient[s], gradient[t]) for s, t in pairs]) if gga else None
-            energy, v_rho, v_sigma = self.functional.evaluate(rho, sigma)
-            flux = np.zeros_like(gradient)
-            if v_sigma is not None:
-                for (s, t), v in zip(pairs, v_sigma, strict=True):
-                    flux[s] += v * gradient[t]
-                    flux[t] += v * gradient[s]
-            rho[:] = v_rho
-            gradient[:] = flux
-            return float(energy.sum())
+            return float(differentiate(self.functional, fields[..., points]).sum())
 
         count = fields.shape[-1]
         batches = threads.split(count, threads.count() * math.ceil(count / threads.count() / _BATCH))

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.errors import InputError
-from acecli.io.pseudo import abinit, cp2k, families, upf
+from acecli.io.pseudo import abinit, cp2k, families, paw_xml, upf
 from acecli.io.pseudo.record import PseudoRecord
 from acecli.io.text import read_text
 
@@ -64,7 +64,10 @@ def load(path: Path, symbol: str, family: str, spin_orbit: bool = False) -> Pseu
     text = read_text(path)
     name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in path.name)
     try:
-        pseudo = read_record(text, symbol, family, spin_orbit).pseudopotential(name)
+        record = (
+            paw_xml.read(text, symbol) if paw_xml.recognises(text) else read_record(text, symbol, family, spin_orbit)
+        )
+        pseudo = record.pseudopotential(name)
     except InputError as error:
         raise InputError(f"{path} cannot be used as the pseudopotential of {symbol}: {error}.") from None
     hints = families.hints_for(symbol, pseudo.fingerprint)
@@ -120,6 +123,6 @@ def _elements_in(path: Path, stamp: tuple[int, int]) -> set[str] | str:
     """The elements that a file is for, or why that is not known. `stamp` makes a changed file miss the cache."""
     try:
         text = read_text(path)
-        return format_of(text).elements(text)
+        return (paw_xml if paw_xml.recognises(text) else format_of(text)).elements(text)
     except InputError as error:
         return str(error)
