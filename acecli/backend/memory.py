@@ -20,8 +20,3 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype[Any], zero: bool = False) ->
     size = math.prod(shape) * dtype.itemsize
     raw = (np.zeros if zero else np.empty)(size + CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % CACHE_LINE)
-
-
-def zeros_like(boxes: Array) -> Array:
-    """As np.zeros_like, but aligned, which makes the pair loop faster."""
-    return aligned(boxes.shape, boxes.dtype, zero=True)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.backend import default_backend, fft
+from acecli.backend import fft
 from acecli.model import lattice
 from acecli.tuning.basis import BasisTuning
 
@@ -48,12 +48,11 @@ class FFTGrid(NamedTuple):
         return lattice.shortest_length(self.aliases(reciprocal)) > distance * _ROUNDING
 
 
-def plain_grid(reciprocal: Array, distance: float, single: bool, tuning: BasisTuning | None = None) -> FFTGrid:
+def plain_grid(reciprocal: Array, distance: float, single: bool, tuning: BasisTuning) -> FFTGrid:
     """The cheapest grid along the cell's own vectors that `separates` waves within `distance`.
 
     In a skewed cell that needs far fewer points than a box around the sphere: 54% for a face-centred cubic cell.
     """
-    tuning = tuning or default_backend().tuning.basis
     least = lattice.as_shape(np.floor(distance * _ROUNDING / np.linalg.norm(reciprocal, axis=1)) + 1)
     box = lattice.as_shape(np.floor(lattice.reach(reciprocal, distance * _ROUNDING)) + 1)
     shapes = np.array(fft.shapes_by_cost(least, box, single, tuning))
@@ -64,11 +63,8 @@ def plain_grid(reciprocal: Array, distance: float, single: bool, tuning: BasisTu
     return next(grid for grid in grids if grid.separates(reciprocal, distance))
 
 
-def cheapest_grid(
-    reciprocal: Array, distance: float, single: bool, transforms: float, tuning: BasisTuning | None = None
-) -> FFTGrid:
+def cheapest_grid(reciprocal: Array, distance: float, single: bool, transforms: float, tuning: BasisTuning) -> FFTGrid:
     """The same along any vectors, for about so many `transforms`. For a few, the plain grid is not worth bettering."""
-    tuning = tuning or default_backend().tuning.basis
     plain = plain_grid(reciprocal, distance, single, tuning)
     plain_cost = sum(fft.cost(plain.shape, single, tuning, widest) for widest in (False, True)) / 2
     ceiling = (1 - tuning.least_gain) * plain_cost

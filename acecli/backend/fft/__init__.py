@@ -1,16 +1,14 @@
 """Transforms between plane waves and the real-space grid, and the exchange pair loop. See docs/kernel.md."""
 
-from acecli.backend.fft.builds import chosen_kernel as backend
 from acecli.backend.fft.pairs import PairSolver, PreparedKernel
 from acecli.backend.fft.sizes import best_shape, cost, fast_sizes, shapes_by_cost, smooth_size, unpadded
 from acecli.backend.fft.transform import Transform
-from acecli.backend.memory import element_type, zeros_like
+from acecli.backend.memory import element_type
 
 __all__ = [
     "PairSolver",
     "PreparedKernel",
     "Transform",
-    "backend",
     "best_shape",
     "cost",
     "element_type",
@@ -18,5 +16,4 @@ __all__ = [
     "shapes_by_cost",
     "smooth_size",
     "unpadded",
-    "zeros_like",
 ]

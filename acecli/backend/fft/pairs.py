@@ -34,13 +34,7 @@ class PairSolver:
     Any number of threads may call at once, each with outputs of its own.
     """
 
-    def __init__(
-        self, shape: Shape, real: bool, single: bool, spinor: int = 1, backend: "Backend | None" = None
-    ) -> None:
-        if backend is None:
-            from acecli.backend.backend import default_backend
-
-            backend = default_backend()
+    def __init__(self, shape: Shape, real: bool, single: bool, spinor: int, backend: "Backend") -> None:
         if spinor not in ((1,) if real else (1, 2)):
             raise ValueError("an orbital has one component, or two complex ones")
         self.shape: Shape = (int(shape[0]), int(shape[1]), int(shape[2]))

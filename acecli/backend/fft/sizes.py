@@ -14,7 +14,6 @@ from acecli.tuning.basis import BasisTuning
 
 # The model splits an axis into the passes of the AVX-512 build.
 _MODEL = LoopBuild(0, True, 16, tuple(PASS_COST), (3, 4, 5, 7, 8, 9))
-_OLD = BasisTuning()
 
 
 @functools.cache
@@ -56,7 +55,7 @@ def _axis_cost(n: int) -> float:
     return math.inf if radices is None else split_cost(radices)
 
 
-def cost(shape: Shape, single: bool, tuning: BasisTuning = _OLD, widest: bool = False) -> float:
+def cost(shape: Shape, single: bool, tuning: BasisTuning, widest: bool = False) -> float:
     """The relative time of a transform with its products and sums.
 
     Padding along z counts like points. It is that of the usual vectors, or that of the `widest`.
@@ -79,6 +78,6 @@ def shapes_by_cost(least: Shape, enough: Shape, single: bool, tuning: BasisTunin
     return sorted(shapes, key=lambda shape: (cost(shape, single, tuning), math.prod(shape)))
 
 
-def best_shape(minimum: Shape, single: bool, tuning: BasisTuning = _OLD) -> Shape:
+def best_shape(minimum: Shape, single: bool, tuning: BasisTuning) -> Shape:
     """The cheapest grid that is at least `minimum` along each axis."""
     return shapes_by_cost(minimum, minimum, single, tuning)[0]

@@ -29,11 +29,7 @@ class Transform:
     call at once. A lone caller's bands are shared among the pool, except for boxes: there the pair loop shares them.
     """
 
-    def __init__(self, shape: Shape, miller: Array, real: bool, single: bool, backend: "Backend | None" = None) -> None:
-        if backend is None:
-            from acecli.backend.backend import default_backend
-
-            backend = default_backend()
+    def __init__(self, shape: Shape, miller: Array, real: bool, single: bool, backend: "Backend") -> None:
         self.shape: Shape = (int(shape[0]), int(shape[1]), int(shape[2]))
         self.real = bool(real)
         self.single = bool(single)
