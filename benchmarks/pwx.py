@@ -10,7 +10,8 @@ from xml.etree import ElementTree
 import machine
 
 from acecli.deck import Deck
-from acecli.io.pseudo import abinit_gth_text, dojo
+from acecli.io.pseudo import abinit_gth_text
+from acecli.io.pseudo.families import INSTALLABLE
 from acecli.units import EV_PER_HA
 
 MISSING = "pw.x was not found. Version 7.5 is in conda-forge: micromamba create -p DIR -c conda-forge qe=7.5"
@@ -22,12 +23,13 @@ def installed() -> bool:
 
 
 def potential_files(deck: Deck) -> dict[str, Path]:
-    """Those of PseudoDojo, if the deck takes that family. The built-in GTH potentials have none."""
-    if deck.resolved["pseudopotentials"].get("family") != dojo.FAMILY:
+    """The files of the deck's family, if that is an installed one. The built-in GTH potentials have none."""
+    chosen = deck.resolved["pseudopotentials"]
+    if (family := INSTALLABLE.get(chosen.get("family"))) is None:
         return {}
-    chosen, spin_orbit = deck.resolved["pseudopotentials"], deck.problem.electrons.spin_orbit
+    spin_orbit = deck.problem.electrons.spin_orbit
     return {
-        symbol: dojo.installed_file(dojo.find(symbol, chosen.get(symbol), spin_orbit))
+        symbol: family.installed_file(family.find(symbol, chosen.get(symbol), spin_orbit))
         for symbol in deck.problem.structure.species
     }
 

@@ -19,6 +19,7 @@ from acecli.arrays import Array
 from acecli.exchange.coulomb import wigner_seitz
 from acecli.exchange.coulomb.kernel import Kernel
 from acecli.model import lattice, slab
+from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
 
 _SPLIT = 5.0  # This is β times the supercell's shortest vector. It makes erfc(βr) 4e-4 at the nearest face.
@@ -47,7 +48,8 @@ class InterpolatedKernel(Kernel):
         self._long = _Interpolant(self._long_ranged(reduced), reduced, in_plane=self._slab)
 
     def couples(self, kpoint: Array, qpoints: Array) -> Array:
-        return np.ones(len(qpoints), bool)
+        """Any k exchanges with the deck's own copy of the mesh, which comes first."""
+        return is_integer((qpoints - qpoints[0]) * self._kmesh)
 
     def at(self, q: Sequence[Array], q2: Array) -> Array:
         """All Q must have the same offset from the reciprocal lattice of the mesh's supercell."""
