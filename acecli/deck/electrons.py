@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from acecli.atoms.pseudopotential import Pseudopotential
-from acecli.deck import geometry, lattice, schema
+from acecli.deck import lattice, schema
 from acecli.deck.draft import Draft, Undecidable
 from acecli.deck.geometry import Listing
 from acecli.errors import InputError
@@ -19,6 +19,10 @@ from acecli.model.structure import Structure
 
 FAMILY = "pseudopotentials.family"
 _WITHOUT_COUPLING = ("H", "He")  # Their valence shell is an s shell, which spin-orbit coupling does not split.
+# An occupation falls to 1e-5 within so many widths of the Fermi level.
+_FERMI_DIRAC_TAIL = 11.5
+_GAUSSIAN_TAIL = 3.0
+_LEAST_FERMI_ENERGY = 0.15  # Vacuum lowers the mean density of a cell, but does not narrow its bands below so many Ha.
 
 
 @dataclass(frozen=True)
@@ -118,8 +122,8 @@ def electron_count(draft: Draft, valences: list[float]) -> float:
     return count
 
 
-def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
-    valences = species.valences(listing.symbols) * geometry.copies(draft, listing)
+def fill(draft: Draft, listing: Listing, structure: Structure, species: Species) -> BandFilling:
+    valences = species.valences(structure.symbols)
     count = electron_count(draft, valences)
     smearing = None if draft["electrons.smearing"] == "none" else draft["electrons.smearing"]
     if spin_orbit := draft["electrons.spin_orbit"]:
@@ -136,7 +140,7 @@ def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
         least = math.floor(fuller + 1e-9) + 1
         if total is None and moments:  # A free moment may grow, and an antiferromagnet's may turn over.
             fuller += max(abs(sum(moments)), sum(map(abs, moments)) / 2) / 2
-        default = math.ceil(fuller + max(8, 0.2 * fuller))
+        default = math.ceil(fuller + max(8, 0.2 * fuller, _tail_share(draft, count / structure.volume) * fuller))
     else:
         least = occupied
         default = occupied + max(4, math.ceil(0.02 * occupied))
@@ -160,6 +164,13 @@ def fill(draft: Draft, listing: Listing, species: Species) -> BandFilling:
         )
     width = draft["electrons.smearing_width"] if smearing else 0.0
     return BandFilling(ElectronSettings(bands, smearing, width, total, moments, spin_orbit), occupied, least)
+
+
+def _tail_share(draft: Draft, density: float) -> float:
+    """The bands that the smearing's tail reaches in an electron gas of this density, as a share of the full ones."""
+    fermi_energy = max((3 * math.pi**2 * density) ** (2 / 3) / 2, _LEAST_FERMI_ENERGY)
+    widths = _FERMI_DIRAC_TAIL if draft["electrons.smearing"] == "fermi-dirac" else _GAUSSIAN_TAIL
+    return (1 + widths * draft["electrons.smearing_width"] / fermi_energy) ** 1.5 - 1
 
 
 def fit_bands(draft: Draft, filling: BandFilling, structure: Structure, basis: BasisSettings) -> int:

@@ -65,7 +65,7 @@ def load(
     basis = draft.attempt(settings.build_basis, structure, ecut)
     basis = draft.attempt(excitation.without_space_group, basis)
     draft.attempt(settings.check_dispersion, functional, structure)
-    filling = draft.attempt(electrons.fill, listing, species) if chosen else None
+    filling = draft.attempt(electrons.fill, listing, structure, species) if chosen else None
     filling = draft.attempt(excitation.with_excitation, filling, structure, species)
     band_count = draft.attempt(electrons.fit_bands, filling, structure, basis)
     draft.attempt(settings.check_dielectric_dependence, functional, structure)

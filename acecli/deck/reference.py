@@ -131,7 +131,7 @@ An element's own key may name a scalar potential beside fully relativistic ones.
     "electrons": """\
 **Bands.** Without smearing, the default is the occupied bands plus 2%, and at least 4 more. You may ask for the
 occupied bands alone, but then no gap is reported. With smearing, the default is 20% more and at least 8 more, plus
-room for free moments to grow.
+room for free moments to grow. A wide smearing gets as many as its tail reaches in an electron gas.
 
 **Spin.** Either `magnetization` or `initial_moments` turns spin on. `initial_moments` has one entry for each atom.
 With `structure.repeat` it may cover the atoms as listed, so that every copy starts alike, or all atoms of the repeated

@@ -125,6 +125,21 @@ def test_the_mesh_and_the_cutoff_fit_around_the_keys_that_are_given():
     assert stressed.problem.basis.ecut > basis(bulk("C")).ecut and not stressed.warnings
 
 
+def test_the_nitrogen_vacancy_centre_starts_as_a_triplet():
+    tables = tomllib.loads((helpers.ROOT / "inputs/nv_diamond_hse06.toml").read_text(encoding="utf-8"))
+    tables["electrons"] = {"functional": "HSE06"}
+    assert np.count_nonzero(load(tables).problem.electrons.initial_moments) == 3
+    assert load(tables, ["electrons.smearing=none"]).problem.electrons.magnetization == 2
+
+
+@pytest.mark.filterwarnings("error:.*smearing is cut off")
+def test_a_wide_smearing_gets_the_bands_that_it_reaches():
+    hot = {"smearing": "fermi-dirac", "smearing_width": "1 eV"}
+    cube = bulk("Al", cubic=True) * (2, 2, 1)
+    results = run(short(cube, basis={"ecut": 2, "kpoints": 1}, electrons=hot, scf={"tolerance": 1e-5}))
+    assert results["occupations"][0][0][-1] < 2e-4 < results["occupations"][0][0][31]
+
+
 def test_a_refusal_names_the_choice_behind_it():
     with pytest.raises(InputError, match=r"basis\.kpoints.*leaves out structure\.boundary, so it is 'isolated'"):
         load(short(Atoms("He"), structure={"vacuum": 4}, basis={"kpoints": 2}))

@@ -64,6 +64,11 @@ def bare(atoms):
     return atoms
 
 
+def doped(atoms, symbol):
+    atoms.symbols[0] = symbol
+    return atoms
+
+
 MAGNETITE = crystal(
     ["Fe", "Fe", "O"], [[x] * 3 for x in (0.125, 0.5, 0.255)], spacegroup=227, setting=2, cellpar=[8.39] * 3 + [90] * 3
 )
@@ -87,8 +92,11 @@ SOLIDS = {  # the atoms, the smearing, and the largest starting moment
     "NiO": (rock_salt("NiO", 4.17), "gaussian", 2),
     "EuO": (rock_salt("EuO", 5.14), "gaussian", 7),
     "Fe3O4": (MAGNETITE, "gaussian", 4.67),
-    "a vacancy": ((bulk("Si", cubic=True) * 2)[1:], "gaussian", None),
-    "an odd vacancy": ((bulk("AlP", "zincblende", a=5.46, cubic=True) * 2)[1:], "gaussian", 0.016),
+    "a vacancy": ((bulk("Si", cubic=True) * 2)[1:], "gaussian", 0.5),
+    "an odd vacancy": ((bulk("AlP", "zincblende", a=5.46, cubic=True) * 2)[1:], "gaussian", 0.5),
+    "a donor": (doped(bulk("Si", cubic=True) * 2, "P"), "gaussian", 0.016),
+    "NO in a tight box": (Atoms("NO", [(0, 0, 0), (0, 0, 1.15)], cell=[4.5] * 3, pbc=True), "gaussian", 0.5),
+    "fcc Si": (bulk("Si", "fcc", a=3.9), "cold", None),
 }
 
 
@@ -323,6 +331,14 @@ def test_structures_that_are_started_together_share_their_settings(tmp_path):
     assert (metal.electrons.smearing, nitride.electrons.smearing) == ("cold", None)
     paths[2].unlink()
     assert acecli(*arguments, **place).returncode == 2 and not paths[2].exists()
+
+
+def test_a_host_and_its_defect_share_their_mesh(tmp_path, monkeypatch):
+    monkeypatch.setenv("ACECLI_DATA", str(tmp_path))
+    host = bulk("Si", cubic=True) * (1, 2, 2)
+    apart = [started(tmp_path, atoms)[0]["basis"]["kpoints"] for atoms in (host, host[1:])]
+    assert apart[0] != apart[1]
+    assert [deck["basis"]["kpoints"] for deck in started(tmp_path, host, host[1:])] == [max(apart)] * 2
 
 
 def test_the_periodicity_of_a_file_is_honoured(start):

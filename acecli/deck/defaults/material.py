@@ -13,6 +13,8 @@ from acecli.deck.defaults.ions import NONMETALS, Bonds, Ions, count_ions, high_s
 from acecli.deck.defaults.magnetic_order import HALOGENS, IONIC, ordered
 from acecli.deck.defaults.molecule import oxygen_moments, unpaired_electrons
 from acecli.model.structure import Structure
+from acecli.model.vacuum import empty_gaps
+from acecli.units import ANGSTROM_PER_BOHR
 
 DILUTE = 1 / 8  # Fewer stray electrons or foreign atoms than this, for each atom, make a defect and not a new solid.
 
@@ -23,6 +25,10 @@ _ALLOYING = ("H", "B", "C", "Si", "Ge", "P", "As", "Sb")  # With transition meta
 _HEAVY = ("Hg", "Tl", "Sn", "Pb", "Bi")  # Their s and p bands often overlap the anion's.
 # Without exact exchange, the s band of these semiconductors falls to the top of the valence band, or nearly so.
 _NARROW_GAPS = ({"Ge"}, {"Ga", "Sb"}, {"In", "N"}, {"In", "As"}, {"In", "Sb"}, {"Cd", "O"}, {"Cd", "As"})
+_S_BLOCK = {"Li", "Na", "K", "Rb", "Cs", "Mg", "Ca", "Sr", "Ba"}
+_ZINTL_ANIONS = ("B", "Si", "Ge", "P", "As", "Sb")  # With the s block these make narrow gaps, or semimetals.
+_TIGHT_BOX = 3.0 / ANGSTROM_PER_BOHR  # A lone molecule with this much space on all sides is no dense solid.
+_DANGLING_MOMENT = 0.5
 
 
 class Kind(Enum):
@@ -51,7 +57,7 @@ class Material:
     unpaired: Choice | None  # This is the likely N↑ − N↓ of a molecule, which may be zero.
 
     def __str__(self) -> str:
-        return f"It is {self.kind.value}: {self.evidence}."
+        return f"This is {self.kind.value}: {self.evidence}."
 
 
 def classify(structure: Structure, count: float) -> Material:
@@ -84,12 +90,16 @@ def _solid(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _Gue
         molecules = bonds.molecules(atoms)
         if molecules and not count % 2 and all(_is_paired(structure, members) for members in molecules):
             return _Guess(Kind.INSULATOR, "it is made of molecules or atoms with closed shells")
+        alone = len(molecules) == 1 and empty_gaps(structure.cell, structure.positions).min() > _TIGHT_BOX
+        if alone and not count % 1:
+            return _in_tight_box(structure, count, bonds, ions)
         if elements <= {"As", "Sb"} and not any(shape.vacuum(structure)):
             return _Guess(Kind.METAL, "arsenic and antimony are semimetals")
     if opened := {symbol: state for symbol, state in ions.metals.items() if high_spin(symbol, state) > 0}:
         return _with_open_shells(structure, count, bonds, ions, opened)
     if ions.excess and abs(ions.excess) <= DILUTE * atoms:
-        return _Guess(Kind.DEFECT, "a few electrons are in no bond or closed shell", _stray_moments(structure, count))
+        moments = _dangling_moments(structure, bonds) or _stray_moments(structure, count)
+        return _Guess(Kind.DEFECT, "a few electrons are in no bond or closed shell", moments)
     if count / shape.primitive(structure)[1] % 2:  # Some band is then half full, unless the spins order.
         return _Guess(Kind.METAL, "its primitive cell has an odd number of electrons", _metal_moments(structure))
     if ions.excess:
@@ -99,6 +109,14 @@ def _solid(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _Gue
     return _with_closed_shells(structure, ions)
 
 
+def _in_tight_box(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _Guess:
+    """The molecule keeps its spin, but its levels have some width."""
+    unpaired, reason = unpaired_electrons(structure, round(count), bonds, ions)
+    atoms = len(structure.symbols)
+    moments = Choice([round(unpaired / atoms, 4)] * atoms, reason) if unpaired else None
+    return _Guess(Kind.DOUBTFUL, "it is a molecule that lies close to its images", moments)
+
+
 def _with_closed_shells(structure: Structure, ions: Ions) -> _Guess:
     for symbol, state in ions.metals.items():
         empty_d = open_shell(symbol)[0] and not shell_electrons(symbol, state)
@@ -106,8 +124,10 @@ def _with_closed_shells(structure: Structure, ions: Ions) -> _Guess:
             return _Guess(Kind.DOUBTFUL, f"the bands of {symbol} and {ions.anion} may overlap")
         if (symbol, state) in (("Tl", 3), ("Pb", 4), ("Bi", 5)):
             return _Guess(Kind.DOUBTFUL, f"the empty s band of {symbol} may overlap the full bands")
-    if any(elements <= set(structure.symbols) for elements in _NARROW_GAPS):
-        return _Guess(Kind.NARROW_GAP, "it takes exact exchange to lift its s band above the valence bands")
+    elements = set(structure.symbols)
+    zintl = bool(ions.metals) and set(ions.metals) <= _S_BLOCK and ions.anion in _ZINTL_ANIONS
+    if zintl or elements == {"P"} or any(pair <= elements for pair in _NARROW_GAPS):
+        return _Guess(Kind.NARROW_GAP, "without exact exchange, its gap may close")
     closed = f"closed shells ({_listed(ions.metals)})" if ions.metals else "covalent bonds and lone pairs"
     return _Guess(Kind.INSULATOR, f"all its electrons are in {closed}")
 
@@ -167,6 +187,17 @@ def _metal_moments(structure: Structure) -> Choice | None:
     moments = [float(sizes.get(symbol, 0)) for symbol in structure.symbols]
     reason = "A ferromagnetic start; the run finds the moment. For antiferromagnetic order, give alternating signs."
     return Choice(moments, reason) if any(moments) else None
+
+
+def _dangling_moments(structure: Structure, bonds: Bonds) -> Choice | None:
+    """A nonmetal that has fewer bonds than most of its kind may hold a spin, as carbon does around the NV centre."""
+    counts = np.bincount(bonds.first, minlength=len(structure.symbols))
+    dangling = np.zeros(len(counts), bool)
+    for symbol, atoms in structure.species.items():
+        if symbol in NONMETALS:
+            dangling[atoms] = counts[atoms] < np.bincount(counts[atoms]).argmax()
+    reason = "The atoms that lack a bond start with a moment, which may grow or vanish."
+    return Choice((_DANGLING_MOMENT * dangling).tolist(), reason) if dangling.any() else None
 
 
 def _stray_moments(structure: Structure, count: float) -> Choice | None:

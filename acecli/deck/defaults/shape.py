@@ -26,7 +26,7 @@ _NEIGHBOURING_CELLS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 def vacuum(structure: Structure) -> tuple[bool, bool, bool]:
     """Whether each lattice vector crosses vacuum, or is not periodic at all."""
     boxed = BOXED_WITHOUT_METALS if set(structure.symbols) <= set(NONMETALS) else BOXED
-    if empty_gaps(structure.cell, structure.positions).min() > boxed:
+    if empty_gaps(structure.cell, structure.positions).min() > boxed - 1e-9:
         return True, True, True
     axes = zip(vacuum_axes(structure.cell, structure.positions), structure.boundary.periodic, strict=True)
     first, second, third = (empty or not periodic for empty, periodic in axes)

@@ -5,12 +5,15 @@ other keys are those that the loader chooses for any deck that leaves them out, 
 """
 
 import json
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from acecli.deck import schema
 from acecli.deck.choice import Choice, Choices, reasons, tables
@@ -31,6 +34,7 @@ from acecli.model.problem import Problem
 _FUNCTIONAL = "electrons.functional"
 _SPIN_ORBIT = "electrons.spin_orbit"
 _CUTOFF = "basis.ecut"
+_MESH = "basis.kpoints"
 _SHARED = "It is the same in the decks that were written with this one."
 
 
@@ -72,7 +76,8 @@ def starter_decks(paths: Sequence[Path], primitive: bool = False) -> list[Starte
     level[_CUTOFF] = cutoff
     if len(subjects) > 1:
         level = {name: Choice(value, f"{reason} {_SHARED}") for name, (value, reason) in level.items()}
-    return [_write(subject, deck, level, missing) for subject, deck in zip(subjects, decks, strict=True)]
+    pairs = zip(subjects, decks, strict=True)
+    return [_write(subject, deck, level | _shared_mesh(deck, decks), missing) for subject, deck in pairs]
 
 
 @contextmanager
@@ -141,16 +146,24 @@ def _cutoff(deck: Deck, level: Choices) -> tuple[float, Choice]:
     return normal, Choice("normal", f"{normal:g} Ha, as PseudoDojo's authors advise for these elements.")
 
 
+def _shared_mesh(deck: Deck, decks: Sequence[Deck]) -> Choices:
+    """Structures in one cell, such as a host and its defects, take the finest of their meshes."""
+    own = deck.problem.structure.cell
+    alike = [other for other in decks if _MESH in other.choices and np.allclose(other.problem.structure.cell, own)]
+    if _MESH not in deck.choices or len(alike) == 1:
+        return {}
+    finest = max(alike, key=lambda other: math.prod(other.problem.basis.kpoints)).choices[_MESH]
+    return {_MESH: finest._replace(reason=f"{finest.reason} The other structures in this cell have it too.")}
+
+
 def _write(subject: _Subject, deck: Deck, level: Choices, missing: list[str]) -> Starter:
-    chosen = dict(deck.choices)
+    choices = subject.choices | deck.choices | level | _output(deck)
     # A deck that leaves out "no smearing" and "no spin" stays right when its user adds a charge or a defect.
-    idle = [
-        chosen.pop(name).reason
-        for name, value in ((SMEARING, "none"), (SPIN, False))
-        if name in chosen and chosen[name].value == value
-    ]
-    choices = subject.choices | chosen | level | _output(deck)
-    choices[_FUNCTIONAL] = level[_FUNCTIONAL]._replace(reason=" ".join([level[_FUNCTIONAL].reason, *idle]))
+    if SMEARING in deck.choices and choices[SMEARING].value == "none":
+        reason = f"{choices.pop(SMEARING).reason} So there is no smearing."
+        choices[_FUNCTIONAL] = level[_FUNCTIONAL]._replace(reason=f"{level[_FUNCTIONAL].reason} {reason}")
+    if SPIN in deck.choices:
+        del choices[SPIN]
     # The keys are in the order of the manual, but for the long list of atoms, which ends its table.
     names = [name for name in schema.KEYS if name in choices and name != "structure.atoms"] + ["structure.atoms"]
     content = {"title": one_line(subject.path.stem), **tables({name: choices[name] for name in names})}
