@@ -7,10 +7,10 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.electrons.density import Density, weighted_sum
-from acecli.electrons.occupations import FULL
 from acecli.model.coulomb import bare
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.subspace import as_real
+from acecli.scf.screening import MetalScreening, Screening, insulator_screening, is_metal
 from acecli.scf.state import State
 from acecli.scf.system import System
 
@@ -52,6 +52,7 @@ class Mixer(Generic[T]):
     def __init__(self, system: System) -> None:
         self.system = system
         self._anderson: Anderson[tuple[Density, Any]] = Anderson(system.tuning.mixing_depth, system.world)
+        self._metal: Screening | None = None
 
     @property
     def unstable(self) -> bool:
@@ -75,10 +76,11 @@ class Mixer(Generic[T]):
             change = _own_waves(system, output) - density
             x = _as_vector(system, density)
             residual = _as_vector(system, change)
+            error = system.world.broadcast(system.world.total(float(residual @ residual))) / system.atoms
             if sketches:
                 x = np.append(x, sketches[0])
                 residual = np.append(residual, sketches[1] - sketches[0])
-            step = density + system.problem.scf.mixing * self._preconditioned(state, change)
+            step = density + system.problem.scf.mixing * self._preconditioned(state, change, error)
             history = self._anderson.mix((step, attached), x, residual)
             mixed = weighted_sum([(weight, step) for weight, (step, _) in history]).map_fields(system.grid.joined)
         return mixed, [(weight, past) for weight, (_, past) in history]
@@ -87,25 +89,19 @@ class Mixer(Generic[T]):
         """Add this to the sketch of every past output."""
         self._anderson.shift(change)
 
-    def _preconditioned(self, state: State, change: Density) -> Density:
+    def _preconditioned(self, state: State, change: Density, error: float) -> Density:
         """The change with its charge screened, as the electrons will screen it."""
-        problem = self.system.problem
-        fields = change.fields.copy()
+        system = self.system
+        if not is_metal(system, state):
+            screening = insulator_screening(system, state)
+        elif self._metal and error < system.tuning.settled_screening:
+            screening = self._metal
+        else:
+            screening = self._metal = MetalScreening(system, state)
         # Screening the charge alone would leak some density into a spin with no electrons, whose potential changes
         # wildly with it. So there the moment follows the charge.
-        one_spin = abs(problem.electrons.magnetization or 0.0) == problem.electron_count
-        fields[: len(fields) if one_spin else 1] *= self._screening(state)
+        one_spin = abs(system.problem.electrons.magnetization or 0.0) == system.problem.electron_count
+        fields = change.fields.copy()
+        for field in fields[: len(fields) if one_spin else 1]:
+            field[:] = screening(field)
         return replace(change, fields=fields)
-
-    def _screening(self, state: State) -> Array:
-        """1/ε(G) for a model solid with this one's density and gap. With no gap, it is Kerker's preconditioner."""
-        system = self.system
-        mean = system.problem.electron_count / system.grid.volume
-        full = state.filling.occupations > FULL
-        gap = state.eigenvalues[~full].min(initial=np.inf) - state.eigenvalues[full].max(initial=-np.inf)
-        # This is Penn's estimate of ε(0), whose average gap lies well above the smallest one.
-        width = 0.04 + 6 * float(np.clip(gap, 0, 0.02)) + 1.5 * float(np.clip(gap - 0.02, 0, 0.3))
-        dielectric = 1 + 4 * np.pi * mean / width**2
-        thomas_fermi = 0.5 * 4 / np.pi * (3 * np.pi**2 * mean) ** (1 / 3)
-        g2 = system.grid.g2[system.grid.own]
-        return np.where(g2 > 0, (g2 + thomas_fermi / dielectric) / (g2 + thomas_fermi), 1.0)

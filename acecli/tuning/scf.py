@@ -53,6 +53,12 @@ class ScfTuning:
     slow_steps: int = 3
     slow_ratio: float = 0.25
 
+    # With smearing, and a gap below so many Ha, the charge is screened as in a metal.
+    metal_gap: float = 0.02
+    fermi_window: float = 0.05  # The levels within about so many Ha of the Fermi level do that.
+    screened_waves: float = 3.0  # They act locally on the waves up to this |G|, in 1/bohr.
+    settled_screening: float = 1e-4  # Below this error, their density is not measured again.
+
     # The solvers that only go downhill.
     valley_error: float = 1e-8  # A draft misplaces the bottom of a flat valley, so it is followed no further.
     creep: float = 5.0  # Along the soft mode of two loops, a residual stands for this many times the usual error.
