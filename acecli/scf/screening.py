@@ -56,7 +56,7 @@ class MetalScreening:
         grid = system.grid
         structure = system.problem.structure
         longest = min(system.tuning.screened_waves, np.sqrt(8 * grid.ecut))
-        shape = plain_grid(structure.reciprocal, 2 * longest, single=False).shape
+        shape = plain_grid(structure.reciprocal, 2 * longest, False, system.problem.tuning.basis).shape
         self._small = DensityBasis(structure, longest**2 / 8, shape, Symmetry.none(), backend=grid.backend)
         self._long = positions_in(grid.miller, self._small.miller)
         self._ldos = np.maximum(self._small.to_real(_states_at_fermi_level(system, state)[None, self._long]), 1e-30)
