@@ -22,7 +22,7 @@ from acecli.model.structure import Structure
 from acecli.parallel.comm import SERIAL
 from acecli.postscf.bands import BandSolver
 from acecli.postscf.edges import find_gap
-from acecli.postscf.path import build_path
+from acecli.postscf.path import build_path, lattice_name
 from acecli.scf.hamiltonian import Hamiltonian
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 from tests.engine import ground_state
@@ -225,6 +225,39 @@ def test_the_standard_path_does_not_depend_on_the_primitive_vectors(lattice):
     assert len(paths[0].kpoints) == 50
     assert paths[1].labels == paths[0].labels
     assert paths[1].distances == pytest.approx(paths[0].distances)
+
+
+@pytest.mark.parametrize("decimals", [2, 3])
+@pytest.mark.parametrize("name", ["FCC", "BCC", "HEX", "RHL1", "BCT2", "ORCC"])
+def test_a_rounded_cell_has_the_path_of_the_exact_one(name, decimals):
+    lattice = next(lattice for lattice in all_variants() if lattice.variant == name)
+    random = np.random.default_rng(decimals)
+    for cell in (lattice.tocell().standard_form()[0], lattice.tocell() @ np.linalg.qr(random.normal(size=(3, 3)))[0]):
+        cell = np.array(cell) * random.uniform(1, 1.5)
+        exact, rounded = (build_path(structure_of(c), BandSettings(None, 50)) for c in (cell, cell.round(decimals)))
+        assert list(rounded.labels.values()) == list(exact.labels.values())
+        assert rounded.distances[-1] == pytest.approx(exact.distances[-1], rel=0.01)
+
+
+@pytest.mark.parametrize("path", [None, "GMKG"])
+def test_a_rounded_hexagonal_layer_has_its_k_point_exactly(path):
+    layer = structure_of([[3.86, 0, 0], [-1.93, 3.34, 0], [0, 0, 12]])
+    found = build_path(layer, BandSettings(path, 4))
+    assert "".join(found.labels.values()) == "GMKG"
+    assert abs(3 * found.kpoints[2]) % 3 == pytest.approx(np.rint(abs(3 * found.kpoints[2])), abs=1e-9)
+    assert abs(found.kpoints[2]).max() > 0.3
+
+
+@pytest.mark.parametrize(
+    ("cell", "name"),
+    [
+        (np.diag([4.0, 4.0, 4.01]), "primitive tetragonal"),
+        (2.715 * (1 - np.eye(3)) * [1, 1, 1.005], "body-centred tetragonal"),
+        ([[3.86, 0, 0], [-1.93, 3.38, 0], [0, 0, 6]], "base-centred orthorhombic"),
+    ],
+)
+def test_a_small_strain_is_not_taken_for_rounding(cell, name):
+    assert lattice_name(structure_of(cell)) == name
 
 
 @pytest.mark.parametrize("seed", range(8))

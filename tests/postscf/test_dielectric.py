@@ -14,7 +14,7 @@ from acecli.parallel.comm import SERIAL
 from acecli.postscf.dielectric import ResponseMesh, dielectric_tensor
 from acecli.postscf.dielectric_hybrid import thomas_fermi_screening, valence_electrons
 from tests.engine import ground_state, total
-from tests.helpers import FCC, changed, crystal, run_deck, si2, water
+from tests.helpers import FCC, aluminium, changed, crystal, run_deck, si2, water
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -41,7 +41,8 @@ def screw(**tables):
 def test_silicon_agrees_with_quantum_espresso(functional, expected):
     """The values are from ph.x 7.5, with the same potential, cutoff, grid and mesh."""
     basis = {"kpoints": [2, 2, 2], "kshift": [0.5, 0.5, 0.5], "fft_grid": [20, 20, 20]}
-    assert tensor_of(si2(functional, basis=basis)).tensor == pytest.approx(expected * np.eye(3), abs=5e-3)
+    deck = si2(functional, basis=basis, pseudopotentials={"family": "gth-pbe"})
+    assert tensor_of(deck).tensor == pytest.approx(expected * np.eye(3), abs=5e-3)
 
 
 def test_the_projectors_slope_counts_at_the_origin():
@@ -71,11 +72,43 @@ def test_equal_spins_are_no_spin():
 
 @pytest.mark.parametrize("kpoints", [[1, 1, 1], [2, 2, 1]], ids=["bands shared", "points shared"])
 def test_ranks_agree_with_one(kpoints, tmp_path):
-    deck = si2(ecut=3.0, basis={"kpoints": kpoints}, output={"dielectric": True})
+    basis = {"kpoints": kpoints, "kshift": [0.5, 0.5, 0.5], "dielectric_kpoints": kpoints}
+    deck = si2(ecut=3.0, basis=basis, output={"dielectric": True})
     alone, shared = tensor_of(deck), run_deck(tmp_path, deck, ranks=3)
     assert shared["dielectric_tensor"] == pytest.approx(alone.tensor, rel=1e-4, abs=1e-2)
     assert shared["dielectric"]["check_tensor"] == pytest.approx(alone.check_tensor, abs=0.05)
     assert any("not converged in k" in text for text in shared["warnings"])
+
+
+def test_the_tensor_finds_its_own_mesh_whatever_the_ground_states():
+    asked = {"output": {"dielectric": True}}
+    at_gamma, on_a_mesh = (run(helium(basis={"kpoints": n}, **asked)) for n in (1, 2))
+    assert at_gamma["dielectric"]["kshift"] == [0.5, 0.5, 0.5]
+    assert at_gamma["dielectric_tensor"] == pytest.approx(np.array(on_a_mesh["dielectric_tensor"]), abs=1e-4)
+    assert at_gamma["dielectric"]["error"] < 2e-3
+    assert abs(tensor_of(helium()).tensor - at_gamma["dielectric_tensor"]).max() > 3e-3
+
+
+SMEARED = {"smearing": "gaussian", "smearing_width": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("symbol", "functional", "smeared", "fixed"),
+    [("He", "PBE", {}, {}), ("He", "DD-PBE0", {}, {}), ("H", "PBE", {"initial_moments": [1]}, {"magnetization": 1})],
+)
+def test_a_smeared_insulator_has_the_tensor_of_whole_occupations(symbol, functional, smeared, fixed):
+    deck = helium(functional, basis={"dielectric_kpoints": [2, 2, 2]}, output={"dielectric": True})
+    deck = changed(deck, structure={"atoms": [[symbol, 0.0, 0.0, 0.0]]})
+    found, expected = (run(changed(deck, electrons=keys)) for keys in (smeared | SMEARED, fixed))
+    assert found["dielectric_tensor"] == pytest.approx(np.array(expected["dielectric_tensor"]), abs=1e-4)
+
+
+@pytest.mark.parametrize("symbol", ["Al", "Si"])
+def test_a_metal_has_no_tensor(symbol):
+    """An odd number of electrons, and an even number in bands that overlap."""
+    deck = aluminium(ecut=3.0, structure={"atoms": [[symbol, 0.0, 0.0, 0.0]]}, output={"dielectric": True})
+    with pytest.warns(RuntimeWarning, match="no dielectric tensor: PBE gives this solid no gap"):
+        assert "dielectric_tensor" not in run(deck)
 
 
 def test_a_hybrid_says_whose_tensor_it_reports():

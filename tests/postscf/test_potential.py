@@ -32,6 +32,13 @@ def test_the_work_function_does_not_depend_on_the_vacuum_as_the_levels_do(hydrog
     assert wide["work_function_ev"] == pytest.approx(wide["vacuum_level_ev"] - wide["homo_ev"])
 
 
+@pytest.mark.parametrize("spin", [{}, {"magnetization": 0}, {"magnetization": 2}], ids=["no spin", "both", "one empty"])
+def test_smearing_does_not_move_the_work_function_of_an_insulator(spin):
+    deck = changed(sheet(20.0), electrons=spin)
+    smeared = acecli.run(changed(deck, electrons={"smearing": "gaussian", "smearing_width": 0.002}))
+    assert smeared["work_function_ev"] == pytest.approx(acecli.run(deck)["work_function_ev"], abs=2e-3)
+
+
 def test_the_cube_the_table_and_the_picture_agree(hydrogen):
     results, folder = hydrogen
     average = read_cube_data(str(folder / "potential.cube"))[0].mean(axis=(0, 1)) * EV_PER_HA

@@ -5,7 +5,10 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
+from unittest.mock import patch
 
+import ase.cell
 import ase.io
 import numpy as np
 import pytest
@@ -15,6 +18,8 @@ import acecli
 from acecli.cli.main import main
 from acecli.deck import load
 from acecli.io.extxyz import frame
+from acecli.job import mechanics
+from acecli.job.output import Output
 from acecli.parallel.comm import SERIAL
 from acecli.plots import relaxation as plot_relaxation
 from acecli.postscf.excitation import continuation
@@ -237,6 +242,67 @@ def relaxed_springs(**keys):
         cell, sites = optimiser.propose(steps)
         steps.append(spring_step(replace(deck.problem.structure, cell=cell, positions=sites)))
     return steps[0], steps[-1]
+
+
+def on_a_slope(energy_of, folder, **keys):
+    """The relaxation of two atoms whose energy is a function of their distance, through the job's own loop."""
+    deck = load(changed(molecule(12.0, [["He", 0, 0, 0], ["He", 3.0, 0, 0]], 2.0, "PBE"), relax=keys))
+
+    def solver(problem, start):
+        length = np.ptp(problem.structure.positions[:, 0])
+        slope = (energy_of(length + 1e-9) - energy_of(length - 1e-9)) / 2e-9
+        state = SimpleNamespace(converged=True, energies={"total": energy_of(length)})
+        return SimpleNamespace(state=state, forces=np.outer([slope, -slope], [1, 0, 0]), length=length)
+
+    with patch.multiple(mechanics, Derivatives=lambda ground: ground, continuation=lambda ground: None):
+        last, found = mechanics.relax(deck, deck.problem, solver, Output(folder), SERIAL, None, None, lambda _: None)
+    return last.length, found["relaxation"]
+
+
+def test_a_relaxation_does_not_settle_beyond_a_barrier_above_its_start(tmp_path):
+    def energy(x):
+        return 0.05 * (x - 2.6) ** 2 + 0.02 / (1 + np.exp((x - 2.93) / 0.003))
+
+    length, outcome = on_a_slope(energy, tmp_path)
+    assert outcome["converged"]
+    assert length == pytest.approx(scipy.optimize.fminbound(energy, 2.93, 3.0), abs=1e-3)
+
+
+@pytest.mark.parametrize(("max_steps", "message"), [(100, "rises in a step"), (1, "Raise relax.max_steps")])
+def test_a_relaxation_that_meets_a_jump_ends_at_its_lowest_geometry(max_steps, message, tmp_path):
+    length, outcome = on_a_slope(lambda x: 0.05 * (x - 2.6) ** 2 + 0.02 * (x < 2.97), tmp_path, max_steps=max_steps)
+    assert not outcome["converged"]
+    assert message in outcome["message"]
+    assert length == pytest.approx(2.97 if max_steps > 1 else 3.0, abs=1e-3)
+    assert length > 2.97
+
+
+def test_a_step_in_d4_is_named_and_not_crossed(tmp_path):
+    """D4's C6 of magnesium switches between these lattice constants and 0.998 of them."""
+    cell = np.array([[3.21, 0, 0], [-1.605, 2.77994155, 0], [0, 0, 5.21]]) / ANGSTROM_PER_BOHR
+    deck = crystal(cell, [["Mg", 1 / 3, 2 / 3, 0.25], ["Mg", 2 / 3, 1 / 3, 0.75]], 6.0, "PBE")
+    electrons = {"dispersion": "d4", "smearing": "cold", "smearing_width": 0.02}
+    relax = {"cell": "volume", "pressure": "4 GPa", "max_steps": 2}
+    deck = changed(deck, pseudopotentials={"Mg": "q2"}, basis={"kpoints": [3, 3, 2]}, electrons=electrons, relax=relax)
+    with pytest.warns(RuntimeWarning), pytest.warns(UserWarning, match="d4 dispersion energy has a step.*d3bj"):
+        outcome = run(deck, tmp_path)["relaxation"]
+    enthalpies = np.genfromtxt(tmp_path / "relaxation.csv", delimiter=",", names=True)["enthalpy_ha"]
+    assert enthalpies.max() > enthalpies[0] + 3e-3
+    assert outcome["enthalpy_ha"] < enthalpies[0] + 1e-6
+
+
+def test_a_bound_on_the_stress_holds_on_top_of_fmax():
+    deck = si2(ecut=3.0, relax={"cell": "volume", "fmax": "0.5 eV/angstrom"})
+    loose, tight = (run(changed(deck, relax=keys)) for keys in ({}, {"max_stress": "0.02 GPa"}))
+    pressures = [abs(np.trace(found["stress_ha_per_bohr3"])) / 3 * GPA_PER_AU for found in (loose, tight)]
+    assert pressures[0] > 0.02 > pressures[1]
+
+
+def test_a_shifted_mesh_does_not_shear_a_relaxing_cell():
+    deck = si2(ecut=4.0, basis={"kpoints": [2, 2, 2], "kshift": [0.5, 0.5, 0.5]}, relax={"cell": "shape"})
+    sheared = np.array(deck["structure"]["cell"]) @ (np.eye(3) + 0.02 * (1 - np.eye(3)))
+    cell = run(changed(deck, structure={"cell": sheared.tolist()}))["relaxation"]["structure"]["cell"]
+    assert ase.cell.Cell(cell).angles() == pytest.approx(60, abs=0.1)
 
 
 def with_volume(cell):

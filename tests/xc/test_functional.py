@@ -1,5 +1,6 @@
 """Functionals: their definitions, their refusals, and their behaviour at awkward densities."""
 
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 from acecli.errors import InputError
+from acecli.terms.grimme import check_complete
 from acecli.xc import libxc
 from acecli.xc.functional import Functional, resolve_functional, starting_functional
 from acecli.xc.pbe_correlation import BETA, pbe_correlation
@@ -67,6 +69,12 @@ def test_names_resolve_and_resolve_again(typed, name, fraction, screening):
         ("r2scan", None, None, "meta-GGA"),
         ("MGGA_X_TPSS+MGGA_C_TPSS", None, None, "meta-GGA"),
         ("GGA_XC_VV10", None, None, "VV10"),
+        ("GGA_XC_BEEFVDW", None, None, "nonlocal correlation"),
+        ("BEEF-vdW", None, None, "nonlocal correlation"),
+        ("GGA_X_OPTB88_VDW+LDA_C_PW", None, None, "nonlocal correlation"),
+        ("GGA_XC_B97_3C", None, None, "dispersion term"),
+        ("GGA_XC_OPBE_D", None, None, "dispersion term"),
+        ("wB97X-D", None, None, "dispersion term"),
         ("vdW-DF2", None, None, "nonlocal"),
         ("LDA_K_TF", None, None, "kinetic"),
         ("LDA_X_2D", None, None, "two dimensions"),
@@ -95,6 +103,14 @@ def test_names_resolve_and_resolve_again(typed, name, fraction, screening):
 def test_refusals_give_the_reason(name, fraction, screening, message):
     with pytest.raises(InputError, match=message):
         resolve_functional(name, fraction, screening)
+
+
+def test_no_functional_whose_name_promises_van_der_waals_attraction_runs_without_it():
+    promising = [name for name in libxc.names() if re.search(r"VDW|VV10|_(D|D3|3C|V)$", name)]
+    assert len(promising) > 15
+    for name in promising:
+        with pytest.raises(InputError, match=r"not supported|fitted together"):
+            check_complete(None, resolve_functional(name))
 
 
 def test_the_interaction_is_a_sum_of_screened_terms():
