@@ -1,6 +1,7 @@
 """Forces, stress and relaxation, as a job reports them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,7 @@ from acecli.parallel.comm import Communicator
 from acecli.postscf.excitation import continuation
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.ground_state import GroundState, Solver, Start
-from acecli.postscf.optimiser import Descent, Optimiser, distance, noise, unexplained
+from acecli.postscf.optimiser import Descent, Optimiser, distance, noise, predicted_changes
 from acecli.postscf.relax import Step, at_geometry, free_axes, prepared, progress, resumed_problem, resumed_steps
 from acecli.terms.grimme import correction
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
@@ -135,30 +136,44 @@ def _ending(problem: Problem, steps: Sequence[Step], settings: RelaxSettings) ->
 
 
 def _step_in_dispersion(problem: Problem, steps: Sequence[Step], settings: RelaxSettings) -> str | None:
-    """Names the largest step in the energy that the relaxation has crossed, up or down, if dispersion is its cause."""
+    """Names the largest step in the dispersion energy that the relaxation has met, uphill or downhill."""
     kind = problem.dispersion
-    if kind is None or len(steps) < 2:
+    if kind is None:
         return None
-
-    def dispersion_alone(step: Step) -> Step:
-        found = correction(kind, problem.functional, step.structure)
-        return Step(step.structure, found.energy, -found.gradient, found.virial / step.structure.volume)
-
-    # A move to a geometry may have begun at any earlier one, so each is compared with the nearest of those.
-    pairs = [
-        (min(steps[:number], key=lambda earlier: distance(earlier.structure, step.structure)), step)
-        for number, step in enumerate(steps[1:], start=1)
-    ]
-    one, other = max(pairs, key=lambda pair: abs(unexplained(*pair, settings)))
-    size = abs(unexplained(dispersion_alone(one), dispersion_alone(other), settings))
+    largest = (0.0, 0, 0)
+    for number, step in enumerate(steps[1:], start=1):
+        # A move may have begun at any earlier geometry, so each is compared with the nearest of those.
+        nearest = int(np.argmin([distance(earlier.structure, step.structure) for earlier in steps[:number]]))
+        largest = max(largest, (_dispersion_jump(problem, steps[nearest], step, settings), nearest, number))
+    size, first, second = largest
     if size < _NOTABLE_STEP:
         return None
     instead = '"d3bj", which is smooth there' if kind == "d4" else '"d4", or "none"'
     return (
-        f"The {kind} dispersion energy has a step of {size * EV_PER_HA:.2g} eV between relaxation steps "
-        f"{steps.index(one)} and {steps.index(other)}, where its C6 coefficients switch from one reference to another. "
-        f"That is an artefact of the model, which may decide the geometry. Use electrons.dispersion = {instead}."
+        f"The {kind} dispersion energy has a step of {size * EV_PER_HA:.2g} eV between relaxation steps {first} and "
+        f"{second}, where its C6 coefficients switch from one reference to another. That is an artefact of the model, "
+        f"which may decide the geometry. Use electrons.dispersion = {instead}."
     )
+
+
+def _dispersion_jump(problem: Problem, one: Step, other: Step, settings: RelaxSettings) -> float:
+    """How far the dispersion energy leaves its gentler slope between two steps, or 0 if it only bends as usual.
+
+    Dispersion is the softest part of the energy. So it has jumped if it leaves its slope by several times what that
+    slope gives, and by several times as much as the electrons' energy leaves its own.
+    """
+
+    def alone(step: Step) -> Step:
+        assert problem.dispersion is not None
+        found = correction(problem.dispersion, problem.functional, step.structure)
+        return Step(step.structure, found.energy, -found.gradient, found.virial / step.structure.volume)
+
+    unloaded = replace(settings, pressure=0.0)
+    predicted = predicted_changes(alone(one), alone(other), unloaded)
+    gentler = abs(predicted).argmin()
+    jump = alone(other).energy - alone(one).energy - predicted[gentler]
+    electronic = other.energy - one.energy - predicted_changes(one, other, unloaded)[gentler] - jump
+    return float(abs(jump)) if abs(jump) > 3 * max(abs(predicted[gentler]), abs(electronic)) else 0.0
 
 
 def _frame(deck: Deck, number: int, step: Step) -> str:

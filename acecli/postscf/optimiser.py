@@ -41,19 +41,23 @@ def noise(one: Step, other: Step) -> float:
     return float(_NOISE[0] + _NOISE[1] * len(one.forces) + basis)
 
 
-def unexplained(one: Step, other: Step, settings: RelaxSettings) -> float:
-    """The part of the enthalpy's change between two steps that lies outside what the slopes at the two ends give."""
+def predicted_changes(one: Step, other: Step, settings: RelaxSettings) -> Array:
+    """The enthalpy's change from one step to the other, as the slope at each of the two would have it."""
     moves = other.structure.fractional - one.structure.fractional
     stretch = other.structure.cell - one.structure.cell
-    slopes = []
+    changes = []
     for end in (one, other):
-        slope = -np.sum(end.forces * (moves @ end.structure.cell))
+        change = -np.sum(end.forces * (moves @ end.structure.cell))
         if settings.cell:
             strain = np.linalg.solve(end.structure.cell, stretch)
-            slope += end.structure.volume * np.sum(end.net_stress(settings) * strain)
-        slopes.append(slope)
-    change = other.enthalpy(settings) - one.enthalpy(settings)
-    return float(change - np.clip(change, min(slopes), max(slopes)))
+            change += end.structure.volume * np.sum(end.net_stress(settings) * strain)
+        changes.append(change)
+    return np.array(changes)
+
+
+def _unexplained_rise(one: Step, other: Step, settings: RelaxSettings) -> float:
+    """How much more the enthalpy has risen than either slope allows for."""
+    return float(other.enthalpy(settings) - one.enthalpy(settings) - predicted_changes(one, other, settings).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +77,7 @@ class Descent:
             margin = noise(lowest, step)
             rise = step.enthalpy(settings) - lowest.enthalpy(settings)
             # BFGS comes back from an ordinary overshoot by itself, as the forces point back.
-            astray = step.is_relaxed(settings) or unexplained(kept[-1], step, settings) > max(margin, rise / 2)
+            astray = step.is_relaxed(settings) or _unexplained_rise(kept[-1], step, settings) > max(margin, rise / 2)
             if rise > margin and (astray or longest_move < math.inf):
                 kept = kept[: kept.index(lowest) + 1]
                 longest_move = min(longest_move, distance(lowest.structure, step.structure)) / 2

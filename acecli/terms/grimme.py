@@ -1,6 +1,7 @@
 """Grimme's dispersion corrections, D3 and D4, from their makers' libraries. They depend on the atoms alone."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ def check_complete(kind: str | None, functional: Functional) -> None:
             )
 
 
+@lru_cache(maxsize=256)  # A relaxation looks back at its steps, and a crystal's three-body sum takes seconds.
 def correction(kind: str, functional: Functional, structure: Structure) -> DispersionEnergy:
     from threadpoolctl import threadpool_limits
 

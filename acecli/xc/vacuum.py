@@ -11,14 +11,13 @@ Both belong to the energy, whose exact derivatives the potential, the forces and
 dense solid, or a functional that levels off by itself, as PBE does.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.atoms.pseudopotential import Radial
 from acecli.xc import libxc
 
 # A spin density below this counts as zero. At 1e-6, a molecule's empty levels would move by up to 0.1 eV.
@@ -66,10 +65,11 @@ def evaluate_levelled(name: str, parameters: libxc.Parameters, rho: Array, sigma
     return epsilon, v_rho, v_sigma
 
 
-def core_ripples(cores: Iterable[Radial], ecut: float) -> float:
+def core_ripples(cores: Iterable[Callable[[Array], Array]], ecut: float) -> float:
     """The height of the ripples of core densities that are cut off with the density, at Q = √(8 ecut).
 
-    At the distance r from an atom they are F(Q) Q cos(Qr)/(2π²r²). F has nodes, so its envelope near Q is taken.
+    Each core is its transform F, as a function of Q². At the distance r from an atom the ripples are
+    F(Q) Q cos(Qr)/(2π²r²). F has nodes, so its envelope near Q is taken.
     """
     edge = np.sqrt(8 * ecut)
     nearby = edge * np.linspace(0.95, 1.15, 21)
@@ -89,7 +89,7 @@ class CoreWindow:
 
     def fade(self, fields: Array) -> tuple[Array, Array]:
         """Takes the faded share of the core out of the fields. Returns that share, and its derivative by ρ."""
-        low, high = np.multiply(_FADE, max(self.ripples, np.finfo(np.float32).tiny))
+        low, high = np.multiply(_FADE, max(self.ripples, DENSITY_THRESHOLD))
         rho = np.clip(fields[:, 0].sum(axis=0), low, high)
         x = np.log(high / rho) / np.log(high / low)
         faded = x * x * x * (10 + x * (6 * x - 15))

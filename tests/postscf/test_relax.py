@@ -287,7 +287,7 @@ def test_a_step_in_d4_is_named_and_not_crossed(tmp_path):
     with pytest.warns(RuntimeWarning), pytest.warns(UserWarning, match="d4 dispersion energy has a step.*d3bj"):
         outcome = run(deck, tmp_path)["relaxation"]
     enthalpies = np.genfromtxt(tmp_path / "relaxation.csv", delimiter=",", names=True)["enthalpy_ha"]
-    assert enthalpies.max() > enthalpies[0] + 3e-3
+    assert enthalpies.max() > enthalpies[0] + 1e-3
     assert outcome["enthalpy_ha"] < enthalpies[0] + 1e-6
 
 

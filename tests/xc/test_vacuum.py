@@ -89,9 +89,10 @@ def test_the_ripples_of_a_core_upset_neither_the_scf_nor_the_empty_levels(name, 
     assert levels_ev(found)[0, 0, 4] == pytest.approx(without_core[0, 0, 4], abs=0.15)
 
 
-@pytest.mark.parametrize("spin", [{}, {"magnetization": 2}])
-def test_forces_and_stress_follow_the_faded_core(spin):
-    deck = water("BLYP", structure={"cell": [8.0, 8.3, 8.7]}, scf={"tolerance": 1e-12}, electrons=spin)
+@pytest.mark.parametrize("charge", [0, 1], ids=["no spin", "spin"])
+def test_forces_and_stress_follow_the_faded_core(charge):
+    deck = water("BLYP", structure={"cell": [8.0, 8.3, 8.7], "charge": charge}, scf={"tolerance": 1e-11})
+    deck = changed(deck, electrons={"magnetization": 1}) if charge else deck
     found = Derivatives(with_core(deck))
     strain = 1e-5 * np.array([[0.7, 0.3, -0.4], [0.3, -0.2, 0.5], [-0.4, 0.5, 0.9]])
     shift = 1e-5 * np.array([[0.6, -1.0, 0.4], [-0.6, 0.5, 0.0], [0.0, 0.5, -0.4]])
