@@ -47,20 +47,21 @@ def valence_shells(symbol: str, valence: float) -> list[Shell]:
     """The shells that hold the outermost `valence` electrons of the neutral atom, innermost first."""
     shells = _ground_state(symbol)
     period = max(n for n, _ in shells)
-    open_f, outer_d = (period - 2, 3), (period - 1, 2)
+    open_f = (period - 2, 3)
+    outer_d = (period - 1, 2)
     order = sorted(shells, reverse=True)
     f_block = open_f in shells and shells[outer_d] <= _F_TO_D.get(symbol, 0)
-    if f_block and valence < 10:  # no room for the semicore s and p, so the f shell comes before them
+    if f_block and valence < 10:  # There is no room for the semicore s and p, so the f shell comes before them.
         order.sort(key=lambda shell: shell[0] < period and shell not in (open_f, outer_d))
     taken: dict[tuple[int, int], float] = {}
     left = valence
     for shell in order:
         if left <= 1 and shell[0] < period and shells[shell] == 4 * shell[1] + 2 and not (f_block and shell == open_f):
-            break  # a core hole or a fractional nucleus, not a part of this closed shell
+            break  # What is left is a core hole or a fractional nucleus, and no part of this closed shell.
         if left > 1e-9 or (shells[shell] == 0 and shell == open_f):
             taken[shell] = min(left, shells[shell])
             left -= taken[shell]
-    if f_block and 0 < taken.get(open_f, 0) < shells[open_f]:  # the f shell is frozen in the core
+    if f_block and 0 < taken.get(open_f, 0) < shells[open_f]:  # The f shell is frozen in the core.
         taken[outer_d] += taken.pop(open_f)
     taken.setdefault((period, 0), 0)
     lowest_open = min((shell for shell in taken if taken[shell] < 4 * shell[1] + 2), key=_MADELUNG.index, default=None)

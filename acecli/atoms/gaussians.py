@@ -8,7 +8,7 @@ import numpy as np
 
 from acecli.arrays import Array
 
-_BLOCK = 2048  # values of q² at a time, so that the table of exponentials stays in cache
+_BLOCK = 2048  # With so many values of q² at a time, the table of exponentials stays in cache.
 
 
 def decay(x: Array) -> Array:
@@ -59,7 +59,7 @@ class ScreenedCoulomb:
         x = np.maximum(scale * np.asarray(q2, dtype=np.float64), 1e-100)
         ratio = -np.expm1(-x) / x
         if derivative:
-            series = polynomial([-1 / 2, 1 / 3, -1 / 8, 1 / 30, -1 / 144], x)  # where the closed form cancels
+            series = polynomial([-1 / 2, 1 / 3, -1 / 8, 1 / 30, -1 / 144], x)  # The closed form cancels at small x.
             ratio = scale * np.where(x < 5e-3, series, (decay(x) - ratio) / x)
         return 4 * math.pi * self.charge * scale * ratio
 

@@ -14,8 +14,8 @@ from acecli.atoms.pseudopotential import Channel, Radial, spin_orbit_levels
 @dataclass(frozen=True)
 class GthChannel:
     radius: float
-    upper: tuple[float, ...]  # the upper triangle of h, row by row
-    upper_k: tuple[float, ...] = ()  # likewise of k, if there is one: the operator is h + k L·S
+    upper: tuple[float, ...]  # This is the upper triangle of h, row by row.
+    upper_k: tuple[float, ...] = ()  # This is that of k, if there is one. The operator is h + k L·S.
 
     @property
     def size(self) -> int:
@@ -43,7 +43,7 @@ class Gth:
     r_loc: float
     c: tuple[float, ...]
     channels: tuple[GthChannel, ...]
-    core: tuple[float, float] | None = None  # (r, ρ₀) of a core density ρ₀ exp(−r′²/2r²)
+    core: tuple[float, float] | None = None  # These are r and ρ₀ of a core density ρ₀ exp(−r′²/2r²).
 
     def local(self) -> Radial:
         return SumOfTransforms(ScreenedCoulomb(self.valence, self.r_loc), GaussianPolynomial(0, self.r_loc, self.c))

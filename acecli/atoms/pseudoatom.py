@@ -16,18 +16,18 @@ from acecli.atoms.gaussians import GaussianSum, decay, laguerre, polynomial
 from acecli.atoms.pseudopotential import AtomicOrbital, Channel, Radial
 from acecli.xc.functional import Functional
 
-_EXPONENTS = 0.015 * 1.9 ** np.arange(15)  # of the basis rˡ exp(−a r²)
-_STEP = 0.075  # of both logarithmic grids, on which the trapezoidal rule converges exponentially
+_EXPONENTS = 0.015 * 1.9 ** np.arange(15)  # These are the a of the basis rˡ exp(−a r²).
+_STEP = 0.075  # Both grids are logarithmic, so that the trapezoidal rule converges exponentially.
 _R = np.exp(np.arange(math.log(4e-3), math.log(30.0), _STEP))
 _Q = np.exp(np.arange(math.log(4e-3), math.log(90.0), _STEP))
 _VOLUMES = 4 * math.pi * _STEP * _R**3
-_DENSITY_RATES = 0.002 * 1.6 ** np.arange(19)  # of the Gaussians in q that the density is fitted with
+_DENSITY_RATES = 0.002 * 1.6 ** np.arange(19)  # The density is fitted with Gaussians in q of these rates.
 
 
 @dataclass(frozen=True, eq=False)
 class PseudoAtom:
     density: Radial
-    orbitals: list[AtomicOrbital]  # one for each shell, in the order given
+    orbitals: list[AtomicOrbital]  # There is one for each shell, in the order given.
     levels: list[float]
     converged: bool
 
@@ -37,17 +37,18 @@ class _Basis:
     """The Gaussians of one angular momentum, and their orthonormal combinations χ."""
 
     combinations: Array  # [Gaussian][χ]
-    values: Array  # χ(r), [point][χ]
+    values: Array  # This is χ(r), as [point][χ].
     slopes: Array
-    amplitudes: Array  # a Gaussian's transform at q = 0
-    pairs: Array  # transform of the product of two Gaussians over 4π, [Gaussian][Gaussian][q]
-    kinetic: Array  # between Gaussians, as is `coulomb`, the matrix of 1/r
+    amplitudes: Array  # Each is a Gaussian's transform at q = 0.
+    pairs: Array  # This is the transform of the product of two Gaussians over 4π, as [Gaussian][Gaussian][q].
+    kinetic: Array  # It is a matrix between Gaussians, as is `coulomb`, that of 1/r.
     coulomb: Array
 
 
 @cache
 def _basis(l: int) -> _Basis:
-    a, p = _EXPONENTS, _EXPONENTS[:, None] + _EXPONENTS
+    a = _EXPONENTS
+    p = _EXPONENTS[:, None] + _EXPONENTS
     norms = np.sqrt(2 * (2 * a) ** (l + 1.5) / math.gamma(l + 1.5))
     both = np.outer(norms, norms)
     overlap = both * math.gamma(l + 1.5) / (2 * p ** (l + 1.5))
@@ -83,9 +84,11 @@ def _core_on_grid(core: Radial | None) -> Array:
     """The core density and its slope."""
     result = np.zeros((2, len(_R)))
     if core is not None:
-        step, near = 0.2, _R < 8.0
+        step = 0.2
+        near = _R < 8.0
         q = np.arange(step, 60.0, step)
-        r, weights = _R[near], step * q * core(q**2) / (2 * math.pi**2)
+        r = _R[near]
+        weights = step * q * core(q**2) / (2 * math.pi**2)
         value = np.sin(np.outer(r, q)) @ weights / r
         result[:, near] = value, (np.cos(np.outer(r, q)) @ (q * weights) - value) / r
     return result
@@ -99,7 +102,8 @@ def _hartree(rho: Array) -> Array:
 
 
 def _anderson(inputs: list[Array], residuals: list[Array]) -> Array:
-    x, f = np.array(inputs[-5:]), np.array(residuals[-5:])
+    x = np.array(inputs[-5:])
+    f = np.array(residuals[-5:])
     products = (f[:, 0] * _VOLUMES * _R) @ f[:, 0].T
     weights = np.linalg.solve(products + 1e-6 * np.diag(np.diag(products)), np.ones(len(f)))
     return np.tensordot(weights / weights.sum(), x + 0.6 * f, 1)
@@ -122,10 +126,11 @@ def solve_pseudoatom(
 ) -> PseudoAtom:
     """The unpolarised atom with `shells` (innermost first) filled, converged to `tolerance` electrons."""
     filling = {l: np.array([shell.electrons for shell in shells if shell.l == l]) for l in {s.l for s in shells}}
-    local_on_grid, core_on_grid = local(_Q**2), _core_on_grid(core)
+    local_on_grid = local(_Q**2)
+    core_on_grid = _core_on_grid(core)
     bare = {l: _bare_hamiltonian(l, valence, local_on_grid, channels) for l in filling}
     guess = np.exp(-(1.2 + 0.1 * valence) * np.hypot(_R, 0.7))
-    density = np.array([guess, np.gradient(guess, _R)]) * valence / (_VOLUMES @ guess)  # ρ and dρ/dr
+    density = np.array([guess, np.gradient(guess, _R)]) * valence / (_VOLUMES @ guess)  # It holds ρ and dρ/dr.
     inputs: list[Array] = []
     residuals: list[Array] = []
     for _ in range(100):
@@ -134,7 +139,9 @@ def solve_pseudoatom(
         assert vsigma is not None
         potential = (_hartree(density[0]) + vrho[0]) * _VOLUMES / (4 * math.pi)
         flux = 2 * vsigma[0] * slope * _VOLUMES / (4 * math.pi)
-        output, levels, vectors = np.zeros_like(density), {}, {}
+        output = np.zeros_like(density)
+        levels = {}
+        vectors = {}
         for l, electrons in filling.items():
             basis = _basis(l)
             half = basis.values.T @ (potential[:, None] / 2 * basis.values + flux[:, None] * basis.slopes)

@@ -11,13 +11,13 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.atoms.gaussians import polynomial
 
-STEP = 0.01  # bohr
-STENCIL = 6  # points of the interpolating polynomials
+STEP = 0.01  # The uniform mesh has this step, in bohr.
+STENCIL = 6  # Each interpolating polynomial goes through so many points.
 _FFT_SIZE = 2**15
 _DQ = 2 * math.pi / (STEP * _FFT_SIZE)
-_Q = _DQ * np.arange(_FFT_SIZE // 2)  # up to the mesh's Nyquist limit, 314/bohr; the transform is zero beyond
-_FEWEST_POINTS = 2048  # of the table, that are made at a time
-_SERIES_REACH = 10.0  # the power series of j_l serves for qr below this, where its closed form would cancel
+_Q = _DQ * np.arange(_FFT_SIZE // 2)  # It ends at the Nyquist limit, 314/bohr, beyond which the transform is zero.
+_FEWEST_POINTS = 2048  # At least so many points of the table are made at a time.
+_SERIES_REACH = 10.0  # The power series of j_l serves for qr below this, where its closed form would cancel.
 
 
 def resample(r: Array, values: Array, end: float) -> tuple[Array, Array]:
@@ -35,12 +35,17 @@ def resample(r: Array, values: Array, end: float) -> tuple[Array, Array]:
 def _bessel_sums(l: int, r: Array, weights: Array, q: Array, spectra: Array) -> Array:
     """Σ_r weights · j_l(qr)/(qr)ˡ, where `q` starts the table. `spectra[k]` is the FFT of weights/r^(l+k+1)."""
     near = int(np.searchsorted(q, _SERIES_REACH / r[-1]))
-    coefficient, moments, r2, series = 1 / math.prod(range(1, 2 * l + 2, 2)), weights, r**2, []
+    coefficient = 1 / math.prod(range(1, 2 * l + 2, 2))
+    moments = weights
+    r2 = r**2
+    series = []
     for k in range(1, 32):
         series.append(coefficient * moments.sum())
-        coefficient, moments = -coefficient / (2 * k * (2 * l + 2 * k + 1)), moments * r2
+        coefficient = -coefficient / (2 * k * (2 * l + 2 * k + 1))
+        moments = moments * r2
     # j_l(x) = Re Σ_k i^(l+1−k) (l+k)!/(k! (l−k)! 2ᵏ) exp(−ix)/x^(k+1), and each term is one FFT.
-    inverse, far = 1 / q[near:], np.zeros(len(q) - near)
+    inverse = 1 / q[near:]
+    far = np.zeros(len(q) - near)
     for k in range(l, -1, -1):
         factor = 1j ** (l + 1 - k) * math.comb(l + k, k) * math.perm(l, k) / 2**k
         far = (far + (factor * spectra[k, near : len(q)]).real) * inverse
@@ -52,18 +57,25 @@ class TabulatedTransform:
 
     def __init__(self, l: int, r: Array, f: Array) -> None:
         """`r` and `f` are as `resample` returns them."""
-        self._l, self._r, self._weights = l, r, 4 * math.pi * STEP * r ** (l + 2) * f
+        self._l = l
+        self._r = r
+        self._weights = 4 * math.pi * STEP * r ** (l + 2) * f
         self._weights[-1] /= 2
         self._cubics = np.zeros((4, 0))
 
     def _tabulated(self, points: int) -> Array:
         """The cubics between so many first points of the table. The whole table ends with one that is zero."""
-        l, r, weights, q = self._l, self._r, self._weights, _Q[:points]
+        l = self._l
+        r = self._r
+        weights = self._weights
+        q = _Q[:points]
         spectra = np.fft.rfft(np.pad([weights / r**n for n in range(l, 2 * l + 2)], ((0, 0), (1, 0))), _FFT_SIZE)
         values = _bessel_sums(l, r, weights, q, spectra[1:])
         slopes = -_bessel_sums(l + 1, r, weights * r**2, q, spectra) / 2
         widths = np.diff(q**2)
-        chords, left, right = np.diff(values) / widths, slopes[:-1], slopes[1:]
+        chords = np.diff(values) / widths
+        left = slopes[:-1]
+        right = slopes[1:]
         cubics = [values[:-1], left, (3 * chords - 2 * left - right) / widths, (left + right - 2 * chords) / widths**2]
         return np.pad(cubics, ((0, 0), (0, int(len(q) == len(_Q)))))
 
@@ -71,7 +83,7 @@ class TabulatedTransform:
         q2 = np.asarray(q2, dtype=np.float64)
         index = np.minimum(np.sqrt(q2) / _DQ, len(_Q) - 1).astype(np.intp)
         t = q2 - (index * _DQ) ** 2
-        cubics = self._cubics  # made only as far as they are used, which is seldom a tenth of the way
+        cubics = self._cubics  # They are made only as far as they are used, which is seldom a tenth of the way.
         if (last := int(index.max(initial=0))) >= cubics.shape[1]:
             cubics = self._cubics = self._tabulated(max(2 * last, _FEWEST_POINTS))
         a, b, c, d = cubics

@@ -11,15 +11,15 @@ from acecli.arrays import Array, Shape
 from acecli.errors import AcecliError
 from acecli.model import coulomb, lattice, slab
 
-# v(G), from three arrays of Miller indices and the G² that they broadcast to.
+# An interaction gives v(G) from three arrays of Miller indices and the G² that they broadcast to.
 Interaction = Callable[[Sequence[Array], Array], Array]
 
-_LEAST_ROOM = 1.5  # bohr. A deck is refused well before this, so only a relaxation can come to it
+_LEAST_ROOM = 1.5  # A deck is refused well before so few bohr are left, so only a relaxation can come to it.
 
 
 class Boundary(ABC):
-    name: ClassVar[str]  # as in a deck
-    periodic: ClassVar[tuple[bool, bool, bool]]  # along each lattice vector
+    name: ClassVar[str]  # A deck names it so.
+    periodic: ClassVar[tuple[bool, bool, bool]]  # It says for each lattice vector whether the cell repeats along it.
 
     @abstractmethod
     def interaction(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> Interaction:
@@ -38,7 +38,8 @@ class Boundary(ABC):
 class Periodic(Boundary):
     """A crystal. The bare interaction has no G = 0 term, as if a uniform background made the cell neutral."""
 
-    name, periodic = "periodic", (True, True, True)
+    name = "periodic"
+    periodic = (True, True, True)
 
     def interaction(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> Interaction:
         return lambda _, g2: coulomb.screened(g2, omega)
@@ -56,7 +57,8 @@ class Periodic(Boundary):
 class Isolated(Boundary):
     """A molecule. Interactions reach to the edge of the Wigner-Seitz cell and no further."""
 
-    name, periodic = "isolated", (False, False, False)
+    name = "isolated"
+    periodic = (False, False, False)
 
     def interaction(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> Interaction:
         return coulomb.Truncated(cell, ecut, shape, omega)
@@ -72,7 +74,8 @@ class Isolated(Boundary):
 class Slab(Boundary):
     """A layer or surface. Interactions reach along the plane without end, and across it half the cell's height."""
 
-    name, periodic = "slab", (True, True, False)
+    name = "slab"
+    periodic = (True, True, False)
 
     def interaction(self, cell: Array, ecut: float, shape: Shape, omega: float = 0.0) -> Interaction:
         assert not omega, "only exchange is screened, and it is cut in the plane too: see exchange/wigner_seitz.py"

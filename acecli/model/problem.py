@@ -20,8 +20,8 @@ class BasisSettings:
     kpoints: Shape = (1, 1, 1)
     kshift: tuple[float, float, float] = (0.0, 0.0, 0.0)
     symmetry: bool = True
-    dielectric_kpoints: Shape | None = None  # a mesh for ε∞ alone
-    # The shifts of the mesh's rotated copies that are sampled, where a relaxation or a checkpoint has fixed them.
+    dielectric_kpoints: Shape | None = None  # This mesh is for ε∞ alone.
+    # A relaxation or a checkpoint may fix which rotated copies of a shifted mesh are sampled. These are their shifts.
     copy_shifts: tuple[tuple[float, float, float], ...] | None = None
 
 
@@ -39,10 +39,10 @@ class ElectronSettings:
     bands: int
     smearing: str | None = None
     smearing_width: float = 0.0
-    magnetization: float | None = None  # fixed N↑ − N↓; None with initial moments leaves it free
+    magnetization: float | None = None  # This fixes N↑ − N↓. None with initial moments leaves it free.
     initial_moments: tuple[float, ...] | None = None
     spin_orbit: bool = False
-    excite: tuple[Promotion, ...] = ()  # a job makes these once it has the ground state; an SCF alone does not
+    excite: tuple[Promotion, ...] = ()  # A job makes these once it has the ground state. An SCF alone does not.
 
     @property
     def spin(self) -> Spin:
@@ -62,20 +62,20 @@ class ExchangeSettings:
     ecut: float
     qpoints: Shape = (1, 1, 1)
     ace: bool = True
-    oversampling: float | None = None  # None: all bands
-    divergence: str = "gygi-baldereschi"  # an isolated system has none to treat
+    oversampling: float | None = None  # None takes all bands.
+    divergence: str = "gygi-baldereschi"  # An isolated system has none to treat.
     gamma_extrapolation: bool = False
 
 
 @dataclass(frozen=True)
 class ScfSettings:
-    tolerance: float = 1e-7  # Ha per atom
+    tolerance: float = 1e-7  # It is in Ha per atom.
     method: str = "fast"
     max_outer: int = 200
     max_inner: int = 200
     mixing: float = 0.9
-    eigensolver_steps: int | None = None  # None: the method's own choice
-    deck_tolerance: float = 0.0  # as it was first given: a copy that is tightened for forces keeps it
+    eigensolver_steps: int | None = None  # None leaves the choice to the method.
+    deck_tolerance: float = 0.0  # A copy that is tightened for forces keeps the first tolerance here.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "deck_tolerance", max(self.deck_tolerance, self.tolerance))
@@ -90,7 +90,7 @@ class Problem:
     electrons: ElectronSettings
     exchange: ExchangeSettings
     scf: ScfSettings
-    dispersion: str | None = None  # Grimme's correction as the deck names it, such as "d3bj"
+    dispersion: str | None = None  # This is Grimme's correction as the deck names it, such as "d3bj".
     backend: Backend = field(default_factory=default_backend)  # It changes the speed, and never the answer.
 
     @property

@@ -35,7 +35,7 @@ def normal(cell: Array) -> Array:
 
 def reduced(cell: Array) -> Array:
     """The same cell, with the plane spanned by its two shortest vectors."""
-    tall = normal(cell) * 2 * np.linalg.norm(cell, axis=1).sum()  # the longest, so it stays third
+    tall = normal(cell) * 2 * np.linalg.norm(cell, axis=1).sum()  # It is the longest, so it stays third.
     return np.vstack([lattice.reduced(np.vstack([cell[:2], tall]))[:2], cell[2]])
 
 
@@ -51,15 +51,18 @@ class CutCoulomb:
     """
 
     def __init__(self, cell: Array, miller: Array) -> None:
-        self._normal, self._cut = normal(cell), heights(cell)[2] / 2
+        self._normal = normal(cell)
+        self._cut = heights(cell)[2] / 2
         self._g = miller @ (2 * np.pi * np.linalg.inv(cell).T)
-        self._g2, self._s = np.sum(self._g**2, axis=-1), self._g @ self._normal
+        self._g2 = np.sum(self._g**2, axis=-1)
+        self._s = self._g @ self._normal
         self._along = self._g - self._s[..., None] * self._normal
         self._p = np.linalg.norm(self._along, axis=-1) * miller[..., :2].any(axis=-1)
         self._over_p = np.divide(1, self._p, out=np.zeros_like(self._p), where=self._p > 0)
         decay = np.exp(-self._p * self._cut)
-        self._sin, self._cos = decay * np.sin(self._s * self._cut), decay * np.cos(self._s * self._cut)
-        self._images = self._s * self._over_p * self._sin - self._cos  # the bracket, less 1
+        self._sin = decay * np.sin(self._s * self._cut)
+        self._cos = decay * np.cos(self._s * self._cut)
+        self._images = self._s * self._over_p * self._sin - self._cos  # This is the bracket, less 1.
         self._origin = -2 * np.pi * self._cut**2 * ~miller.any(axis=-1)
         self.values = coulomb.bare(self._g2) * (1 + self._images) + self._origin
 
@@ -68,7 +71,12 @@ class CutCoulomb:
 
         G² by −2 GεG,   p by −PεP/p,   s by −2 Pεn − s nεn,   and z_c by z_c nεn.
         """
-        p, s, z, over_p, sin, cos = self._p, self._s, self._cut, self._over_p, self._sin, self._cos
+        p = self._p
+        s = self._s
+        z = self._cut
+        over_p = self._over_p
+        sin = self._sin
+        cos = self._cos
         bare = weights * coulomb.bare(self._g2)
         by_p = bare * (-z * self._images - s * sin * over_p**2)
         by_s = bare * (over_p * (sin + s * z * cos) + z * sin)

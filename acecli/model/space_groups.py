@@ -23,7 +23,8 @@ def raising_spglib() -> Iterator[Any]:
     if not hasattr(errors, "OLD_ERROR_HANDLING"):
         yield spglib
         return
-    before, errors.OLD_ERROR_HANDLING = errors.OLD_ERROR_HANDLING, False
+    before = errors.OLD_ERROR_HANDLING
+    errors.OLD_ERROR_HANDLING = False
     try:
         yield spglib
     finally:

@@ -9,7 +9,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.model.structure import Structure
 
-PRECISION = 1e-5  # bohr
+PRECISION = 1e-5  # Atoms within so many bohr of a symmetric site count as on it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ def find_symmetry(structure: Structure, moments: Sequence[float] | None) -> Symm
     numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds))}
     cell = (structure.cell.tolist(), structure.fractional.tolist(), [numbers[kind] for kind in kinds])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change to its error handling
+        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change to its error handling.
         found = spglib.get_symmetry(cell, symprec=PRECISION)
     if found is None:
         return Symmetry.none()

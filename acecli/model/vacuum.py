@@ -29,7 +29,8 @@ def upright_cell(cell: Array, vacuum: tuple[bool, bool, bool]) -> Array:
     """
     order = np.argsort(vacuum, kind="stable")
     directions = np.linalg.qr(cell[order].T)[0].T
-    upright, length = cell.copy(), np.linalg.norm(cell, axis=1).sum()
+    upright = cell.copy()
+    length = np.linalg.norm(cell, axis=1).sum()
     for axis, direction in zip(order, directions, strict=True):
         if vacuum[axis]:
             length *= 1.5

@@ -17,19 +17,19 @@ from acecli.terms.ewald import PointCharges
 # An atom is on a site within this share of the distance to the next site. It is under a half, so that an atom in the
 # middle of a bond is on neither end.
 _ON_SITE = 0.45
-_MOVED = 0.1  # bohr. A larger move shows where a polaron is, and a smaller one may be the relaxation's noise
-_IN_PLACE = 0.9  # with this share of the sites filled, the two cells have the same origin
-_PROBES = 3  # atoms that are tried as anchors of a shifted cell, as one or two may belong to the defect
+_MOVED = 0.1  # A move of more bohr shows where a polaron is, and a smaller one may be the relaxation's noise.
+_IN_PLACE = 0.9  # With this share of the sites filled, the two cells have the same origin.
+_PROBES = 3  # So many atoms are tried as anchors of a shifted cell, as one or two may belong to the defect.
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """How the atoms of a defect's cell stand on the sites of the bulk's. Positions are those of the defect's cell."""
 
-    atoms: Array  # those that are on a site of their own element
-    sites: Array  # the bulk's atom for each of them
-    moves: Array  # from that site to the atom
-    changes: Array  # the positions of the empty sites and of all other atoms
+    atoms: Array  # These are on a site of their own element.
+    sites: Array  # Each of them has this atom of the bulk for its site.
+    moves: Array  # They lead from that site to the atom.
+    changes: Array  # These are the positions of the empty sites and of all other atoms.
 
 
 def compare(defect: Structure, bulk: Structure) -> Comparison | None:
@@ -40,14 +40,15 @@ def compare(defect: Structure, bulk: Structure) -> Comparison | None:
     shifts = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ cell
     tree = KDTree((lattice.minimum_image(bulk.positions, cell) + shifts[:, None]).reshape(-1, 3))
     reach = _ON_SITE * tree.query(tree.data[: len(bulk.symbols)], k=2)[0][:, 1]
-    own, theirs = np.array(defect.symbols), np.array(bulk.symbols)
+    own = np.array(defect.symbols)
+    theirs = np.array(bulk.symbols)
 
     def with_origin(shift: Array) -> Comparison:
         points = lattice.minimum_image(defect.positions - shift, cell)
         distances, nearest = tree.query(points)
         sites = nearest % len(theirs)
         on_site = distances < reach[sites]
-        alone = np.bincount(sites[on_site], minlength=len(theirs))[sites] == 1  # a dumbbell shares a site
+        alone = np.bincount(sites[on_site], minlength=len(theirs))[sites] == 1  # A dumbbell shares a site.
         found = on_site & alone & (own == theirs[sites])
         changes = np.vstack([np.delete(bulk.positions, sites[found], axis=0) + shift, defect.positions[~found]])
         return Comparison(np.flatnonzero(found), sites[found], (points - tree.data[nearest])[found], changes)
@@ -83,7 +84,8 @@ class ScreenedCharge:
 
     def __init__(self, cell: Array, epsilon: Array) -> None:
         values, vectors = np.linalg.eigh(epsilon)
-        self._squeeze, self._scale = vectors / np.sqrt(values) @ vectors.T, float(1 / np.sqrt(values.prod()))
+        self._squeeze = vectors / np.sqrt(values) @ vectors.T
+        self._scale = float(1 / np.sqrt(values.prod()))
         self._charge = PointCharges(Structure(cell @ self._squeeze, ("X",), np.zeros((1, 3))), np.ones(1))
 
     def energy(self) -> float:
@@ -100,11 +102,11 @@ class ChargeCorrection:
 
     charge: float
     point_charge: float
-    distances: Array  # from the defect
-    computed: Array  # the defect's site potential less the bulk's
-    model: Array  # that of the point charges; NaN at the defect's own site
-    radius: float  # of the largest sphere that fits in the Wigner-Seitz cell
-    far: Array  # whether an atom counts for the alignment
+    distances: Array  # They are measured from the defect.
+    computed: Array  # This is the defect's site potential less the bulk's.
+    model: Array  # This is that of the point charges, and NaN at the defect's own site.
+    radius: float  # The largest sphere that fits in the Wigner-Seitz cell has this radius.
+    far: Array  # It says whether an atom counts for the alignment.
 
     @property
     def offset(self) -> float:
@@ -124,8 +126,11 @@ class ChargeCorrection:
 def correct(defect: Structure, site: Array, atoms: Array, differences: Array, epsilon: Array) -> ChargeCorrection:
     """`differences` holds the site potential of each of `atoms`, less that of its site in the bulk."""
     offsets = lattice.minimum_image(defect.positions[atoms] - site, defect.cell)
-    distances, radius = np.linalg.norm(offsets, axis=1), lattice.shortest_length(defect.cell) / 2
-    unit, model, apart = ScreenedCharge(defect.cell, epsilon), np.full(len(atoms), np.nan), distances > _MOVED
+    distances = np.linalg.norm(offsets, axis=1)
+    radius = lattice.shortest_length(defect.cell) / 2
+    unit = ScreenedCharge(defect.cell, epsilon)
+    model = np.full(len(atoms), np.nan)
+    apart = distances > _MOVED
     model[apart] = -defect.charge * unit.potential(offsets[apart])
     # Atoms often lie right on the sphere, and rounding must not choose among them. A tiny cell has none beyond it.
     far = distances > min(1.001 * radius, 0.999 * distances.max())

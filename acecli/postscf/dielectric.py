@@ -253,7 +253,7 @@ class _Response:
 
         def share(h: Hamiltonian, x: Array, levels: Array) -> Array:
             equation = Sternheimer(self.system, h, x, levels, _CHECK_ACCURACY)
-            found = equation.respond(self._induced, np.sqrt(_CHECK_ACCURACY) / 4)  # it enters to second order
+            found = equation.respond(self._induced, np.sqrt(_CHECK_ACCURACY) / 4)  # It enters to second order.
             solved.append(equation.solved)
             return found
 

@@ -9,8 +9,9 @@ from acecli.model.structure import Structure
 from acecli.xc.functional import Functional, resolve_functional
 
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
-_D_SHELL, _F_SHELL = 10, 14
-_MOST_STRAIN = 0.2  # more than a relaxation or an equation of state reaches
+_D_SHELL = 10
+_F_SHELL = 14
+_MOST_STRAIN = 0.2  # This is more than a relaxation or an equation of state reaches.
 
 
 def valence_electrons(symbol: str) -> int:
@@ -21,7 +22,7 @@ def valence_electrons(symbol: str) -> int:
     number = ATOMIC_NUMBERS[symbol]
     core = max(gas for gas in _NOBLE_GASES if gas < number)
     outer = number - core
-    if core >= 54 and outer >= _F_SHELL + 2:  # from ytterbium on
+    if core >= 54 and outer >= _F_SHELL + 2:  # The f shell is full from ytterbium on.
         outer -= _F_SHELL
         return outer - _D_SHELL if outer >= 13 else outer
     return outer - _D_SHELL if core in (18, 36) and outer >= 13 else outer

@@ -14,10 +14,10 @@ from acecli.postscf.ground_state import GroundState
 from acecli.units import EV_PER_HA
 
 STEP = 0.01 / EV_PER_HA
-WIDTH = 0.1 / EV_PER_HA  # the Gaussians' standard deviation
+WIDTH = 0.1 / EV_PER_HA  # This is the Gaussians' standard deviation.
 _TAILS = 6 * WIDTH
-_FINE_MESH = 4  # points along some axis, from which interpolating between them shows more than broadening them
-_CHUNK = 4096  # tetrahedra or levels at a time
+_FINE_MESH = 4  # With so many points along some axis, interpolating between them shows more than broadening them.
+_CHUNK = 4096  # So many tetrahedra or levels are taken at a time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +25,9 @@ class Dos:
     """Each value is the mean over a bin of width STEP, so the sum over bins counts the states exactly."""
 
     method: str
-    energies: Array  # the bins' centres
-    states: Array  # (spin, energy), per Ha and cell; without spin the one row counts both
-    complete_below: float  # higher up, bands that were not computed would add to it
+    energies: Array  # These are the bins' centres.
+    states: Array  # They are (spin, energy), per Ha and cell. Without spin the one row counts both.
+    complete_below: float  # Higher up, bands that were not computed would add to it.
 
 
 def density_of_states(ground: GroundState) -> Dos:
@@ -131,9 +131,10 @@ def _gaussian_below(e: Array, ends: Array) -> Array:
 def _tetrahedron_below(e: Array, corners: Array) -> Array:
     """The share of its volume where a linear band is below e, for e1 < e < e4 (Blöchl et al., PRB 49, 16223 (1994))."""
     e1, e2, e3, e4 = corners.T
-    with np.errstate(divide="ignore", invalid="ignore"):  # equal corners spoil only the cases that cannot occur
+    with np.errstate(divide="ignore", invalid="ignore"):  # Equal corners spoil only the cases that cannot occur.
         first = (e - e1) ** 3 / ((e2 - e1) * (e3 - e1) * (e4 - e1))
-        x, bend = e - e2, (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2))
+        x = e - e2
+        bend = (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2))
         middle = ((e2 - e1) ** 2 + 3 * (e2 - e1) * x + 3 * x**2 - bend * x**3) / ((e3 - e1) * (e4 - e1))
         last = 1 - (e4 - e) ** 3 / ((e4 - e1) * (e4 - e2) * (e4 - e3))
     return np.where(e < e2, first, np.where(e < e3, middle, last))
@@ -142,7 +143,8 @@ def _tetrahedron_below(e: Array, corners: Array) -> Array:
 def _corners_below(e: Array, corners: Array) -> Array:
     """The parts of `_tetrahedron_below` that fall to each corner, as (4, n): the same paper's integration weights."""
     shares = np.empty((4, len(e)))
-    first, last = e < corners[:, 1], e >= corners[:, 2]
+    first = e < corners[:, 1]
+    last = e >= corners[:, 2]
     # Below e2, what lies under e is a small tetrahedron at corner 1. It takes the share t of each edge from there.
     t = (e[first] - corners[first, 0]) / (corners[first, 1:].T - corners[first, 0])
     shares[:, first] = t.prod(axis=0) / 4 * np.vstack([4 - t.sum(axis=0), t])
@@ -150,7 +152,8 @@ def _corners_below(e: Array, corners: Array) -> Array:
     t = (corners[last, 3] - e[last]) / (corners[last, 3] - corners[last, :3].T)
     shares[:, last] = 1 / 4 - t.prod(axis=0) / 4 * np.vstack([t, 4 - t.sum(axis=0)])
     middle = ~(first | last)
-    e, (e1, e2, e3, e4) = e[middle], corners[middle].T
+    e = e[middle]
+    e1, e2, e3, e4 = corners[middle].T
     t13, t14, t23, t24 = (e - e1) / (e3 - e1), (e - e1) / (e4 - e1), (e - e2) / (e3 - e2), (e - e2) / (e4 - e2)
     c1, c2, c3 = t13 * t14 / 4, t14 * t23 * (1 - t13) / 4, t23 * t24 * (1 - t14) / 4
     total = c1 + c2 + c3

@@ -26,9 +26,9 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class BandPath:
-    kpoints: Array  # reciprocal-lattice coordinates
-    distances: Array  # along the path, in 1/bohr; a jump adds none
-    labels: dict[int, str]  # by index into `kpoints`
+    kpoints: Array  # They are in reciprocal-lattice coordinates.
+    distances: Array  # They run along the path, in 1/bohr. A jump adds none.
+    labels: dict[int, str]  # The keys are indices into `kpoints`.
     segments: list[Segment]
 
     def at(self, position: float) -> Array:

@@ -205,6 +205,10 @@ def _density(old: PreviousRun, system: System) -> Density:
     bonding[:, g2 > 8 * old.ecut] = 0
     bonding[0, g2 == 0] = 0
     density = atomic_density(system) + Density(grid.joined(bonding / grid.volume))
+    moment = problem.electrons.magnetization or 0.0
+    if abs(moment) == problem.electron_count:
+        # An empty spin must start empty. Its potential goes as the cube root of whatever mixing would leave there.
+        density = replace(density, fields=np.outer([1, np.sign(moment)], density.n))
 
     # The other parts are taken as they are, if the earlier run had them.
     if len(earlier.tau) and len(earlier.tau) == len(density.tau):

@@ -16,7 +16,8 @@ class Dispersion(Term):
     @cached_property
     def _correction(self) -> DispersionEnergy:
         """Computed on the first rank alone, and not before it is needed: a crystal's three-body sum takes seconds."""
-        problem, kind = self.problem, self.problem.dispersion
+        problem = self.problem
+        kind = self.problem.dispersion
         if kind is None:
             return DispersionEnergy(0.0, np.zeros_like(problem.structure.positions), np.zeros((3, 3)))
         found = self.world.broadcast(

@@ -56,8 +56,8 @@ _FITTED_WITH_DISPERSION = {"GGA_XC_B97_D": "d3bj", "HYB_GGA_XC_WB97X_D3": "d3zer
 @dataclass(frozen=True, eq=False)
 class DispersionEnergy:
     energy: float
-    gradient: Array  # ∂E/∂τ for each atom
-    virial: Array  # ∂E/∂ε
+    gradient: Array  # This is ∂E/∂τ for each atom.
+    virial: Array  # This is ∂E/∂ε.
 
 
 def check_available(kind: str, functional: Functional, structure: Structure) -> None:

@@ -11,13 +11,14 @@ from acecli.xc import libxc, vacuum
 from acecli.xc.pbe_correlation import BETA, THIN_SPIN, pbe_correlation
 from acecli.xc.vacuum import DENSITY_THRESHOLD
 
-# Floor of σ/ρ^(8/3). Several functionals lose ∂e/∂σ to rounding as the gradient vanishes.
+# σ/ρ^(8/3) has this floor, since several functionals lose ∂e/∂σ to rounding as the gradient vanishes.
 _SMALLEST_REDUCED_SIGMA = 1e-12
-_BLOCK = 8192  # points per call, so that the temporaries stay in cache
-_VACUUM = 1e-8  # a density below which a functional that overflows may be dropped without a word
+_BLOCK = 8192  # LibXC gets so many points in a call, so that the temporaries stay in cache.
+_VACUUM = 1e-8  # Below this density, a functional that overflows may be dropped without a word.
 
 DIELECTRIC_DEPENDENT = ("DD-PBE0", "RS-DDH")
-_STAND_IN_EPSILON, _STAND_IN_SCREENING = 3.0, 0.63  # about those of MgO
+_STAND_IN_EPSILON = 3.0  # This and the next are about those of MgO.
+_STAND_IN_SCREENING = 0.63
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ class Functional:
     fraction: float = 0.0
     screening: float = 0.0
     long_range_fraction: float = 0.0
-    epsilon: float | None = None  # the ε∞ that gave a dielectric-dependent hybrid its shares
-    # What such a hybrid has yet to learn from the solid: "epsilon", "screening" or both. Until then its numbers are
+    epsilon: float | None = None  # This ε∞ gave a dielectric-dependent hybrid its shares.
+    # Such a hybrid may have yet to learn "epsilon", "screening" or both from the solid. Until then its numbers are
     # stand-ins, good for estimating costs, and it refuses to be evaluated.
     pending: tuple[str, ...] = ()
 
@@ -117,7 +118,8 @@ class Functional:
             raise ValueError(f"{self.name} cannot be evaluated before its {' and '.join(self.pending)} is known")
         if sigma is None and self.needs_gradient:
             raise ValueError(f"{self.name} needs the gradient of the density")
-        e, vrho = np.zeros(rho.shape[1]), np.zeros(rho.shape)
+        e = np.zeros(rho.shape[1])
+        vrho = np.zeros(rho.shape)
         vsigma = None if sigma is None else np.zeros(sigma.shape)
         for start in range(0, len(e) if self.components else 0, _BLOCK):
             block: slice | Array = slice(start, start + _BLOCK)
@@ -139,11 +141,14 @@ class Functional:
         if sigma is not None:
             sigma = np.where(present, sigma, 0.0).astype(np.float64, copy=False)
             sigma[::2] = np.maximum(sigma[::2], _SMALLEST_REDUCED_SIGMA * (rho * np.cbrt(rho)) ** 2)
-            if len(sigma) == 3:  # opposed gradients, as in an antiferromagnet, must not round |∇ρ|² to zero
+            if len(sigma) == 3:  # Opposed gradients, as in an antiferromagnet, must not round |∇ρ|² to zero.
                 sigma[1] = np.maximum(sigma[1], -(0.5 - 1e-14) * (sigma[0] + sigma[2]))
             sigma = np.ascontiguousarray(sigma.T)
-        total, rho = rho.sum(axis=0), np.ascontiguousarray(rho.T)
-        epsilon, vrho, vsigma = np.zeros(len(rho)), np.zeros(rho.shape), np.zeros(present.shape[::-1])
+        total = rho.sum(axis=0)
+        rho = np.ascontiguousarray(rho.T)
+        epsilon = np.zeros(len(rho))
+        vrho = np.zeros(rho.shape)
+        vsigma = np.zeros(present.shape[::-1])
         for part in self.components:
             for accumulated, term in zip((epsilon, vrho, vsigma), part.evaluate(rho, sigma), strict=True):
                 if term is not None:
@@ -187,7 +192,8 @@ def _dielectric_hybrid(name: str, fraction: float | None, screening: float | Non
     if name == "DD-PBE0":
         return replace(_pbe_hybrid(long_range, 0.0), name=name, epsilon=epsilon, pending=pending)
     pending += ("screening",) if screening is None else ()
-    fraction, screening = 0.25 if fraction is None else fraction, screening or _STAND_IN_SCREENING
+    fraction = 0.25 if fraction is None else fraction
+    screening = screening or _STAND_IN_SCREENING
     components = _pbe_hybrid(fraction, screening, long_range).components
     return Functional(name, components, fraction, screening, long_range, epsilon, pending)
 
@@ -242,8 +248,10 @@ def resolve_functional(
     def changed(value: float | None, default: float) -> float | None:
         return None if value is None or math.isclose(value, default, rel_tol=1e-12) else value
 
-    fraction, screening = changed(fraction, own.fraction), changed(screening, own.screening)
-    a_s, omega = own.fraction if fraction is None else fraction, own.screening if screening is None else screening
+    fraction = changed(fraction, own.fraction)
+    screening = changed(screening, own.screening)
+    a_s = own.fraction if fraction is None else fraction
+    omega = own.screening if screening is None else screening
     a_l = changed(long_range_fraction, own.long_range_fraction if omega else a_s)
     if (fraction, screening, a_l) == (None, None, None):
         return own
@@ -378,7 +386,8 @@ def _unknown(word: str) -> str:
     """The message for a name that LibXC does not have, with the reason if it is a short form of one it has."""
     import difflib
 
-    key, known = _bare(word[:80]), libxc.names()
+    key = _bare(word[:80])
+    known = libxc.names()
     if key in _NAMED or key in _ALIASES or _long_range_hybrid(key):
         return f'The functional {word!r} cannot be joined with "+". Use it alone, or name LibXC components only.'
     spelled_out = [name for name in known if key and "_K_" not in name and _bare(_without_prefix(name)) == key]

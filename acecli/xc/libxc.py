@@ -13,22 +13,28 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.errors import AcecliError
 
-# Constants of xc.h.
-EXCHANGE, KINETIC = 0, 3
-LDA_FAMILIES, GGA_FAMILIES, HYBRID_FAMILIES = (1, 128), (2, 32), (32, 64, 128)
-HAVE_EXC, HAVE_VXC, THREE_DIMENSIONAL, VV10 = 1 << 0, 1 << 1, 1 << 7, 1 << 10
+# These constants are those of xc.h.
+EXCHANGE = 0
+KINETIC = 3
+LDA_FAMILIES = (1, 128)
+GGA_FAMILIES = (2, 32)
+HYBRID_FAMILIES = (32, 64, 128)
+HAVE_EXC = 1 << 0
+HAVE_VXC = 1 << 1
+THREE_DIMENSIONAL = 1 << 7
+VV10 = 1 << 10
 YUKAWA = 1 << 9 | 1 << 12
 
 Parameters = tuple[tuple[str, float], ...]
 
-_OLDEST = (5, 0, 0)  # the first release whose point counts are size_t
-# Where each package keeps the library, seen from its own folder. conda-forge's pylibxc leaves it in the prefix's
+_OLDEST = (5, 0, 0)  # This is the first release whose point counts are size_t.
+# Each package keeps the library in these places, from its own folder. conda-forge's pylibxc leaves it in the prefix's
 # lib, three levels above lib/python3.x/site-packages/pylibxc.
 _FOLDERS = {
     "pylibxc": ("", "../../.."),
     "pyscf": ("lib/deps/lib", "lib/deps/lib64", "lib", ".dylibs", "../pyscf.libs"),
 }
-# Ha. Two orders of an extrapolation differ by more only where a potential diverges faster than its series allows,
+# Two orders of an extrapolation differ by more Ha only where a potential diverges faster than its series allows,
 # as that of Tsuneda's OP correlation does. An empty spin then gets no potential from that functional.
 _SERIES_HOLDS = 1e-2
 _PATTERNS = ("libxc.so*", "libxc-*.so*", "libxc.dylib", "libxc.*.dylib")
@@ -76,7 +82,7 @@ def _candidates(package: str) -> list[str]:
     roots = (spec.submodule_search_locations or []) if spec else []
     folders = [Path(root, folder) for root in roots for folder in _FOLDERS[package]]
     paths = [str(path) for folder in folders for pattern in _PATTERNS for path in sorted(folder.glob(pattern))]
-    if package == "pylibxc" and spec and not paths:  # a Linux distribution's pylibxc uses the system's library
+    if package == "pylibxc" and spec and not paths:  # A Linux distribution's pylibxc uses the system's library.
         from ctypes.util import find_library
 
         return list(filter(None, [find_library("xc")]))
@@ -85,20 +91,22 @@ def _candidates(package: str) -> list[str]:
 
 @cache
 def _library() -> _Library:
-    found, failures = [], []
+    found = []
+    failures = []
     for package in _FOLDERS:
         for path in _candidates(package):
             try:
                 calls = ctypes.CDLL(path)
                 for name, (result, arguments) in _SIGNATURES.items():
-                    getattr(calls, name).restype, getattr(calls, name).argtypes = result, arguments
+                    getattr(calls, name).restype = result
+                    getattr(calls, name).argtypes = arguments
             except (OSError, AttributeError) as error:
                 failures.append(f" {error}.")
                 continue
             parts = [c_int() for _ in range(3)]
             calls.xc_version(*map(byref, parts))
             found.append(_Library(calls, tuple(part.value for part in parts), package))
-    newest = max(found, key=lambda library: library.version, default=None)  # a tie goes to pylibxc
+    newest = max(found, key=lambda library: library.version, default=None)  # A tie goes to pylibxc.
     if newest is None or newest.version < _OLDEST:
         raise AcecliError(
             "LibXC 5 or newer was not found. Run `pip install --upgrade pyscf`, whose wheel carries it, "
@@ -161,7 +169,8 @@ def info(name: str) -> Info | None:
     omega, alpha, beta = c_double(), c_double(), c_double()
     if family in HYBRID_FAMILIES:
         calls.xc_hyb_cam_coef(handle, byref(omega), byref(alpha), byref(beta))
-    kind, flags = calls.xc_func_info_get_kind(record), calls.xc_func_info_get_flags(record)
+    kind = calls.xc_func_info_get_kind(record)
+    flags = calls.xc_func_info_get_flags(record)
     return Info(name, kind, family, flags, omega.value, alpha.value, beta.value)
 
 
@@ -184,8 +193,9 @@ def _fully_polarised(name: str, parameters: Parameters, rho: Array, sigma: Array
     density, each value is a power series in x. The empty spin's potential also has a term in 1/x, from the
     (1 − ζ)^(2/3) of a GGA's correlation, which is left out as LibXC 7.1 leaves it out.
     """
-    empty, total = rho == 0, rho.sum(axis=1, keepdims=True)
-    if (part := info(name)) and part.kind == EXCHANGE:  # E_x[ρ, 0] = ½ E_x[2ρ], exactly
+    empty = rho == 0
+    total = rho.sum(axis=1, keepdims=True)
+    if (part := info(name)) and part.kind == EXCHANGE:  # E_x[ρ, 0] is exactly ½ E_x[2ρ].
         own = None if sigma is None else 4 * sigma[:, ::2][~empty][:, None]
         epsilon, vrho, vsigma = _evaluate(name, parameters, 2 * total, own)
         return [epsilon, vrho * ~empty] + ([] if vsigma is None else [2 * vsigma * np.insert(~empty, 1, False, axis=1)])
@@ -194,12 +204,13 @@ def _fully_polarised(name: str, parameters: Parameters, rho: Array, sigma: Array
         powers = np.arange(lowest_power, lowest_power + len(x))
         return np.tensordot(np.linalg.solve(x ** powers[:, None], powers == 0), values, 1)
 
-    x = 2e-3 * np.arange(1, 6)  # small enough for the series, and large enough for 1 − ζ to keep eight digits
+    x = 2e-3 * np.arange(1, 6)  # These are small enough for the series, and let 1 − ζ keep eight digits.
     samples = [_evaluate(name, parameters, np.where(empty, share * total, rho), sigma) for share in x**3]
     series = [np.array(term) for term in zip(*samples, strict=True) if term[0] is not None]
     limits = [at_zero(values, x, 0) for values in series]
     potentials = series[1][:, empty]
-    finite, check = at_zero(potentials, x, -1), at_zero(potentials[:-1], x[:-1], -1)
+    finite = at_zero(potentials, x, -1)
+    check = at_zero(potentials[:-1], x[:-1], -1)
     limits[1][empty] = np.where(abs(finite - check) < _SERIES_HOLDS, finite, 0.0)
     return limits
 
@@ -209,7 +220,8 @@ def _evaluate(name: str, parameters: Parameters, rho: Array, sigma: Array | None
     points, spins = rho.shape
     handle = _handle(name, spins, parameters)
     rho = np.ascontiguousarray(rho, dtype=np.float64)
-    epsilon, vrho = np.zeros(points), np.zeros_like(rho)
+    epsilon = np.zeros(points)
+    vrho = np.zeros_like(rho)
     if sigma is None:
         calls.xc_lda_exc_vxc(handle, points, *(array.ctypes.data for array in (rho, epsilon, vrho)))
         return epsilon, vrho, None

@@ -11,12 +11,12 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.xc.vacuum import DENSITY_THRESHOLD
 
-# The gradient coefficient β of each functional that has this form, by LibXC's name.
+# Each functional of this form has its gradient coefficient β here, under LibXC's name.
 BETA = {"GGA_C_PBE": 0.06672455060314922, "GGA_C_PBE_SOL": 0.046}
 THIN_SPIN = 1e-8  # Below this spin density, the term of the potential that diverges as the spin empties fades out.
 _GAMMA = (1 - math.log(2)) / math.pi**2
-_F_NORM = 2 ** (4 / 3) - 2  # f(ζ) = [(1 + ζ)^(4/3) + (1 − ζ)^(4/3) − 2] / _F_NORM
-_F_CURVATURE = 8 / 9 / _F_NORM  # f''(0)
+_F_NORM = 2 ** (4 / 3) - 2  # It makes f(ζ) of (1 + ζ)^(4/3) + (1 − ζ)^(4/3) − 2.
+_F_CURVATURE = 8 / 9 / _F_NORM  # This is f''(0).
 # These are A, α₁ and β₁ to β₄ of Perdew and Wang's fits to the electron gas.
 _UNPOLARISED = (0.0310907, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294)
 _POLARISED = (0.01554535, 0.20548, 14.1189, 6.1977, 3.3662, 0.62517)
@@ -39,7 +39,7 @@ def pbe_correlation(rho: Array, sigma: Array, beta: float) -> tuple[Array, Array
     matter = filled[0] | filled[1]
     rho = rho * filled
     total = np.maximum(rho[0] + rho[1], DENSITY_THRESHOLD)
-    shares = np.maximum(rho * (2 / total), 1e-30)  # 1 + ζ and 1 − ζ
+    shares = np.maximum(rho * (2 / total), 1e-30)  # These are 1 + ζ and 1 − ζ.
     thirds = np.exp(np.log(shares) / 3)
     zeta = (shares[0] - shares[1]) / 2
     rs = np.exp(np.log(3 / (4 * np.pi) / total) / 3)
@@ -67,7 +67,7 @@ def pbe_correlation(rho: Array, sigma: Array, beta: float) -> tuple[Array, Array
     argument = 1 + w * q
     h = scale * np.log(argument)
     h_by_y = scale * w * q_by_y / argument
-    damping = (1 + w) * (q - y * q_by_y) / argument  # −∂H/∂ε
+    damping = (1 + w) * (q - y * q_by_y) / argument  # This is −∂H/∂ε.
 
     # φ'(ζ) diverges as a spin empties, and LibXC leaves an empty spin's term out. Beside the other spin's electrons, as
     # outside the core of a lithium atom, that jump would turn noise on the density into eV of potential. So the term

@@ -64,7 +64,7 @@ def _interpolate(table: Array, rho: Array, sigma: Array) -> tuple[Array, Array, 
     third = np.exp(log / 3)
     scale = third * third
     scale *= scale
-    stretch = 1 + np.sqrt(sigma) * S_PER_GRADIENT / scale  # 1 + s
+    stretch = 1 + np.sqrt(sigma) * S_PER_GRADIENT / scale  # This is 1 + s.
     u = np.clip((log - _LOWEST) * ((_POINTS[0] - 1) / (_HIGHEST - _LOWEST)), 0, _POINTS[0] - 1.001)
     v = np.minimum((1 - _KNEE / (_KNEE + np.log(stretch))) * ((_POINTS[1] - 1) / _STEEPEST), _POINTS[1] - 1.001)
     row = np.floor(u)

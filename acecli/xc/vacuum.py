@@ -22,7 +22,7 @@ from acecli.xc import libxc
 
 # A spin density below this counts as zero. At 1e-6, a molecule's empty levels would move by up to 0.1 eV.
 DENSITY_THRESHOLD = 1e-12
-S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))  # s = S_PER_GRADIENT · |∇ρ|/ρ^(4/3)
+S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))  # This times |∇ρ|/ρ^(4/3) is s.
 # Up to this value s is left as it is, and beyond it s grows by a factor of e at most. The tail of a molecule's density
 # reaches it at about 3e-11 electrons per bohr³.
 STEEPEST = 1000.0
