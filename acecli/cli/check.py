@@ -11,8 +11,9 @@ from acecli.cli.main import add_deck_arguments, count
 if TYPE_CHECKING:
     from acecli.deck import Deck
 
-_COUNTED = 4e6  # points of the density's grid, up to which the plane waves are counted one by one
-_REDUCED = 100_000  # k-points, up to which the mesh is reduced by symmetry
+# Up to this many points of the density's grid, the plane waves are counted one by one.
+_COUNTED = 4e6
+_REDUCED = 100_000  # Up to this many k-points, the mesh is reduced by symmetry.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -71,7 +71,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
-        if argv[:1] == [name]:  # only the command that runs is imported
+        if argv[:1] == [name]:  # Only the command that runs is imported.
             from acecli.cli import process
 
             process.prepare()
@@ -90,7 +90,7 @@ def main(argv: list[str] | None = None) -> int:
         finally:
             if sys.stdout:
                 sys.stdout.flush()
-    except BrokenPipeError:  # as in `acecli check DECK | head`
+    except BrokenPipeError:  # This happens in `acecli check DECK | head`.
         terminal.discard(sys.stdout)
         return 0
     except (AcecliError, OSError, MemoryError, KeyboardInterrupt) as error:
@@ -106,12 +106,13 @@ def command() -> NoReturn:
     status = None
 
     def leave() -> None:
-        if status is not None and "mpi4py" not in sys.modules:  # MPI takes leave of its launcher later still
+        # MPI takes leave of its launcher later still.
+        if status is not None and "mpi4py" not in sys.modules:
             for stream in filter(None, (sys.stdout, sys.stderr)):
                 with suppress(OSError, ValueError):
                     stream.flush()
             os._exit(status)
 
-    atexit.register(leave)  # the first to be registered is the last to run
+    atexit.register(leave)  # The first to be registered is the last to run.
     status = main()
     sys.exit(status)

@@ -25,13 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    catch_signals(acknowledge_interrupt)  # before the slow imports
+    catch_signals(acknowledge_interrupt)  # This comes before the slow imports.
     with importing():
         from acecli.job.api import execute, read_deck
         from acecli.parallel import mpi
 
     world = mpi.world()
-    catch_signals(acknowledge_interrupt)  # again, as an MPI library may have put in handlers of its own
+    catch_signals(acknowledge_interrupt)  # An MPI library may have put in handlers of its own.
     screen = Terminal(args.quiet)
     try:
         folder = args.output or Path(f"{Path(args.deck).stem}.out")
@@ -42,13 +42,13 @@ def main(args: argparse.Namespace) -> int:
         return fail(world, error, restarts=True)
     if results["converged"]:
         return 0
-    if world.rank == 0 and not screen.watched:  # a terminal has just shown it
+    if world.rank == 0 and not screen.watched:  # A terminal has just shown it.
         complain(f"Not converged. {results['message']}")
     return 3
 
 
 def acknowledge_interrupt() -> None:
-    if os.isatty(2):  # a signal handler may have interrupted a write to sys.stderr, so it cannot use that
+    if os.isatty(2):  # A signal handler may have interrupted a write to sys.stderr, so it cannot use that.
         os.write(2, b"\nStopping after this iteration. Ctrl-C again quits at once, without a new checkpoint.\n")
 
 

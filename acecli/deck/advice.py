@@ -21,7 +21,7 @@ from acecli.xc.functional import resolve_functional
 # A cutoff is far too low when an orbital of the free atom has more than both of these beyond it. Either alone would
 # flag sound decks: a tight semicore shell loses much energy with little of its norm, and a diffuse shell the reverse.
 # The built-in oxygen passes them near 34 Ha. At 19 Ha it is five times over, and water's angle is 4° off.
-LOST_KINETIC_ENERGY = 0.04  # Ha per electron
+LOST_KINETIC_ENERGY = 0.04  # This is in Ha per electron.
 LOST_NORM = 1.5e-3
 
 VERY_WIDE_SMEARING = 0.06  # Ha. Whatever its unit, such a width smears a tenth of a typical valence band.

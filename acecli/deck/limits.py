@@ -5,11 +5,11 @@ from acecli.io.structure import MAX_ATOMS
 DECK_BYTES = 8 * 2**20
 NESTING = 16
 ATOMS = MAX_ATOMS
-LENGTH = 1e5  # of a lattice vector or a coordinate, in the deck's unit
+LENGTH = 1e5  # This bounds a lattice vector or a coordinate, in the deck's unit.
 GRID_EDGE = 16_384
 GRID_POINTS = 2**33
 KPOINTS = 1_000_000
 BANDS = 500_000
 STEPS = 1_000_000
-PRESSURE = 1e4  # GPa
+PRESSURE = 1e4  # This is in GPa.
 PATH_POINTS = 100_000

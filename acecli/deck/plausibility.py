@@ -11,9 +11,9 @@ from acecli.deck.radii import COVALENT_RADII
 from acecli.model.lattice import reduced
 from acecli.units import ANGSTROM_PER_BOHR
 
-OVERLAP = 0.5  # bohr; a third of the bond of H₂
-THINNEST = 1.0  # bohr between lattice planes
-CLOUD = 4.0  # bohr that the electrons add to a molecule's extent, both sides together, at the very least
+OVERLAP = 0.5  # Lengths are in bohr. This is a third of the bond of H₂.
+THINNEST = 1.0  # Lattice planes must lie this far apart.
+CLOUD = 4.0  # The electrons add at least this to a molecule's extent, both sides together.
 _NOBLE = {"He", "Ne", "Ar", "Kr", "Xe", "Rn"}
 
 
@@ -48,15 +48,16 @@ def warn_of_units(draft: Draft, cell: Array, positions: Array, symbols: tuple[st
     """Ångström read as bohr shrinks every bond to 0.53 of its length; the reverse stretches it by 1.89."""
     radii = np.array([COVALENT_RADII.get(symbol, 1.7) for symbol in symbols]) / ANGSTROM_PER_BOHR
     ratios = lattice.bond_ratios(reduced(cell), positions, radii)
-    typical = float(np.sort(ratios)[len(ratios) // 2])  # np.median would import numpy.ma
+    typical = float(np.sort(ratios)[len(ratios) // 2])
     in_bohr = draft["structure.units"] == "bohr" and "structure.file" not in draft
+    longest = 1.7 if set(symbols) == {"H"} else 1.4  # The bonds of H₂ and H₃⁺ are long for hydrogen's radius.
     if typical < 0.68:
         cause = "the lengths in angstrom, not bohr" if in_bohr else "the lengths right"
         draft.warnings.append(
             f"Bonds are only {typical:.2f} of their usual length. Are {cause}? "
             "Check structure.units and structure.coordinates."
         )
-    elif not in_bohr and ratios.min() > 1.4 and typical < 2.5 and not _NOBLE.issuperset(symbols):
+    elif not in_bohr and ratios.min() > longest and typical < 2.5 and not _NOBLE.issuperset(symbols):
         draft.warnings.append(
             f"Bonds are {typical:.2f} times their usual length. Are the lengths in bohr, not angstrom? "
             "Check structure.units."

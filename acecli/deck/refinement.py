@@ -18,14 +18,15 @@ Tables = dict[str, Any]
 # In Ha, each a fifth above the last. They are the same for every deck, so that one search can use another's runs.
 CUTOFFS = tuple(float(f"{5 * 1.2**rung:.2g}") for rung in range(25))
 # The spacing of the first mesh, in 1/Å. A coarser one than the second says nothing about a Fermi surface.
-COARSEST, COARSEST_WITH_SMEARING = 1.0, 0.5
+COARSEST = 1.0
+COARSEST_WITH_SMEARING = 0.5
 FINEST = 0.04  # This spacing gives silicon a 50³ mesh.
 LEAST_REFINEMENT = 1.15  # Each mesh is this much finer than the last, on average over the periodic axes.
 
 
 @dataclass(frozen=True)
 class Setting:
-    ecut: float  # Ha
+    ecut: float  # It is in Ha.
     kpoints: Shape
 
     @property

@@ -9,9 +9,10 @@ from acecli.deck.draft import Draft
 from acecli.model import slab
 from acecli.units import ANGSTROM_PER_BOHR
 
-_UPRIGHT = 1e-3  # radians between the third lattice vector and the plane's normal that count as none
+_UPRIGHT = 1e-3  # The third lattice vector may lean by this many radians from the plane's normal.
 # Bohr that the electrons add to the thickness of the atoms, both sides together. docs/slabs.md has the errors.
-_LEAST_CLOUD, WHOLE_CLOUD = 4.0, 10.0
+_LEAST_CLOUD = 4.0
+WHOLE_CLOUD = 10.0
 
 
 def check_slab(draft: Draft, cell: Array, positions: Array) -> None:

@@ -40,10 +40,12 @@ def show(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     shortener = reprlib.Repr()
-    shortener.maxstring, shortener.maxlist, shortener.maxlevel = 60, 8, 2
+    shortener.maxstring = 60
+    shortener.maxlist = 8
+    shortener.maxlevel = 2
     try:
         return shortener.repr(value)
-    except ValueError:  # Python will not print an integer of thousands of digits
+    except ValueError:  # Python will not print an integer of thousands of digits.
         return "a huge number"
 
 
@@ -187,7 +189,7 @@ def _held_atoms(value: Any) -> tuple[tuple[int, str], ...]:
     """Each atom's number, with the axes that it is held along."""
     entries = value if isinstance(value, list) else [value]
     if len(entries) == 2 and isinstance(entries[1], str) and entries[1].strip().isalpha():
-        entries = [entries]  # one entry, without the outer brackets
+        entries = [entries]  # This is one entry, without the outer brackets.
     held = []
     for entry in entries:
         atom, axes = to_list(entry, 'an atom, or [atom, "xy"]', 2) if isinstance(entry, list) else (entry, "xyz")
@@ -234,7 +236,7 @@ def _shift(value: Any) -> float:
 
 
 def _duration(value: Any) -> float:
-    if isinstance(value, datetime.time):  # TOML reads an unquoted 23:30:00 as a time of day
+    if isinstance(value, datetime.time):  # TOML reads an unquoted 23:30:00 as a time of day.
         value = value.isoformat()
     if isinstance(value, str) and ":" in value:
         match = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:\.\d+)?)", value.strip())
@@ -269,7 +271,8 @@ def _cell(value: Any) -> list[list[float]]:
 def _labelled_rows(value: Any, noun: str, form: str, label: Callable[[Any], str], most: int) -> tuple[Any, ...]:
     if len(to_list(value, f"a list of {form}")) > most or not value:
         raise BadValue(f"there are {len(value)} {noun}s; there must be from 1 to {most}")
-    rows, faults = [], []
+    rows = []
+    faults = []
     for index, row in enumerate(value, 1):
         try:
             name, *coordinates = to_list(row, form, 4)

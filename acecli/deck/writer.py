@@ -24,7 +24,8 @@ def dumps(deck: Mapping[str, Any], comments: Mapping[str, str] | None = None) ->
                 comment = one_line((comments or {}).get(prefix + key, ""))
                 line = f"{key} = {first}"
                 if comment and len(beside := f"{line}  # {comment}") <= WIDTH:
-                    line, comment = beside, ""
+                    line = beside
+                    comment = ""
                 lines += [*comment_lines(comment), line + newline + rest]
         return lines
 

@@ -15,7 +15,7 @@ from acecli.postscf.ground_state import GroundState
 from acecli.scf.state import Ending, Record, State
 from acecli.units import EV_PER_HA
 
-_PART_FULL = 0.1  # a level with this share of an electron can give it, and one that lacks this share can take it
+_PART_FULL = 0.1  # A level with this share of an electron can give it, and one that lacks this share can take it.
 _UNMAPPED = "failed to map segment|[Cc]annot allocate memory"
 _ADD_SMEARING = "If it is a metal, set electrons.smearing; if it is a semiconductor, refine basis.kpoints."
 NO_GAP_WARNING = (
@@ -50,7 +50,8 @@ def _overlap(problem: Problem, state: State) -> float:
 
 
 def warnings(ground: GroundState) -> Iterator[str]:
-    problem, state = ground.system.problem, ground.state
+    problem = ground.system.problem
+    state = ground.state
     if gapless([gap_of(problem, state)]):
         yield NO_GAP_WARNING
     yield from _spin_warning(ground)
@@ -72,13 +73,15 @@ def warnings(ground: GroundState) -> Iterator[str]:
 def _spin_warning(ground: GroundState) -> Iterator[str]:
     """If an electron of one spin lies above an empty place of the other, turning its spin lowers the energy. Where
     that holds both ways there is no gap in one of the spins, which has its own warning."""
-    electrons, levels, filling = ground.system.problem.electrons, ground.state.eigenvalues, ground.state.filling
+    electrons = ground.system.problem.electrons
+    levels = ground.state.eigenvalues
+    filling = ground.state.filling
     if electrons.magnetization is None or ground.state.reference:
         return
     top = np.where(filling.occupations > _PART_FULL, levels, -np.inf).max(axis=(1, 2))
     bottom = np.where(filling.occupations < 1 - _PART_FULL, levels, np.inf).min(axis=(1, 2))
     gains = top - bottom[::-1]
-    if electrons.smearing:  # smeared levels always overlap, so a gain needs the Fermi levels to differ too
+    if electrons.smearing:  # Smeared levels always overlap, so a gain needs the Fermi levels to differ too.
         gains = np.fmin(gains, np.subtract(filling.fermi, filling.fermi[::-1]))
     if gains.min() < max(NO_GAP, electrons.smearing_width) < gains.max():
         source, target, change = ("up", "down", "lower") if gains.argmax() == 0 else ("down", "up", "higher")
@@ -92,7 +95,8 @@ def _spin_warning(ground: GroundState) -> Iterator[str]:
 
 def _charge_pairs_at_edge(ground: GroundState) -> float:
     """The share of ρ(r)ρ(r′) whose r − r′ lies in the outer tenth of the interaction's reach."""
-    grid, cell = ground.system.grid, ground.system.problem.structure.cell
+    grid = ground.system.grid
+    cell = ground.system.problem.structure.cell
     pairs = grid.to_real(abs(ground.state.density.n[None]) ** 2)[0]
     if any(grid.structure.boundary.periodic):
         return float(pairs[..., abs(np.fft.fftfreq(grid.shape[2])) > 0.9 / 2].sum() / pairs.sum())
@@ -103,7 +107,8 @@ def _charge_pairs_at_edge(ground: GroundState) -> float:
 
 def failure(ground: GroundState, records: Sequence[Record], gaps: Sequence[float], resumable: bool) -> str:
     """Why the SCF did not converge. `resumable` says that there is a checkpoint."""
-    ending, problem = ground.state.ending, ground.system.problem
+    ending = ground.state.ending
+    problem = ground.system.problem
     assert ending is not None
     if ending is Ending.EMPTY_LEVELS:
         return "The energy converged, but the empty levels did not. Change electrons.bands, or loosen scf.tolerance."

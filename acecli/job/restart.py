@@ -30,8 +30,8 @@ from acecli.scf.guess import warm_start
 from acecli.scf.state import ReferenceOrbitals, State
 from acecli.scf.system import System
 
-SHORTEST_INTERVAL = 5.0  # seconds between checkpoints
-_BYTES_PER_SECOND = 250e6  # at which the first rank gathers, checksums and writes orbitals, on a local disk
+SHORTEST_INTERVAL = 5.0  # At least this many seconds pass between checkpoints.
+_BYTES_PER_SECOND = 250e6  # The first rank gathers, checksums and writes orbitals this fast, on a local disk.
 
 # Keys that change the route or the reports, and not the problem. Any other key must stay as it was.
 # Pseudopotentials are matched by their numbers, and `electrons.spin` follows from the other keys on spin.
@@ -70,11 +70,12 @@ def _differences(stored: dict[str, Any], asked: dict[str, Any]) -> Iterator[str]
     if "relax.cell" in stored and "relax.cell" not in asked:
         yield "  It is part of a relaxation, and the deck has no [relax]."
     for key in stored | asked:
-        if key.startswith("relax.") and not (key in stored and key in asked):  # a ground state can start one
+        if key.startswith("relax.") and not (key in stored and key in asked):  # A ground state can start a relaxation.
             continue
         # A key that is newer than the checkpoint had its default when that was written.
         default = KEYS[key].default if key in KEYS else None
-        was, now = stored.get(key, default), asked.get(key, default)
+        was = stored.get(key, default)
+        now = asked.get(key, default)
         if _same(was, now):
             continue
         if key.startswith("pseudopotentials.") or max(len(str(was)), len(str(now))) > 40:
@@ -87,7 +88,7 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
     if isinstance(a, float) and isinstance(b, float):
-        return abs(a - b) <= 1e-10 * max(1, abs(a))  # the same length in another unit differs by rounding
+        return abs(a - b) <= 1e-10 * max(1, abs(a))  # The same length in another unit differs by rounding.
     return bool(a == b)
 
 
@@ -104,7 +105,8 @@ def _basis(system: System) -> dict[str, Array]:
 
 def stored_state(path: Path, header: Header, system: System) -> State:
     """Collective."""
-    basis, excited = _basis(system), header.progress["scf"]["excited"]
+    basis = _basis(system)
+    excited = header.progress["scf"]["excited"]
     names = (*basis, *header.density_parts, "eigenvalues", *("occupations", "roles") * excited)
     parts = {block.key: (slice(None), block.basis.columns) for block in system.blocks}
     with system.timers("checkpoint"):
@@ -144,7 +146,9 @@ def _as_stored(system: System, state: State) -> tuple[list[Array], dict[str, Arr
 
 def _as_excited(system: System, rows: list[Array], arrays: dict[str, Array]) -> State:
     """The reverse of `_as_stored`."""
-    levels, followed, orbitals = arrays["eigenvalues"], [], []
+    levels = arrays["eigenvalues"]
+    followed = []
+    orbitals = []
     orders = filled_first(arrays["occupations"] > FULL, levels)
     for block, x in zip(system.blocks, rows, strict=True):
         orbitals.append(x[orders[block.key]])
@@ -158,11 +162,12 @@ class Checkpoints:
     """Writes them as often as they cost next to nothing. With no path, it writes none."""
 
     def __init__(self, path: Path | None, deck: Deck, stored: Header | None = None) -> None:
-        self.path, self.deck = path, deck
-        self.kept: dict[str, Any] = dict(stored.progress["kept"]) if stored else {}  # plain JSON, by task
+        self.path = path
+        self.deck = deck
+        self.kept: dict[str, Any] = dict(stored.progress["kept"]) if stored else {}  # Each task keeps plain JSON.
         self.relaxation: dict[str, Array] = {}
         self.written = False
-        self.cost = 0.0  # seconds that the last one took, or that the first should take
+        self.cost = 0.0  # The last one took this many seconds, or the first should.
         self._last = time.perf_counter()
 
     def expect(self, system: System) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-PathPoint = tuple[str, float, float, float]  # a label and reciprocal-lattice coordinates
+PathPoint = tuple[str, float, float, float]  # A point has a label and reciprocal-lattice coordinates.
 
 
 @dataclass(frozen=True)
@@ -15,22 +15,22 @@ class OutputSettings:
     projections: bool = False
     density: bool = False
     potential: bool = False
-    orbitals: tuple[int, ...] = ()  # bands, counted from 1
+    orbitals: tuple[int, ...] = ()  # These bands are counted from 1.
     checkpoint: bool = True
 
 
 @dataclass(frozen=True)
 class RelaxSettings:
-    fmax: float = 2e-4  # Ha/bohr, about 0.01 eV/Å
+    fmax: float = 2e-4  # This is in Ha/bohr, and is about 0.01 eV/Å.
     max_steps: int = 100
-    cell: bool | str = False  # True frees the whole cell; "ab", "c", "volume" and "shape" free a part of it
-    fixed: tuple[int, ...] = ()  # atoms that are held along every axis, counted from 0
-    fixed_axes: tuple[tuple[int, str], ...] = ()  # other atoms, held along some Cartesian axes, as (2, "xy")
-    pressure: float = 0.0  # Ha/bohr³
+    cell: bool | str = False  # True frees the whole cell; "ab", "c", "volume" and "shape" free a part of it.
+    fixed: tuple[int, ...] = ()  # These atoms, counted from 0, are held along every axis.
+    fixed_axes: tuple[tuple[int, str], ...] = ()  # Others are held along some Cartesian axes, as in (2, "xy").
+    pressure: float = 0.0  # This is in Ha/bohr³.
     max_stress: float | None = None  # This bounds each free component of the stress less the pressure, in Ha/bohr³.
 
 
 @dataclass(frozen=True)
 class BandSettings:
-    path: str | tuple[PathPoint, ...] | None = None  # ASE's letters; None is the lattice's standard path
+    path: str | tuple[PathPoint, ...] | None = None  # A text has ASE's letters, and None is the standard path.
     points: int = 80

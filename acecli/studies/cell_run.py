@@ -32,9 +32,9 @@ class CellRun:
     valence_top: float | None
     conduction_bottom: float | None
     site_potentials: Array | None
-    settings: dict[str, Any]  # by name, those that must be the same in runs whose energies are compared
-    pseudopotentials: dict[str, str]  # by element: the deck's name for each
-    fingerprints: dict[str, str]  # by element, if the run has them
+    settings: dict[str, Any]  # These must be the same in runs whose energies are compared.
+    pseudopotentials: dict[str, str]  # This is the deck's name for each element's potential.
+    fingerprints: dict[str, str]  # An older run has none.
 
 
 def read_cell_run(folder: Path, newest_format: int) -> CellRun:
@@ -46,7 +46,8 @@ def read_cell_run(folder: Path, newest_format: int) -> CellRun:
     with naming_damage(path):
         if not results["converged"]:
             raise InputError(f"{folder}: the run did not converge, so it has no energy to use. Finish it first.")
-        structure, deck = final_structure(results), results["deck"]
+        structure = final_structure(results)
+        deck = results["deck"]
         if deck["electrons"].get("excite"):
             raise InputError(
                 f"{folder}: the run has electrons.excite, but a charge state is a ground state. Run it without."
@@ -76,8 +77,9 @@ def _choice(table: dict[str, str], symbol: str) -> str:
 def _settings(results: dict[str, Any]) -> dict[str, Any]:
     deck = results["deck"]
     found = {f"{table}.{key}": deck.get(table, {}).get(key) for table, keys in _SHARED.items() for key in keys}
-    if hybrid := results.get("dielectric_hybrid"):  # a run may have computed these, each from its own cell
-        found["exchange.epsilon"], found["exchange.screening"] = hybrid["epsilon"], hybrid["screening_per_bohr"]
+    if hybrid := results.get("dielectric_hybrid"):  # A run may have computed these, each from its own cell.
+        found["exchange.epsilon"] = hybrid["epsilon"]
+        found["exchange.screening"] = hybrid["screening_per_bohr"]
     # An older run lacks the keys that came later, which is as if they were switched off.
     return {name: None if value == "none" else value or None for name, value in found.items()}
 

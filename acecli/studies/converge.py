@@ -23,16 +23,18 @@ from acecli.studies import ladder
 from acecli.studies.targets import Target, require_quantity
 from acecli.studies.trials import Trial, Trials
 
-TABLE, PICTURE = "converge.csv", "converge.png"
+TABLE = "converge.csv"
+PICTURE = "converge.png"
 # How many tighter runs must bear a rung out. A Fermi surface makes values scatter with the mesh, so it needs one more.
-WITNESSES, WITNESSES_WITH_SMEARING = 2, 3
+WITNESSES = 2
+WITNESSES_WITH_SMEARING = 3
 # A coarse mesh may have no gap, or an SCF that fails, so the search passes over this many such meshes.
 MOST_FAILURES = 2
 
 
 @dataclass
 class Stage:
-    name: str  # "cutoff", "mesh" or "check"
+    name: str  # It is "cutoff", "mesh" or "check".
     trials: list[Trial] = field(default_factory=list)
     values: list[Array] = field(default_factory=list)
     chosen: int | None = None
@@ -58,11 +60,13 @@ class Search:
         self.stages: list[Stage] = []
 
     def run(self) -> Trial:
-        cutoffs, meshes = refinement.cutoffs(self.deck), list(refinement.meshes(self.deck))
+        cutoffs = refinement.cutoffs(self.deck)
+        meshes = list(refinement.meshes(self.deck))
         if len(cutoffs) <= WITNESSES:
             raise InputError(f"These potentials need more than {refinement.CUTOFFS[-3]:g} Ha, where the search ends.")
         found = self._first_cutoff(cutoffs, meshes)
-        ecut, coarse = found.setting.ecut, found.setting.kpoints
+        ecut = found.setting.ecut
+        coarse = found.setting.kpoints
         if len(meshes) > 1:
             found = self._climb("mesh", (Setting(ecut, mesh) for mesh in meshes[meshes.index(coarse) :]), MOST_FAILURES)
         if (fine := found.setting.kpoints) != coarse:
@@ -81,7 +85,8 @@ class Search:
 
     def _climb(self, name: str, settings: Iterable[Setting], failures: int) -> Trial:
         """The first setting whose error is within the share. Up to `failures` runs may end without a value."""
-        stage, quantity = Stage(name), self.target.quantity
+        stage = Stage(name)
+        quantity = self.target.quantity
         self.stages.append(stage)
         for setting in settings:
             trial = self.trials(setting)
@@ -90,7 +95,9 @@ class Search:
             if value is None:
                 if failures == 0:
                     raise _NoValue(_no_value(trial))
-                failures, stage.trials, stage.values = failures - 1, [], []  # what came before says nothing of the rest
+                failures = failures - 1
+                stage.trials = []
+                stage.values = []  # What came before says nothing of the rest.
                 continue
             stage.trials.append(trial)
             stage.values.append(value)
@@ -160,7 +167,8 @@ def _rounded(number: float) -> str:
 
 
 def _progress(stage: Stage, trial: Trial, value: Array | None, target: Target) -> str:
-    quantity, setting = target.quantity, trial.setting
+    quantity = target.quantity
+    setting = trial.setting
     if value is None:
         outcome = "no gap" if trial.results["converged"] else "not converged"
     elif stage.values:
@@ -179,7 +187,8 @@ def _no_value(trial: Trial) -> str:
 
 
 def _deck_text(search: Search, setting: Setting) -> str:
-    deck, target = search.deck, search.target
+    deck = search.deck
+    target = search.target
     left = {
         "basis.kpoints" if stage.name == "mesh" else "basis.ecut": (
             f"leaves an error of about {_rounded(stage.errors[stage.chosen])} {target.quantity.unit}"

@@ -20,8 +20,8 @@ STATIC_CONSTANT = (
     "A relaxed defect needs the static dielectric constant, which includes the ions' response, and not the ε∞ that "
     "acecli computes. ε∞ suits only a defect whose atoms were not moved."
 )
-_SAME_CELL = 1e-4  # bohr, which is about what a structure file's digits hold
-_UNCERTAIN = 0.1 / EV_PER_HA  # an alignment that varies by more than this among the far atoms is warned of
+_SAME_CELL = 1e-4  # A structure file's digits hold about this many bohr.
+_UNCERTAIN = 0.1 / EV_PER_HA  # An alignment that varies by more than this among the far atoms is warned of.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class ChargeState:
     site: Array
     found_by: str
     comparison: charge_correction.Comparison
-    correction: charge_correction.ChargeCorrection | None  # None for a neutral cell that has no site potentials
+    correction: charge_correction.ChargeCorrection | None  # A neutral cell with no site potentials has None.
 
     @property
     def charge(self) -> float:
@@ -53,7 +53,8 @@ class Study:
         site: Array | None,
         potentials: Mapping[str, float],
     ) -> None:
-        self.bulk, self.epsilon = bulk, epsilon
+        self.bulk = bulk
+        self.epsilon = epsilon
         added = Counter(runs[0].structure.symbols)
         added.subtract(bulk.structure.symbols)
         self.added = {symbol: count for symbol, count in added.items() if count}
@@ -71,7 +72,8 @@ class Study:
 
     @property
     def gap(self) -> float | None:
-        top, bottom = self.bulk.valence_top, self.bulk.conduction_bottom
+        top = self.bulk.valence_top
+        bottom = self.bulk.conduction_bottom
         return None if top is None or bottom is None else bottom - top
 
     def difference(self, state: ChargeState) -> float:
@@ -85,7 +87,8 @@ class Study:
         }
 
     def results(self) -> Results:
-        states, levels = [self._state_results(state) for state in self.states], self.levels(self.stable)
+        states = [self._state_results(state) for state in self.states]
+        levels = self.levels(self.stable)
         neighbours = self.levels([state.charge for state in self.states])
         several = {
             "states": states,
@@ -102,7 +105,8 @@ class Study:
         }
 
     def _state_results(self, state: ChargeState) -> Results:
-        (point_charge, alignment), correction = state.terms, state.correction
+        (point_charge, alignment) = state.terms
+        correction = state.correction
         return {
             "folder": str(state.run.folder),
             "charge": state.charge,
@@ -134,14 +138,18 @@ def _state(run: CellRun, bulk: CellRun, epsilon: Array, fractional: Array | None
     if run.site_potentials is not None and bulk.site_potentials is not None:
         differences = run.site_potentials[comparison.atoms] - bulk.site_potentials[comparison.sites]
     if fractional is not None:
-        site, found_by = fractional @ structure.cell, "option"
+        site = fractional @ structure.cell
+        found_by = "option"
     elif len(comparison.changes):
-        site, found_by = charge_correction.centre(comparison.changes, structure.cell), "atoms"
+        site = charge_correction.centre(comparison.changes, structure.cell)
+        found_by = "atoms"
     elif len(moved := charge_correction.most_moved(structure, comparison)):
-        site, found_by = charge_correction.centre(moved, structure.cell), "displacements"
+        site = charge_correction.centre(moved, structure.cell)
+        found_by = "displacements"
     else:
         odd = 0 if differences is None else np.argmax(abs(differences - np.median(differences)))
-        site, found_by = structure.positions[comparison.atoms[odd]], "potential"
+        site = structure.positions[comparison.atoms[odd]]
+        found_by = "potential"
     correction = (
         None
         if differences is None
@@ -183,12 +191,12 @@ def _misfits(runs: Sequence[CellRun], bulk: CellRun) -> Iterator[str]:
         different = [name for name, value in run.settings.items() if not _same(value, bulk.settings[name])]
         if "electrons.functional" in different:
             different = [name for name in different if not name.startswith("exchange.")]
-        if "basis.ecut" in different or miss > _SAME_CELL:  # these follow from the cutoff and the cell
+        if "basis.ecut" in different or miss > _SAME_CELL:  # These follow from the cutoff and the cell.
             different = [name for name in different if name not in ("basis.fft_grid", "exchange.ecut")]
         for name in different:
             values = " against ".join(str(each.settings[name] or "none") for each in (run, bulk))
             yield f"{pair} {names.get(name, name)}: {values}. Give both decks the same value."
-        for other in (bulk, runs[0]):  # an impurity is in the other charge states, but not in the bulk
+        for other in (bulk, runs[0]):  # An impurity is in the other charge states, but not in the bulk.
             shared = run.pseudopotentials.keys() & other.pseudopotentials.keys()
             for symbol in sorted(shared if other is bulk else shared - bulk.pseudopotentials.keys()):
                 tables = (run.fingerprints, other.fingerprints)

@@ -9,7 +9,8 @@ from acecli.arrays import Array
 # Each step still to come is taken to be the one before it times the ratio of the last two, held between these. What is
 # left is then two to four last steps. Less would be unsafe, as a potential's energy pauses and falls again with the
 # cutoff: the built-in aluminium gains 1.1 meV from 18 to 21 Ha, and 2.2 meV more up to 45 Ha.
-FASTEST_DECAY, SLOWEST_DECAY = 2 / 3, 0.8
+FASTEST_DECAY = 2 / 3
+SLOWEST_DECAY = 0.8
 
 
 def distance(a: Array, b: Array) -> float:
@@ -30,7 +31,8 @@ def errors(values: Sequence[Array]) -> list[float]:
 def _error_of_last(values: Sequence[Array]) -> float:
     """Values that swing about their limit are within one step of it. Values that drift have a geometric tail."""
     earlier, before, last = values[-3:]
-    step, previous = distance(last, before), distance(before, earlier)
+    step = distance(last, before)
+    previous = distance(before, earlier)
     if np.sum((last - before) * (before - earlier)) <= 0:
         return step
     decay = min(max(step / previous, FASTEST_DECAY), SLOWEST_DECAY)

@@ -19,13 +19,13 @@ _MILLIELECTRONVOLTS = {name: size * _MEV_PER_HA for name, size in values.ENERGY.
 @dataclass(frozen=True)
 class Quantity:
     name: str
-    unit: str  # of its values, its errors and the accuracy
-    units: Mapping[str, float]  # that the accuracy may be typed in, with their sizes
-    usual: float  # accuracy
-    finest: float  # accuracy; below it the SCF's own error would decide
-    read: Callable[[Results], Array | None]  # None where the run does not have it
-    scf_tolerance: Callable[[float], float]  # in Ha per atom, that leaves the SCF's error well within an accuracy
-    column: str  # of converge.csv, for `number`
+    unit: str  # Its values, its errors and the accuracy have this unit.
+    units: Mapping[str, float]  # The accuracy may be typed in these units, which have these sizes.
+    usual: float  # This is the default accuracy.
+    finest: float  # Below this accuracy, the SCF's own error would decide.
+    read: Callable[[Results], Array | None]  # It gives None where the run does not have the quantity.
+    scf_tolerance: Callable[[float], float]  # It keeps the SCF's error well within an accuracy.
+    column: str  # This column of converge.csv holds `number`.
     number: Callable[[Array], float]
 
 
@@ -76,7 +76,7 @@ QUANTITIES = {
             usual=0.1,
             finest=0.01,
             read=_stress,
-            scf_tolerance=lambda _: ScfSettings.tolerance,  # a run with a stress tightens this a hundredfold itself
+            scf_tolerance=lambda _: ScfSettings.tolerance,  # A run with a stress tightens this a hundredfold itself.
             column="pressure_gpa",
             number=lambda value: -float(np.trace(value)) / 3,
         ),
@@ -87,7 +87,7 @@ QUANTITIES = {
 @dataclass(frozen=True)
 class Target:
     quantity: Quantity
-    within: float  # in the quantity's unit
+    within: float  # It is in the quantity's unit.
 
     @property
     def share(self) -> float:

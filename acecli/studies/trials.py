@@ -36,7 +36,7 @@ class Trials:
         self.folder = folder
         self.threads = threads
         self._started = time.perf_counter()
-        self._latest: Path | None = None  # the folder whose checkpoint starts the next run
+        self._latest: Path | None = None  # This folder's checkpoint starts the next run.
 
     def __call__(self, setting: Setting) -> Trial:
         """A run that has ended, though perhaps without converging. One that is stopped raises NotConvergedError."""
@@ -79,7 +79,7 @@ class Trials:
                     self.target.quantity.read(stored)
                     return stored, False
             return None, checkpoint.exists() and bool(restart.read_fitting(checkpoint, deck))
-        except InputError:  # damaged, or of another deck: the new run sets the files aside
+        except InputError:  # The files are damaged or of another deck, so the new run sets them aside.
             return None, False
 
 

@@ -13,7 +13,7 @@ from acecli.model.structure import Structure
 from acecli.units import GPA_PER_AU
 
 # The free atoms foretell the Pulay stress to a factor of about two, so this is above a run's own threshold.
-LARGE_PULAY = 1.0  # GPa
+LARGE_PULAY = 1.0  # This is in GPa.
 
 Pseudopotentials = Mapping[str, Pseudopotential]
 

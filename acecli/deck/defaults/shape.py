@@ -103,7 +103,8 @@ def _pure_translations(cell: Array, fractional: Array, labels: Array) -> Array:
     candidates = np.rint((rarest - rarest[0]) * order).astype(int) % order
     group = {(0, 0, 0)}
     while len(candidates):
-        step, candidates = candidates[0], candidates[1:]
+        step = candidates[0]
+        candidates = candidates[1:]
         if tuple(step) in group:
             continue
         missed = np.flatnonzero(~occupied(fractional + step / order, labels))
