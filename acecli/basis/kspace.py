@@ -3,7 +3,7 @@
 import numpy as np
 
 from acecli.basis.little_group import LittleGroup
-from acecli.basis.planewaves import Overlap, PlaneWaves
+from acecli.basis.planewaves import MetricOf, PlaneWaves
 from acecli.model.kmesh import KMesh
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
@@ -21,7 +21,7 @@ class KSpace:
         mesh: KMesh,
         world: Communicator,
         real: bool | None = None,
-        overlap: Overlap | None = None,
+        overlap: MetricOf | None = None,
     ) -> None:
         spin = problem.electrons.spin
         self.mesh = mesh

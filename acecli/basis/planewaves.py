@@ -25,14 +25,13 @@ from acecli.basis.symmetry_transform import SymmetryTransform
 from acecli.model import lattice
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Operation
-from acecli.numerics.lowrank import LowRank
 from acecli.numerics.metric import Metric
 from acecli.numerics.subspace import as_real, is_single
 from acecli.parallel import threads
 from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator, Part
 
-Overlap = Callable[["PlaneWaves"], LowRank | None]
+MetricOf = Callable[["PlaneWaves"], Metric]
 
 
 def response(kinetic: Array) -> Array:
@@ -43,7 +42,7 @@ def response(kinetic: Array) -> Array:
 class PlaneWaves:
     """`spinor` is the number of components of an orbital, and `count` is that of the plane waves.
 
-    `overlap` gives S − 1 on any basis, where the orbitals are not orthonormal in the plain dot product.
+    `overlap` gives the metric of any basis, where the orbitals are not orthonormal in the plain dot product.
     """
 
     def __init__(
@@ -55,7 +54,7 @@ class PlaneWaves:
         comm: Communicator,
         spinor: int = 1,
         backend: Backend | None = None,
-        overlap: "Overlap | None" = None,
+        overlap: "MetricOf | None" = None,
     ) -> None:
         self.structure = structure
         self.ecut = ecut
@@ -83,7 +82,7 @@ class PlaneWaves:
     @cached_property
     def metric(self) -> Metric:
         """The inner product of orbitals on this basis."""
-        return Metric(self.comm, self._overlap(self) if self._overlap else None)
+        return self._overlap(self) if self._overlap else Metric(self.comm)
 
     def _distribute(self, miller: Array) -> None:
         """Take these plane waves, and give each rank an even share of them."""
@@ -119,7 +118,7 @@ class PlaneWaves:
         held = [self._columns_of(slice(kept_before[share.start], kept_before[share.stop])) for share in self._shares]
         places = np.flatnonzero(self.per_column(kept)[self.columns])
         columns = Selection(places, held, inner._columns, self.comm, inner.comm)
-        inner.metric = self.metric.on_columns(columns)
+        inner.metric = Metric(team)
         return inner, columns
 
     @property

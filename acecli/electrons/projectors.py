@@ -11,7 +11,7 @@ from acecli.arrays import Array
 from acecli.atoms.pseudopotential import Radial
 from acecli.basis.planewaves import PlaneWaves
 from acecli.model.problem import Problem
-from acecli.numerics.lowrank import Vectors, by_block
+from acecli.numerics.lowrank import LowRank, Vectors, by_block
 from acecli.numerics.subspace import combine, gram, is_single, with_precision
 from acecli.parallel.comm import SERIAL
 
@@ -27,6 +27,15 @@ class Shell(NamedTuple):
 
     def size(self, spinor: int) -> int:
         return spinor * (2 * self.l + 1) if self.j is None else round(2 * self.j + 1)
+
+
+def mixture(radials: Sequence[Radial], coefficients: Array) -> Radial:
+    """The radial part Σ c_n f_n."""
+
+    def radial(q2: Array, derivative: bool = False) -> Array:
+        return coefficients @ np.array([function(q2, derivative) for function in radials])
+
+    return radial
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +82,16 @@ class Projectors(Vectors):
         self._passes_left = _PASSES if large else 0
         self._columns_at_once = tuning.projector_columns
         super().__init__(self._made(single=large), basis.comm)
+
+    @staticmethod
+    def diagonal(problem: Problem, basis: PlaneWaves, forms: Mapping[str, Sequence[tuple[Shell, float]]]) -> LowRank:
+        """The operator Σ |p⟩ h ⟨p| over all atoms, from each element's shells with their strengths h."""
+        strengths: list[float] = []
+        for symbol, form in forms.items():
+            on_one_atom = [h for shell, h in form for _ in range(shell.size(basis.spinor))]
+            strengths += on_one_atom * len(basis.structure.species[symbol])
+        shells = {symbol: [shell for shell, _ in form] for symbol, form in forms.items()}
+        return LowRank(Projectors(problem, basis, shells), np.array(strengths, float))
 
     def by_element(self, projections: Array) -> dict[str, Array]:
         """Views (atom, i, n) of a matrix (projector, n)."""

@@ -32,7 +32,10 @@ class Operator(Protocol):
 
 @dataclass(frozen=True)
 class Coarse:
-    """The operator on some columns alone. On all the others, its preconditioner must be nearly its inverse."""
+    """The operator on some columns alone. On all the others, its preconditioner must be nearly its inverse.
+
+    It serves only where S is 1.
+    """
 
     h: Operator
     columns: Selection
@@ -60,7 +63,7 @@ def lobpcg(h: Operator, x: Array, steps: int, tolerance: Array, frozen: Array | 
     known = np.diag(values)  # This is ⟨span|H|span⟩.
     for _ in range(steps):
         residual = metric.residual(frozen, h_span[:count] - scale(values, metric(span[:count])))
-        w = h.preconditioner(span[:count]) * residual
+        w = metric.precondition(h.preconditioner(span[:count]), residual)
         active = dots(residual, w, metric.comm) > tolerance
         if not active.any():
             break
@@ -111,7 +114,8 @@ def projected_cg(
     tolerance = tolerance[order]
     hy = np.empty_like(x) if hx is None else hx if shares == 1 else hx[order]
     span = _Span(x, metric(x))
-    coarse_span = span.on_columns(coarse.columns) if coarse else span
+    long_waves = coarse.columns.copy(x) if coarse else x
+    coarse_span = _Span(long_waves, long_waves)
 
     def improve(part: slice) -> None:
         if hx is None:
@@ -150,10 +154,6 @@ class _Span:
     x: Array
     sx: Array
 
-    def on_columns(self, columns: Selection) -> "_Span":
-        x = columns.copy(self.x)
-        return _Span(x, x if self.sx is self.x else columns.copy(self.sx))
-
     def project_out(self, z: Array, comm: Communicator) -> Array:
         inside = combine(gram(self.sx, z, comm), self.x)
         return np.subtract(z, inside, out=inside)
@@ -176,7 +176,7 @@ def _descend(
     p = span.x[:0]
     previous = np.ones(len(y))
     for step in range(steps):
-        z = preconditioner * residual
+        z = h.metric.precondition(preconditioner, residual)
         # The bar for the first step is low, so that nearly all vectors get one.
         keep = dots(residual, z, comm) > tolerance[rows] * (1.0 if step else 1e-3)
         if not keep.any():

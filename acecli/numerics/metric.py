@@ -13,7 +13,6 @@ from acecli.arrays import Array
 from acecli.numerics import subspace
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import Hermitian, combine, dots, gram, hermitian_gram, is_single
-from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator
 
 # The S of a PAW data set can all but vanish along some short wave, and in JTH's silicon it even turns negative there.
@@ -22,19 +21,26 @@ _LEAST_NORM = 2e-3
 
 
 class Metric:
-    """S = 1 + `excess`, on rows whose columns `comm` splits. With no excess, no method does any work for S."""
+    """S = 1 + `excess`, on rows whose columns `comm` splits. With no excess, no method does any work for S.
 
-    def __init__(self, comm: Communicator, excess: LowRank | None = None) -> None:
+    Along a direction in which S is small, so is H − εS, and a diagonal preconditioner falls short by `soft`.
+    """
+
+    def __init__(self, comm: Communicator, excess: LowRank | None = None, soft: LowRank | None = None) -> None:
         self.comm = comm
         self.excess = excess
+        self.soft = soft
 
     def __call__(self, x: Array) -> Array:
         """The images Sx. They may be x itself, so the caller must not change them."""
         return x if self.excess is None else x + self.excess(x)
 
-    def on_columns(self, columns: Selection) -> "Metric":
-        """The metric of orbitals that have only these columns."""
-        return Metric(columns.team, self.excess and self.excess.on_columns(columns))
+    def precondition(self, diagonal: Array, residual: Array) -> Array:
+        """The step K r that a residual calls for, where K ≈ (H − εS)⁻¹ has this diagonal in the plane waves."""
+        step = diagonal * residual
+        if self.soft is not None:
+            step += self.soft(residual)
+        return step
 
     def overlaps(self, a: Array, b: Array) -> Array:
         """The matrix ⟨a_i|S|b_j⟩."""

@@ -64,6 +64,8 @@ class CoarseHamiltonian:
         """Collective. There is none for a small system, or where the cutoff is so low that short waves matter."""
         sizes = system.sizes
         tuning = system.tuning
+        if system.blocks[0].metric.excess is not None:
+            return None  # PAW's projectors are strong up to the cutoff, so its short waves are far from free.
         if sizes.iteration_seconds < tuning.least_coarse_seconds * system.weights.size:
             return None
         if sizes.plane_waves < tuning.least_waves_per_band * sizes.carried:
@@ -96,9 +98,5 @@ def _on_long_waves(system: System, block: Block, ecut: float, groups: int) -> tu
         whole = block.operators.get(term.name)
         if operator := whole.on_columns(columns) if isinstance(whole, LowRank) else term.operator(basis):
             operators[term.name] = operator
-    projectors = {}
-    for name, own in block.projectors.items():
-        # The metric may have these projectors too, and then has them on the long waves already.
-        shared = block.metric.excess and block.metric.excess.vectors is own and basis.metric.excess
-        projectors[name] = shared.vectors if shared else own.on_columns(columns)
+    projectors = {name: own.on_columns(columns) for name, own in block.projectors.items()}
     return replace(block, basis=basis, operators=operators, projectors=projectors), columns

@@ -33,7 +33,10 @@ def level_tolerance(tolerance: float) -> float:
 
 def residual_errors(block: Block, residual: Array) -> Array:
     """The energy that each orbital would gain outside the span of all, from its residual there."""
-    return weighted_norms(residual, response(block.basis.kinetic), block.comm)
+    errors = weighted_norms(residual, response(block.basis.kinetic), block.comm)
+    soft = block.metric.soft
+    # `response` is twice as generous as a preconditioner, and so is this.
+    return errors if soft is None else errors + 2 * soft.expectations(residual)
 
 
 def transition_errors(

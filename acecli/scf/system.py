@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from acecli.electrons.block import Block
 from acecli.electrons.compensation import Compensation
 from acecli.electrons.density import ABSENT, Density, Potential, Site, sum_and_difference
 from acecli.electrons.operator import PotentialOperator, gradient
+from acecli.electrons.overlap import Overlap
 from acecli.electrons.projectors import AtomicBasis, Projectors
 from acecli.errors import InputError
 from acecli.exchange.accuracy import Accuracy
@@ -27,7 +28,6 @@ from acecli.exchange.plan import Plan
 from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
 from acecli.model.symmetry import AtomImages
-from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import is_single
 from acecli.numerics.timers import Timers
 from acecli.parallel import threads
@@ -68,7 +68,7 @@ class System:
         self.atomic_bases = {term.name: bases for term in self.terms if (bases := term.atomic_bases)}
         # At most one term may make the orbitals orthonormal in an overlap S.
         (self._overlapping,) = [name for name, bases in self.atomic_bases.items() if _has_overlap(bases)] or [""]
-        overlap = partial(_overlap, problem, self.atomic_bases[self._overlapping]) if self._overlapping else None
+        overlap = Overlap(problem, self.atomic_bases[self._overlapping]) if self._overlapping else None
 
         self.space = KSpace(problem, self.mesh, world, real, overlap)
         self.bases = self.space.bases
@@ -225,14 +225,3 @@ def _has_overlap(bases: Mapping[str, AtomicBasis]) -> bool:
 def _projectors(problem: Problem, bases: Mapping[str, AtomicBasis], basis: PlaneWaves) -> Projectors:
     shells = {symbol: bases[symbol].shells for symbol in problem.structure.species if symbol in bases}
     return Projectors(problem, basis, shells)
-
-
-def _overlap(problem: Problem, bases: Mapping[str, AtomicBasis], basis: PlaneWaves) -> LowRank:
-    """The operator S − 1 = Σ |p_i⟩ q_ij ⟨p_j| on the plane waves of one k-point."""
-    projectors = _projectors(problem, bases, basis)
-    couplings = []
-    for symbol, (atoms, size) in projectors.shapes.items():
-        own = bases[symbol]
-        q = np.zeros((size, size)) if own.overlap is None else own.by_function(own.overlap, basis.spinor)
-        couplings.append(np.broadcast_to(q, (atoms, size, size)))
-    return LowRank(projectors, couplings)

@@ -1,16 +1,16 @@
 """The separable part of the pseudopotentials."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.atoms.pseudopotential import Channel, Pseudopotential
+from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.basis.planewaves import PlaneWaves
 from acecli.electrons.block import Block
-from acecli.electrons.projectors import Projectors, Shell
+from acecli.electrons.projectors import Projectors, Shell, mixture
 from acecli.model.problem import Problem
 from acecli.numerics.lowrank import LowRank, couple
 from acecli.terms.term import Electrons, Term
@@ -20,13 +20,9 @@ def diagonal_form(pseudo: Pseudopotential) -> Iterator[tuple[Shell, float]]:
     """The eigenvectors of each channel's matrix h, with their eigenvalues. In these the operator is diagonal."""
     for channel in pseudo.channels:
         strengths, mixtures = np.linalg.eigh(channel.h)
-        for strength, mixture in zip(strengths, mixtures.T, strict=True):
+        for strength, coefficients in zip(strengths, mixtures.T, strict=True):
             if abs(strength) > 1e-14:
-                yield Shell(channel.l, partial(_mixed, channel, mixture), channel.j), float(strength)
-
-
-def _mixed(channel: Channel, mixture: Array, q2: Array, derivative: bool = False) -> Array:
-    return mixture @ np.array([function(q2, derivative) for function in channel.projectors])
+                yield Shell(channel.l, mixture(channel.projectors, coefficients), channel.j), float(strength)
 
 
 def projector_count(problem: Problem) -> int:
@@ -47,12 +43,7 @@ class Nonlocal(Term):
         return {symbol: list(diagonal_form(pseudopotentials[symbol])) for symbol in self.problem.structure.species}
 
     def operator(self, basis: PlaneWaves) -> LowRank:
-        shells = {symbol: [shell for shell, _ in form] for symbol, form in self._forms.items()}
-        strengths = []
-        for symbol, atoms in self.problem.structure.species.items():
-            on_one_atom = [h for shell, h in self._forms[symbol] for _ in range(shell.size(basis.spinor))]
-            strengths += on_one_atom * len(atoms)
-        return LowRank(Projectors(self.problem, basis, shells), np.array(strengths, float))
+        return Projectors.diagonal(self.problem, basis, self._forms)
 
     def forces(self, electrons: Electrons) -> Array:
         def share(block: Block, x: Array, weights: Array) -> Array:

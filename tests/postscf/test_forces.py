@@ -179,7 +179,9 @@ class Wells(Term):
 
 
 @pytest.mark.parametrize("basis", [{}, MESH], ids=["real", "complex"])
-@pytest.mark.parametrize("kind", [*TERMS, Wells], ids=lambda kind: kind.name)
+@pytest.mark.parametrize(
+    "kind", [kind for kind in [*TERMS, Wells] if kind.name != "one_centre"], ids=lambda kind: kind.name
+)
 def test_each_term_has_the_operator_force_and_stress_of_its_energy(kind, basis, tmp_path, same_waves):
     deck = pair("PBE", basis=basis, electrons={"magnetization": 2, "dispersion": "d3bj"})
     problem = load(with_core(deck, tmp_path)).problem

@@ -21,7 +21,6 @@ from acecli.postscf.bands import BandSolver
 from acecli.postscf.excitation import excite
 from acecli.postscf.ground_state import GroundState
 from acecli.postscf.projections import Lowdin
-from acecli.scf.coarse import CoarseHamiltonian
 from acecli.scf.guess import cold_start
 from acecli.scf.previous import PreviousRun, extrapolate
 from acecli.scf.solve import solve
@@ -187,13 +186,6 @@ def test_an_excited_state(with_s, monkeypatch, steps_of, stalls):
         monkeypatch.setattr(Mixing, "_has_stalled", lambda self: True)
     assert_same(excited(ground), expected)
     assert len(steps) > 2 or not stalls
-
-
-def test_steps_in_the_coarse_hamiltonian(with_s, monkeypatch):
-    deck = si2("HSE06", ecut=9.0, scf=TIGHT)
-    expected = ground_state(deck)
-    monkeypatch.setattr(CoarseHamiltonian, "if_useful", lambda system, state: CoarseHamiltonian(system))
-    assert_same(with_s(deck), expected)
 
 
 @pytest.mark.parametrize("deck", [MESH, changed(MESH, basis={"kpoints": [1, 1, 1]})], ids=["mesh", "gamma"])

@@ -120,8 +120,9 @@ class Minimiser(ScfSolver):
         return self._join(self.system.each(lambda b, x, y: b.metric.residual(x, y), self._point.x, parts))
 
     def _preconditioned(self, gradient: Array) -> Array:
-        parts = zip(self._preconditioners, self._split(self._cotangent(gradient)), strict=True)
-        return self._tangent(self._join([factors * part for factors, part in parts]))
+        parts = self._split(self._cotangent(gradient))
+        steps = self.system.each(lambda b, k, r: b.metric.precondition(k, r), self._preconditioners, parts)
+        return self._tangent(self._join(steps))
 
     def _evaluate(self, h: ApproximateHamiltonian, state: State, x: list[Array]) -> Point:
         system = self.system
