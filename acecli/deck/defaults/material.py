@@ -85,8 +85,8 @@ def _solid(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _Gue
         evidence = "its other atoms cannot take up the metals' electrons" if ions.anion else "it holds only metals"
         return _Guess(Kind.METAL, evidence, _metal_moments(structure))
     if not ions.metals:
-        if moments := oxygen_moments(structure, bonds):
-            return _Guess(Kind.DOUBTFUL, "it holds O₂", Choice(moments, "Each O₂ is a triplet. All point one way."))
+        if triplets := oxygen_moments(structure, bonds):
+            return _Guess(Kind.DOUBTFUL, "it holds O₂", Choice(triplets, "Each O₂ is a triplet. All point one way."))
         molecules = bonds.molecules(atoms)
         if molecules and not count % 2 and all(_is_paired(structure, members) for members in molecules):
             return _Guess(Kind.INSULATOR, "it is made of molecules or atoms with closed shells")
