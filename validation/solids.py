@@ -41,10 +41,12 @@ OXIDES = ["Be", "Mg", "Ca", "Zn", "Sr", "Ba", "Pb"]
 CUTOFF_SOLIDS = ["Si", "MgO", "GaAs", "ZnO"]
 WURTZITE_U = {"GaN": 0.377, "ZnO": 0.382}
 
-ENERGY_ALONE = ["output.forces=false", "output.stress=false"]
+# The published values have no spin-orbit coupling, which the starter decks of CdTe and PbO would have.
+ENERGY_ALONE = ["output.forces=false", "output.stress=false", "electrons.spin_orbit=false"]
 # The publication's functional and smearing. Its mesh has about 40³ points, which these oxides do not need.
 OXIDE_KEYS = ["electrons.functional=PBE", "electrons.smearing=fermi-dirac", "electrons.smearing_width=0.00225"]
-OXIDE_KEYS += ["basis.kpoints=8", "output.checkpoint=false", *ENERGY_ALONE]
+OXIDE_KEYS += ["basis.kpoints=8", "output.checkpoint=false", "output.edges=false", *ENERGY_ALONE]
+OXIDE_KEYS += [f"pseudopotentials.family={DOJO.name}"]
 VOLUME_RANGE = np.linspace(0.94, 1.06, 5)
 EMPTY_BANDS = 3  # for the oxides, whose narrow smearing reaches none of them
 OFF_THE_MESH = 2e-3  # eV by which an edge on the path must beat the mesh's to be looked for with a hybrid
@@ -114,7 +116,7 @@ def gap(run: Runner, solid: str, functional: str, more: Sequence[str] = ()) -> R
     known = published("gaps", solid)
     return _settings(results) | {
         "gap_ev": round(bottom - top, 4),
-        "mesh_gap_ev": round(results["gap_ev"], 4),
+        "mesh_gap_ev": round(results["mesh_gap_ev"], 4),
         "published_ev": known.get(f"{functional.lower()}_ev", ""),
         "measured_ev": known["measured_ev"],
         "epsilon": (results.get("dielectric_hybrid") or {}).get("epsilon", ""),
