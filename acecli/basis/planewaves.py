@@ -118,7 +118,7 @@ class PlaneWaves:
         held = [self._columns_of(slice(kept_before[share.start], kept_before[share.stop])) for share in self._shares]
         places = np.flatnonzero(self.per_column(kept)[self.columns])
         columns = Selection(places, held, inner._columns, self.comm, inner.comm)
-        inner.metric = Metric(team)
+        inner.metric = Metric(inner.comm)
         return inner, columns
 
     @property
