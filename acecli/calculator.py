@@ -30,6 +30,7 @@ from acecli.io.structure_charge import charge_and_spin
 from acecli.job import atoms_deck
 from acecli.job.agreement import read_on_every_rank, require_same_deck
 from acecli.job.held_choices import HeldChoices
+from acecli.job.properties import edges
 from acecli.job.results import Results
 from acecli.job.series import Series
 from acecli.model.kmesh import KMesh
@@ -67,8 +68,8 @@ class ACE(GetOutputsMixin, Calculator):
     as they are while the same atoms move. A log is written only if there is a `directory`.
     Under an MPI launcher, make the same calls on every rank.
 
-    `results` has ASE's properties in ASE's units. `report` has the last calculation as results.json would hold it,
-    with its warnings and whatever else `output` asks for.
+    `results` has ASE's properties in ASE's units. `report` has all of the last calculation, with its warnings and
+    whatever else `output` asks for.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole"]  # noqa: RUF012
@@ -86,7 +87,7 @@ class ACE(GetOutputsMixin, Calculator):
         self._held = HeldChoices()
         self._logs = directory is not None
         self._warned: set[tuple[str, str]] = set()
-        self.report: Results = {}
+        self._report: Results = {}
         super().__init__(atoms=atoms, directory=directory or ".")
         self.set(**({} if deck is None else atoms_deck.from_file(deck)))
         self.set(**tables)
@@ -113,7 +114,7 @@ class ACE(GetOutputsMixin, Calculator):
         self._series.forget()
         self._held = HeldChoices()
         self._warned = set()
-        self.report = {}
+        self._report = {}
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """ASE does not look at `atoms.info`, which may hold the charge and the multiplicity."""
@@ -137,21 +138,44 @@ class ACE(GetOutputsMixin, Calculator):
         if not current or (wants_stress and self._series.ground is None):
             self.atoms = None
             self.results = {}
-            self.report = {}
+            self._report = {}
             deck = self._deck(atoms)
             _refuse_undefined(asked, deck.resolved["structure"]["boundary"])
             folder = Path(self.directory).absolute() if self._logs or self.directory != "." else None
             self._take(self._series.solve(deck, folder), atoms)
-        _refuse_undefined(asked, self.report["deck"]["structure"]["boundary"])
+        _refuse_undefined(asked, self._report["deck"]["structure"]["boundary"])
         if wants_stress:
             self._take(self._series.stress(), atoms)
+
+    @property
+    def report(self) -> Results:
+        """The last calculation, as results.json would hold it. Reading it starts the search for the band edges.
+
+        That search needs every rank, and a script may well read this on one. So on several ranks the edges and the
+        gap are None here until `get_band_gap` has been called.
+        """
+        if self._series.world.size == 1:
+            self._find_edges()
+        return self._report | edges.UNKNOWN if self._series.owes_edges else self._report
+
+    def get_band_gap(self, atoms: Atoms | None = None) -> float | None:
+        """The crystal's own gap in eV, wherever in the zone its edges lie. A metal has None."""
+        self.get_property("energy", atoms)
+        self._find_edges()
+        gap: float | None = self._report["gap_ev"]
+        return gap
+
+    def _find_edges(self) -> None:
+        if self._series.owes_edges:
+            self._ground()
+            self._take(self._series.edges(), self.atoms)
 
     def _deck(self, atoms: Atoms) -> Deck:
         world = self._series.world
         tables = read_on_every_rank(world, lambda: atoms_deck.with_atoms(dict(self.parameters), atoms))
         own = np.concatenate([atoms.numbers, atoms.cell.array, atoms.positions], axis=None)
         geometry = {key: tables["structure"][key] for key in ("cell", "atoms")}
-        geometry, first = world.broadcast((geometry, own))  # rounding in an optimiser may differ between ranks
+        geometry, first = world.broadcast((geometry, own))  # An optimiser may round differently on each rank.
         if any(world.allgather(own.shape != first.shape or abs(own - first).max() > 1e-6)):
             raise InputError(
                 "The MPI ranks hold different atoms, but share one calculation. Seed random numbers alike on all ranks."
@@ -162,19 +186,19 @@ class ACE(GetOutputsMixin, Calculator):
         return deck
 
     def _take(self, found: Results, atoms: Atoms) -> None:
-        self.report = found = self._series.world.broadcast(found)
+        self._report = found = self._series.world.broadcast(found)
         for text in found["warnings"] if self._series.world.rank == 0 else ():
             # An optimiser meets the same warning at every step, with other figures in it. Once is enough.
             if (kind := (atoms.get_chemical_formula(), re.sub(r"[-+.\d]", "", text))) not in self._warned:
                 self._warned.add(kind)
-                warnings.warn(text, stacklevel=6)  # the caller of atoms.get_forces()
+                warnings.warn(text, stacklevel=6)  # This names the caller of atoms.get_forces().
         if not found["converged"]:
             raise SCFNotConvergedError(found["message"])
         self.atoms = atoms.copy()
         self.results = _Results(_properties(found), _levels(found) | _whole_mesh(self._ground().system.mesh))
 
     def _ground(self) -> GroundState:
-        if self._series.ground is None and self.results:  # a copy has the results, but not the orbitals
+        if self._series.ground is None and self.results:  # A copy has the results, but not the orbitals.
             self.results = {}
             self.calculate(self.atoms)
         if self._series.ground is None:
@@ -201,7 +225,7 @@ class ACE(GetOutputsMixin, Calculator):
 
     def get_number_of_iterations(self) -> int:
         """Of the last SCF."""
-        return int(self.report.get("inner_iterations", 0))
+        return int(self._report.get("inner_iterations", 0))
 
     def get_pseudo_density(self, spin: int | None = None) -> Array:
         """The valence density on the FFT grid in 1/Å³: of both spins together, or of spin 0 (up) or 1 (down)."""
@@ -264,7 +288,7 @@ def _whole_mesh(mesh: KMesh) -> dict[str, Array]:
 def _show_ranks_to_ase() -> None:
     """ASE decides once whether it runs under MPI. Left to think not, every rank would write its logs and files."""
     theirs: Any = ase.parallel.world
-    automatic = type(theirs).__name__ == "MPI"  # and not a communicator that the user has given to ASE
+    automatic = type(theirs).__name__ == "MPI"  # The user has not given ASE a communicator.
     if mpi.world().size > 1 and automatic and (theirs.comm is None or theirs.comm.size == 1):
         theirs.comm = ase.parallel.MPI4PY()  # type: ignore[abstract]
 

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from acecli.deck import Deck
 from acecli.errors import InputError, NotConvergedError
 from acecli.job import folder as files
-from acecli.job import mechanics, memory, report, restart
+from acecli.job import mechanics, memory, properties, report, restart
 from acecli.job.driver import Job, with_force_tolerance
 from acecli.job.output import Output
+from acecli.job.properties.context import Context
 from acecli.job.resources import use_threads
 from acecli.job.results import Results
 from acecli.model.problem import Problem
@@ -31,6 +32,7 @@ class _Solved:
     job: Job
     ground: GroundState
     derivatives: Derivatives
+    context: Context
 
 
 class Series:
@@ -39,6 +41,7 @@ class Series:
 
     def __init__(self, threads: int | None) -> None:
         self.threads = threads
+        self.owes_edges = False  # The last results have the band edges of the mesh alone, until `edges` is called.
         self._folder: Path | None = None
         self._rest: dict[str, Any] = {}  # These are the last calculation's settings, but for its geometry.
         self._last: _Solved | None = None
@@ -60,6 +63,7 @@ class Series:
     def forget(self) -> None:
         """The next calculation starts from the free atoms. This needs no other rank."""
         self._last = self._hybrid = None
+        self.owes_edges = False
 
     def solve(self, deck: Deck, folder: Path | None) -> Results:
         """The ground state, its forces and the deck's properties, as in results.json. It may come back unconverged."""
@@ -69,15 +73,20 @@ class Series:
             self._hybrid = self._hybrid if rest == self._rest else None
             self._rest = rest
             self._last = None
-            job = Job(deck, self.world, output)
+            self.owes_edges = False
+            # The band edges wait until they are asked for, unless another property needs them.
+            postponed = bool(properties.EDGES.wanted(deck)) and not (deck.bands or deck.output.potential)
+            job = Job(
+                replace(deck, output=replace(deck.output, edges=False)) if postponed else deck, self.world, output
+            )
             job.warn(*deck.warnings, *memory.admit(deck, self.world, count))
             ground = job.solve(self._settle(job, with_force_tolerance(deck.problem)), start)
             if ground.state.converged:
                 derivatives = Derivatives(ground)
                 job.describe(ground)
                 job.add_mechanics(mechanics.derivatives(derivatives, forces=True, stress=False))
-                job.add_properties(ground)
-                self._last = _Solved(job, ground, derivatives)
+                self._last = _Solved(job, ground, derivatives, job.add_properties(ground))
+                self.owes_edges = postponed and job.found["mesh_gap_ev"] is not None
             else:
                 job.record({"converged": False, "message": job.why_not(ground)})
             found = job.outcome()
@@ -103,6 +112,18 @@ class Series:
         with use_threads(self.world, self.threads), self._output(self._folder):
             self._last.job.add_mechanics(mechanics.derivatives(self._last.derivatives, forces=False, stress=True))
             return self._last.job.outcome()
+
+    def edges(self) -> Results:
+        """The results of the last calculation, now with the crystal's own band edges."""
+        assert self._last is not None
+        job = self._last.job
+        # The wall time was that calculation's, and may be long past.
+        context = replace(self._last.context, stop=lambda: False)
+        with use_threads(self.world, self.threads), self._output(self._folder):
+            for found in properties.compute(context, dict(job.found), [properties.EDGES]):
+                job.record(found)
+            self.owes_edges = False
+            return job.outcome()
 
     @contextmanager
     def _output(self, folder: Path | None, title: str | None = None) -> Iterator[Output]:

@@ -1,13 +1,16 @@
 """Levels of the converged Hamiltonian at a list of k-points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.electrons.block import Block
 from acecli.postscf.orbitals import OrbitalSolver
+
+T = TypeVar("T")
 
 # This gives what is wanted of one point's orbitals besides their levels: n real numbers for each, as (band, n).
 Observe = Callable[[Block, Array], Array]
@@ -43,8 +46,7 @@ class BandSolver(OrbitalSolver):
 
         keys = [(spin, k) for spin in range(system.spins) for k in range(len(distinct))]
         results, stopped = self.each(columns, keys, stop)
-        gathered = system.layout.kpt_comm.allgather([(key, table) for key, table in results if table is not None])
-        solved = system.world.broadcast([point for share in gathered for point in share])
+        solved = self._gathered(results)
         width = max((table.shape[1] for _, table in solved), default=1)
         tables = np.zeros((system.spins, len(distinct), bands, width))
         tables[..., 0] = np.nan
@@ -52,6 +54,27 @@ class BandSolver(OrbitalSolver):
             tables[key] = table
         tables = tables[:, place]
         return Spectrum(tables[..., 0], stopped, tables[..., 1:])
+
+    def next_to_gap(
+        self, points: Sequence[tuple[int, Array]], filled: Array, stop: Callable[[], bool]
+    ) -> tuple[list[Array | None], bool]:
+        """Collective. The highest full level, if any, and the lowest empty one for each (spin, k-point).
+
+        They are None at a point that was not reached or did not converge. The flag says whether `stop` ended the work.
+        """
+
+        def levels(index: int) -> Array | None:
+            spin, kpoint = points[index]
+            return self.levels_at(kpoint, spin, range(max(filled[spin] - 1, 0), filled[spin] + 1))
+
+        results, stopped = self.each(levels, range(len(points)), stop)
+        solved = dict(self._gathered(results))
+        return [solved.get(index) for index in range(len(points))], stopped
+
+    def _gathered(self, results: list[tuple[T, Array | None]]) -> list[tuple[T, Array]]:
+        """Collective. The results of all groups that are not None, with the same digits on every rank."""
+        shares = self.system.layout.kpt_comm.allgather([(key, found) for key, found in results if found is not None])
+        return self.system.world.broadcast([result for share in shares for result in share])
 
 
 def distinct_points(kpoints: Array) -> tuple[Array, Array]:

@@ -93,6 +93,17 @@ class OrbitalSolver:
         found = self._exact.solve(block, block.metric.orthonormalise(with_precision(x, single=False)), 0, bands)
         return KOrbitals(block, found.values[:bands], found.x[:bands], found.converged)
 
+    def levels_at(self, kpoint: Array, spin: int, bands: range) -> Array | None:
+        """The levels of these bands alone, at a fraction of the cost of `orbitals_at`. None if they do not converge."""
+        guess = self.guess_at(kpoint, spin, bands.stop)
+        block = guess.block
+        x = guess.x
+        if self._rough:
+            x = self._rough.solve(block, x, 0, bands.stop, complete=False, rough=bands.start).x
+        x = block.metric.orthonormalise(with_precision(x, self._exact.single))
+        found = self._exact.solve(block, x, 0, bands.stop, complete=False, rough=bands.start)
+        return found.values[bands.start : bands.stop] if found.converged else None
+
     def each(
         self, function: Callable[[T], R], items: Sequence[T], stop: Callable[[], bool]
     ) -> tuple[list[tuple[T, R]], bool]:

@@ -14,7 +14,7 @@ from acecli.arrays import Array
 from acecli.electrons.block import Apply, Block
 from acecli.exchange.ace import Correction, compress
 from acecli.exchange.fixed import AtPoint
-from acecli.numerics.eigensolvers import lobpcg
+from acecli.numerics.eigensolvers import Eigenpairs, lobpcg
 from acecli.numerics.subspace import combine, dots, scale, with_precision
 from acecli.scf.guess import extend
 from acecli.scf.hamiltonian import Hamiltonian
@@ -26,6 +26,7 @@ _ROUNDS = 80
 _STEPS = 40  # LOBPCG takes so many steps in a round.
 _RANDOM_STARTS = 2  # So many orbitals look for a level that the start has missed.
 _SINGLE_FLOOR = 1e-6  # Single precision can meet no closer tolerance, in Ha.
+_SLACK = 0.05  # A rough level may be off by this share of its depth below the wanted ones.
 _MEASUREMENTS = 3  # Once the draft's error has been measured so many times, the whole operator takes its place.
 
 
@@ -58,18 +59,26 @@ class LevelSolver:
         self.each = self.exchange.each if self.exchange else system.layout.each
 
     def solve(
-        self, block: Block, x: Array, frozen: int, bands: int, close: bool = False, complete: bool = True
+        self,
+        block: Block,
+        x: Array,
+        frozen: int,
+        bands: int,
+        close: bool = False,
+        complete: bool = True,
+        rough: int = 0,
     ) -> Levels:
         """Bands `frozen` to `bands`, above the first `frozen` rows of the orthonormal start x, which stay as they are.
 
         `close` says that x nearly solves this Hamiltonian. Unless `complete`, no search is made for missing levels.
+        The lowest `rough` of those bands are solved only as well as the ones above them need.
         """
         count = min(bands + guard_bands(bands, block.basis.spinor), block.basis.dimension)
         known = min(len(x), count) - frozen
         x = with_precision(extend(block, x, count, seed=1 << 21), self.single)
         exchange = self.exchange.at(block.basis, block.spin) if self.exchange else None
         h = Hamiltonian(block, self.potential)
-        search = _Search(h, exchange, x[:frozen], bands - frozen, count - frozen, self.tolerance)
+        search = _Search(h, exchange, x[:frozen], range(rough, bands - frozen), count - frozen, self.tolerance)
         return search.run(x[frozen:], known, close, complete)
 
 
@@ -77,14 +86,15 @@ class _Search:
     """The span is kept as Ritz vectors, lowest first, with `h0` = H less exchange, and `w` = V_X, applied to them."""
 
     def __init__(
-        self, h: Hamiltonian, exchange: AtPoint | None, frozen: Array, wanted: int, count: int, tolerance: float
+        self, h: Hamiltonian, exchange: AtPoint | None, frozen: Array, wanted: range, count: int, tolerance: float
     ) -> None:
         self.h = h
         self.metric = h.metric
         self.comm = h.metric.comm
         self.exchange = exchange
         self.frozen = frozen
-        self.wanted = wanted
+        self.rough = wanted.start
+        self.wanted = wanted.stop
         self.count = count
         self.tolerance = tolerance
         self.span = self.h0 = self.w = frozen[:0]
@@ -105,7 +115,7 @@ class _Search:
             if len(self.span) >= count:
                 x = self.span[:count]
                 errors, settled = self._progress()
-                error = errors[: self.wanted].max()
+                error = errors[self.rough : self.wanted].max()
                 if settled.all():
                     if not searched:
                         searched = self._none_is_missing(attempt)
@@ -117,8 +127,14 @@ class _Search:
             # ACE knows little outside the span, so a round can gain only so much.
             tolerance = np.full(count, max(error / 100 * bool(self.parts), self.tolerance / (20 + 10 * attempt)))
             tolerance[self.wanted :] *= max(1, 30 - 5 * attempt)
-            x = lobpcg(self._compressed(), x, _STEPS, tolerance, self.frozen).x
-            self._grow(x)
+            if len(self.span) >= count:
+                tolerance = np.maximum(tolerance, self._slack() / 10)
+            found = lobpcg(self._compressed(), x, _STEPS, tolerance, self.frozen)
+            x = found.x
+            if self.parts:
+                self._grow(x)
+            else:
+                self._take(found)
         return Levels(self.values[:count], self.span[:count], False)
 
     @property
@@ -137,7 +153,18 @@ class _Search:
         values = self.values[lowest]
         residual = self.h0[lowest] + self.w[lowest] - scale(values, self.metric(self.span[lowest]))
         errors = residual_errors(self.h.block, self.metric.residual(self.frozen, residual))
-        return errors, errors < self.tolerance + 4 * np.maximum(values - values[self.wanted - 1], 0)
+        return errors, errors < self.tolerance + self._slack() + 4 * np.maximum(values - values[self.wanted - 1], 0)
+
+    def _slack(self) -> Array:
+        """The further error that each rough level may have. It grows with the depth below the first wanted one."""
+        return _SLACK * np.maximum(self.values[self.rough] - self.values[: self.count], 0)
+
+    def _take(self, found: Eigenpairs) -> None:
+        """Without exchange, the eigensolver has applied the whole Hamiltonian, and no earlier span adds to its own."""
+        self.values = found.values
+        self.span = found.x
+        self.h0 = found.hx
+        self.w = np.zeros_like(found.x)
 
     def _grow(self, x: Array) -> None:
         new = self.metric.new_directions(self.span, x, self.frozen)
@@ -172,11 +199,11 @@ class _Search:
 
     def _correction_holds(self) -> bool:
         """The corrected draft errs only on the part δx of an orbital that has left the measured span: by ⟨δx|Δ|δx⟩."""
-        moved = self.metric.project_out(self.measured, self.span[: self.wanted])
+        moved = self.metric.project_out(self.measured, self.span[self.rough : self.wanted])
         return bool(len(self.measured)) and 2 * self.lacking * self.metric.squared_norms(moved).max() < self.tolerance
 
     def _measure(self) -> None:
-        """Correct the draft by the whole operator, on the wanted levels and on guards that might fall among them."""
+        """Correct the draft by the whole operator, on the wanted levels and on others that might fall among them."""
         assert self.exchange is not None
         final = self.exchange.final
         group = self.exchange.group
@@ -185,12 +212,14 @@ class _Search:
             self.w = final(self.span)
             return self._rotate(len(self.span))
         rows = int(np.sum(self.values[: self.count] <= self.values[self.wanted - 1] + self.exchange.margin))
-        phi = self.span[:rows]
-        w = self.w[:rows]
+        first = int(np.sum(self.values[: self.rough] < self.values[self.rough] - self.exchange.margin))
+        phi = self.span[first:rows]
+        w = self.w[first:rows]
         if not group.trivial:
             # Whole multiplets, made exactly symmetric, need only one q of each orbit.
             rows = group.whole_multiplets(self.span[: self.count + _RANDOM_STARTS], self.wanted, rows)
-            phi = group.symmetrise(self.values, self.span[:rows], rows)
+            first = group.closed_count(self.span[:first])
+            phi = group.symmetrise(self.values[first:], self.span[first:rows], rows - first)
             w = self._v_x(phi)
         delta = final(phi) - w
         self.measured = phi

@@ -21,7 +21,7 @@ from acecli.model.requests import BandSettings
 from acecli.model.structure import Structure
 from acecli.parallel.comm import SERIAL
 from acecli.postscf.bands import BandSolver
-from acecli.postscf.edges import find_gap
+from acecli.postscf.edges import along_path
 from acecli.postscf.path import build_path, lattice_name
 from acecli.scf.hamiltonian import Hamiltonian
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
@@ -279,7 +279,7 @@ def gap_of(bands, filled):
     def solve(kpoints):
         return np.moveaxis(np.array(bands(2 * kpoints[:, 0])), -1, 1)
 
-    return find_gap(line(6), solve(line(6).kpoints), np.array(filled), solve)
+    return along_path(line(6), solve(line(6).kpoints), np.array(filled), solve)[1]
 
 
 def test_edges_between_the_points():

@@ -9,14 +9,15 @@ A property is a module of this package, imported only when a deck asks for it. I
 A property that cannot finish returns `"converged": False` and a `"message"` among its keys.
 """
 
-from collections.abc import Callable, Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
 
 from acecli.deck import Deck
 from acecli.job.properties.context import Context, File
 from acecli.job.results import Results
+from acecli.postscf.edge_search import dispersive_axes
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,14 @@ class Property:
     key: str | None = None  # It is needless if the job has found this key of the results already.
 
 
-# They are computed in this order.
+def _seeks_edges(deck: Deck) -> bool:
+    """Whether the band edges are sought between the points of the mesh, should the mesh turn out to have a gap."""
+    return deck.output.edges and not deck.problem.electrons.excite and any(dispersive_axes(deck.problem))
+
+
+EDGES = Property("edges", _seeks_edges)
+
+# They are computed in this order. A path may improve on the edges, and a work function needs the valence maximum.
 PROPERTIES = (
     Property(
         "moments", lambda deck: deck.problem.electrons.spins == 2 or not all(deck.problem.structure.boundary.periodic)
@@ -40,27 +48,34 @@ PROPERTIES = (
         lambda deck: deck.output.density or deck.output.orbitals,
         files=r"(density|spin_density|orbital_[\w-]+)\.cube",
     ),
-    Property("electrostatics", lambda deck: deck.output.potential, files=r"potential\.(csv|cube)", first_order=True),
     Property("projections", lambda deck: deck.output.projections, files=r"(pdos|characters)\.csv"),
     Property("dielectric", lambda deck: deck.output.dielectric, key="dielectric_tensor"),
+    EDGES,
     Property("band_structure", lambda deck: deck.bands, files=r"bands\.csv", timer="bands"),
+    Property("electrostatics", lambda deck: deck.output.potential, files=r"potential\.(csv|cube)", first_order=True),
 )
 
 
-def _wanted(context: Context, function: str, found: Container[str] = ()) -> Iterator[tuple[Any, Any]]:
-    """The module and the timer of each property that the deck asks for, and that has this function."""
-    for entry in PROPERTIES:
-        if not entry.wanted(context.deck) or entry.key in found:
-            continue
+def _modules(context: Context, entries: Iterable[Property], function: str) -> Iterator[tuple[Any, Any]]:
+    """The module and the timer of each of these properties that has this function."""
+    for entry in entries:
         if hasattr(module := import_module(f"acecli.job.properties.{entry.module}"), function):
             yield module, context.ground.system.timers(entry.timer or entry.module)
 
 
-def compute(context: Context, known: Results) -> Iterator[Results]:
-    """Collective. The keys of each property as it ends, so that a crash in a later one does not lose them."""
-    for module, timer in _wanted(context, "compute", known):
+def _wanted(deck: Deck) -> list[Property]:
+    return [entry for entry in PROPERTIES if entry.wanted(deck)]
+
+
+def compute(context: Context, known: Results, entries: Iterable[Property] | None = None) -> Iterator[Results]:
+    """Collective. The keys of each property as it ends, so that a crash in a later one does not lose them.
+
+    The properties are those that the deck asks for, unless `entries` names others.
+    """
+    needed = [entry for entry in entries or _wanted(context.deck) if entry.key not in known]
+    for module, timer in _modules(context, needed, "compute"):
         with timer:
-            found = module.compute(context)
+            found = module.compute(replace(context, results=known))
         if "message" in found and "message" in known:
             found["message"] = f"{known['message']} {found['message']}"
         known = known | found
@@ -70,15 +85,15 @@ def compute(context: Context, known: Results) -> Iterator[Results]:
 
 
 def first_order(deck: Deck) -> bool:
-    return any(entry.first_order and entry.wanted(deck) for entry in PROPERTIES)
+    return any(entry.first_order for entry in _wanted(deck))
 
 
 def have_files(deck: Deck) -> bool:
-    return any(entry.files and entry.wanted(deck) for entry in PROPERTIES)
+    return any(entry.files for entry in _wanted(deck))
 
 
 def files(context: Context, results: Results) -> Iterator[File]:
     """Collective: every rank must go through all of them. They are made one at a time, since a cube is large."""
-    for module, timer in _wanted(context, "files"):
+    for module, timer in _modules(context, _wanted(context.deck), "files"):
         with timer:
             yield from module.files(context, results)

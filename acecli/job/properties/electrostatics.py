@@ -1,6 +1,7 @@
 """`output.potential`: its files, its results and its lines in the log. docs/potential.md describes them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def compute(context: Context) -> Results:
         for axis, (count, height) in enumerate(zip(values.shape, heights(problem.structure.cell), strict=True))
     ]
     is_slab = problem.structure.boundary.name == "slab"
-    highest = _highest_electron(context.ground)
+    highest = _highest_electron(context.ground, context.results)
     vacuum = _slab_levels(context.ground) if is_slab else _vacuum_level(field, context.warn)
     if vacuum is not None and highest is None:
         context.warn(
@@ -102,9 +103,13 @@ def _vacuum_level(field: Electrostatics, warn: Callable[[str], None]) -> float |
     return None
 
 
-def _highest_electron(ground: GroundState) -> float | None:
+def _highest_electron(ground: GroundState, results: Mapping[str, Any]) -> float | None:
     """The top of the valence band, or in a metal the Fermi level. A Fermi level inside a gap holds no electron."""
     state = ground.state
+    if edges := results.get("edges"):
+        return float(edges["valence_maximum"]["energy_ev"]) / EV_PER_HA
+    if "edges" in results:  # The gap of the mesh has turned out to be none.
+        return max(state.filling.fermi, default=None)
     bands = ground.system.problem.electrons.bands
     levels = state.eigenvalues[..., :bands]
     occupations = state.filling.occupations[..., :bands]
