@@ -61,7 +61,7 @@ def test_it_gives_the_decks_numbers_in_ases_units(tmp_path, monkeypatch):
     np.testing.assert_allclose(atoms.get_stress(voigt=False), stress * EV_PER_HA / ANGSTROM_PER_BOHR**3, atol=1e-5)
     np.testing.assert_allclose(calc.get_eigenvalues(kpt=1), results["eigenvalues_ev"][0][1], atol=1e-3)
     assert calc.get_ibz_k_points().tolist() == results["kpoints"] and calc.get_k_point_weights().sum() == 1
-    assert bandgap(calc)[0] == pytest.approx(results["gap_ev"], abs=1e-3)
+    assert bandgap(calc)[0] == pytest.approx(results["mesh_gap_ev"], abs=1e-3)
     assert atoms.get_magnetic_moment() == 0 and not calc.get_spin_polarized()
     assert not list(tmp_path.iterdir())
 

@@ -55,7 +55,7 @@ def test_the_command_draws_all_three_whatever_the_title(folder):
 
 
 def test_bands_are_drawn_from_the_valence_maximum(finished):
-    run, bands = read_run(finished / "results.json", 1), json.loads((finished / "results.json").read_text())["bands"]
+    run, bands = read_run(finished / "results.json", 2), json.loads((finished / "results.json").read_text())["bands"]
     with style.journal():
         axes = band_structure(run, run.bands, (-3, 4)).axes[0]
     expected = np.array(bands["eigenvalues_ev"])[0] - bands["valence_maximum"]["energy_ev"]

@@ -45,7 +45,7 @@ def test_the_cube_the_table_and_the_picture_agree(hydrogen):
     table = np.loadtxt(folder / "potential.csv", delimiter=",", skiprows=1)
     assert table[table[:, 0] == 3, 2] == pytest.approx(average, abs=1e-3)
     assert average[len(average) // 2] == pytest.approx(results["vacuum_level_ev"], abs=0.02)
-    run = read_run(folder / "results.json", 1)
+    run = read_run(folder / "results.json", 2)
     with plot_style.journal():
         (axes,) = plot_potential.planar_averages(run, run.potential).axes
     assert f"{results['work_function_ev']:.2f} eV" in [text.get_text() for text in axes.texts]
