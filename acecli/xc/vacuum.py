@@ -27,7 +27,7 @@ S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))  # This times |∇ρ|/ρ^(4
 # reaches it at about 3e-11 electrons per bohr³.
 STEEPEST = 1000.0
 
-_VACUUM = 1e-9  # A functional's growth is probed at this density.
+_PROBES = np.array([[1e-9], [1e-4]])  # A functional's growth is probed at these densities. LYP's dies out at the first.
 _RIPPLE_RADIUS = 4.0  # The ripples of a core are estimated this many bohr from its atom, where the vacuum begins.
 _FADE = (2.0, 20.0)  # The core is absent below the first of these multiples of its ripples, and whole above the second.
 
@@ -35,10 +35,9 @@ _FADE = (2.0, 20.0)  # The core is absent below the first of these multiples of 
 @cache
 def is_unbounded(name: str, parameters: libxc.Parameters) -> bool:
     """Whether a GGA's energy per electron still grows between s = 10⁴ and 10⁶, by a tenth of the electron gas's."""
-    rho = np.full((2, 1), _VACUUM)
-    gradient = np.array([[1e4], [1e6]]) * rho ** (4 / 3) / S_PER_GRADIENT
-    steep, steeper = libxc.evaluate(name, parameters, rho, gradient**2)[0]
-    return not abs(steeper - steep) < 0.1 * np.cbrt(_VACUUM)
+    gradients = (s * _PROBES ** (4 / 3) / S_PER_GRADIENT for s in (1e4, 1e6))
+    steep, steeper = (libxc.evaluate(name, parameters, _PROBES, gradient**2)[0] for gradient in gradients)
+    return not (abs(steeper - steep) < 0.1 * np.cbrt(_PROBES[:, 0])).all()
 
 
 def evaluate_levelled(name: str, parameters: libxc.Parameters, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:

@@ -46,7 +46,7 @@ def run(deck, folder=None, **options):
 
 
 def displaced(functional="PBE", ecut=4.0, size=10.26, **tables):
-    atoms = [["Si", 0.0, 0.0, 0.0], ["Si", 0.27, 0.27, 0.27]]
+    atoms = [["Si", 0.0, 0.0, 0.0], ["Si", 0.26, 0.26, 0.26]]
     return changed(crystal(size * np.array(FCC), atoms, ecut, functional), **tables)
 
 

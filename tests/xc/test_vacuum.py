@@ -30,8 +30,8 @@ def steep(spins, s):
 
 
 def test_only_functionals_that_keep_growing_are_levelled():
-    growing = ["BLYP", "B3LYP", "CAM-B3LYP", "GGA_X_AM05", "GGA_X_PW86"]
-    bounded = ["LDA", "PBE", "PBEsol", "HSE06", "HF", "wB97X", "GGA_X_RPBE", "GGA_X_PW91", "GGA_C_LYP"]
+    growing = ["BLYP", "B3LYP", "CAM-B3LYP", "GGA_X_AM05", "GGA_X_PW86", "GGA_C_LYP"]
+    bounded = ["LDA", "PBE", "PBEsol", "HSE06", "HF", "wB97X", "GGA_X_RPBE", "GGA_X_PW91"]
     assert [name for name in growing + bounded if resolve_functional(name).unbounded] == growing
 
 
