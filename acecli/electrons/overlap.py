@@ -46,7 +46,7 @@ def _soft_shells(basis: AtomicBasis, ecut: float) -> Iterator[tuple[Shell, float
     ls = np.array([shell.l for shell in basis.shells])
     for l in sorted(set(ls.tolist())):
         own = np.flatnonzero(ls == l)
-        radials = [basis.shells[n].radial for n in own]
+        radials = [basis.shells[n].radial for n in own.tolist()]
         values = np.array([radial(q**2) for radial in radials]) * q ** (l + 1) * math.sqrt(step / (2 * math.pi) ** 3)
         # These combinations of the functions are orthonormal, and S acts within their span.
         orthonormal, factor = np.linalg.qr(values.T)

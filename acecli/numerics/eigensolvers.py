@@ -11,7 +11,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.numerics import subspace
-from acecli.numerics.metric import Metric
+from acecli.numerics.metric import Metric, WithImages
 from acecli.numerics.subspace import add_scaled, combine, dots, gram, hermitian_gram, scale, whole
 from acecli.parallel import threads
 from acecli.parallel.columns import Selection
@@ -54,29 +54,31 @@ def lobpcg(h: Operator, x: Array, steps: int, tolerance: Array, frozen: Array | 
     The set [X, P, W] is kept orthonormal (Hetmaniuk and Lehoucq), so it is stable down to rounding.
     """
     metric = h.metric
+    comm = metric.comm
     count = len(x)
-    frozen = x[:0] if frozen is None else frozen
-    hx = h(x)
-    values, rotation = metric.ritz(x, hx)
-    span = combine(rotation, x)
-    h_span = combine(rotation, hx)
+    fixed = metric.with_images(x[:0] if frozen is None else frozen)
+    span = metric.with_images(x)
+    h_span = h(x)
+    values, rotation = subspace.eigenpairs(hermitian_gram(x, h_span, comm), comm, hermitian_gram(x, span.sx, comm))
+    span = span.combined(rotation)
+    h_span = combine(rotation, h_span)
     known = np.diag(values)  # This is ⟨span|H|span⟩.
     for _ in range(steps):
-        residual = metric.residual(frozen, h_span[:count] - scale(values, metric(span[:count])))
-        w = metric.precondition(h.preconditioner(span[:count]), residual)
-        active = dots(residual, w, metric.comm) > tolerance
+        residual = fixed.residual(h_span[:count] - scale(values, span.sx[:count]), comm)
+        w = metric.precondition(h.preconditioner(span.x[:count]), residual)
+        active = dots(residual, w, comm) > tolerance
         if not active.any():
             break
-        w = metric.new_directions(span, w[active], frozen)
-        if not len(w):
+        new = metric.extension([fixed, span], w[active])
+        if not len(new.x):
             break
-        hw = h(w)
-        span = np.concatenate([span, w])
+        hw = h(new.x)
+        span = span.joined(new)
         h_span = np.concatenate([h_span, hw])
-        values, rotation, known = _next_span(known, gram(span, hw, metric.comm), active, metric.comm)
-        span = combine(rotation, span)
+        values, rotation, known = _next_span(known, gram(span.x, hw, comm), active, comm)
+        span = span.combined(rotation)
         h_span = combine(rotation, h_span)
-    return Eigenpairs(values, span[:count].copy(), h_span[:count].copy())
+    return Eigenpairs(values, span.x[:count].copy(), h_span[:count].copy())
 
 
 def _next_span(known: Array, border: Array, active: Array, comm: Communicator) -> tuple[Array, Array, Array]:
@@ -113,9 +115,9 @@ def projected_cg(
     y = x[order]
     tolerance = tolerance[order]
     hy = np.empty_like(x) if hx is None else hx if shares == 1 else hx[order]
-    span = _Span(x, metric(x))
+    span = metric.with_images(x)
     long_waves = coarse.columns.copy(x) if coarse else x
-    coarse_span = _Span(long_waves, long_waves)
+    coarse_span = WithImages(long_waves, long_waves)
 
     def improve(part: slice) -> None:
         if hx is None:
@@ -147,21 +149,9 @@ def projected_cg(
     return Eigenpairs(values, y, combine(rotation, hy))
 
 
-@dataclass(frozen=True)
-class _Span:
-    """An orthonormal set x with its images Sx, which are the same array where S is 1."""
-
-    x: Array
-    sx: Array
-
-    def project_out(self, z: Array, comm: Communicator) -> Array:
-        inside = combine(gram(self.sx, z, comm), self.x)
-        return np.subtract(z, inside, out=inside)
-
-
 def _descend(
     h: Operator,
-    span: _Span,
+    span: WithImages,
     values: Array,
     residual: Array,
     preconditioner: Array,

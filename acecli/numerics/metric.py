@@ -5,7 +5,9 @@ makes of an orbital, such as Hψ, Sψ, W or a residual. Two orbitals meet throug
 image meet in a plain dot product, which is `gram` or `dots` of `subspace.py`.
 """
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,6 +20,46 @@ from acecli.parallel.comm import Communicator
 # The S of a PAW data set can all but vanish along some short wave, and in JTH's silicon it even turns negative there.
 # No low level lies in such a direction, so one whose norm is less than this share of its plain norm is passed over.
 _LEAST_NORM = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class WithImages:
+    """Orbitals x with their images Sx, which follow them through any linear step. With S = 1 the two are one array."""
+
+    x: Array
+    sx: Array
+
+    def _map(self, function: Callable[..., Array], *others: "WithImages") -> "WithImages":
+        x = function(self.x, *(other.x for other in others))
+        return WithImages(x, x if self.sx is self.x else function(self.sx, *(other.sx for other in others)))
+
+    def __getitem__(self, rows: slice | Array) -> "WithImages":
+        return self._map(lambda x: x[rows])
+
+    def combined(self, coefficients: Array) -> "WithImages":
+        return self._map(lambda x: combine(coefficients, x))
+
+    def joined(self, other: "WithImages") -> "WithImages":
+        return self._map(lambda x, y: np.concatenate([x, y]), other)
+
+    def less(self, other: "WithImages") -> "WithImages":
+        return self._map(np.subtract, other)
+
+    def project_out(self, orbitals: Array, comm: Communicator) -> Array:
+        """The part of other orbitals that is orthogonal to these, which must be orthonormal."""
+        return _less_combination(orbitals, self.sx, self.x, comm)
+
+    def residual(self, images: Array, comm: Communicator) -> Array:
+        """The part of other images that none of these orbitals overlaps. They must be orthonormal."""
+        return _less_combination(images, self.x, self.sx, comm)
+
+
+def _less_combination(rows: Array, bras: Array, kets: Array, comm: Communicator) -> Array:
+    """The rows less Σ_i |ket_i⟩⟨bra_i|row⟩."""
+    if not len(kets):
+        return rows
+    inside = combine(gram(bras, rows, comm), kets)
+    return np.subtract(rows, inside, out=inside)
 
 
 class Metric:
@@ -90,27 +132,42 @@ class Metric:
             growth = (self.squared_norms(x) @ abs(inverse) ** 2).max(initial=0)
             if self.comm.broadcast(growth < (1e3 if single else 1e8)):
                 return combine(inverse, x)
-        return self._independent(x)
+        return self._independent(self.with_images(x)).x
 
-    def _independent(self, x: Array) -> Array:
-        """An orthonormal set for the span of x, less what rounding or a vanishing S has made meaningless."""
-        if self.excess is not None:
-            x = x[self.comm.broadcast(self.squared_norms(x) > _LEAST_NORM * dots(x, x, self.comm))]
-        x = combine(subspace.independent_combinations(self.overlaps(x, x), is_single(x), self.comm), x)
-        return x if self.excess is None else x[self.comm.broadcast(_LEAST_NORM * dots(x, x, self.comm) < 1)]
+    def with_images(self, x: Array) -> "WithImages":
+        return WithImages(x, self(x))
 
     def new_directions(self, span: Array, x: Array, frozen: Array | None = None) -> Array:
         """An orthonormal set for what x adds to `span` and `frozen`, which together are one. It may have fewer rows."""
+        known = [span] if frozen is None else [frozen, span]
+        return self.extension([self.with_images(rows) for rows in known], x).x
 
-        def sweep(x: Array, floor: Array | float) -> Array:
-            x = self.project_out(span, x if frozen is None else self.project_out(frozen, x))
-            x = x[dots(x, x, self.comm) > floor]
-            return self._independent(x)
-
+    def extension(self, known: Sequence["WithImages"], x: Array) -> "WithImages":
+        """The same for sets whose images are at hand. It applies S only once."""
+        comm = self.comm
         # The floors only tell rounding from signal, so the plain norm serves for them.
-        rough = sweep(x, (30 * np.finfo(x.dtype).eps) ** 2 * dots(x, x, self.comm))
-        # The second sweep removes the rounding error that the first one's normalisation has magnified.
-        return sweep(rough, 0.25 * dots(rough, rough, self.comm))
+        floor = (30 * np.finfo(x.dtype).eps) ** 2 * dots(x, x, comm)
+        for span in known:
+            x = span.project_out(x, comm)
+        new = self._independent(self.with_images(x[dots(x, x, comm) > floor]))
+        # A second sweep removes the rounding error that the first one's normalisation has magnified.
+        floor = 0.25 * dots(new.x, new.x, comm)
+        for span in known:
+            new = new.less(span.combined(gram(span.sx, new.x, comm))) if len(span.x) else new
+        return self._independent(new[dots(new.x, new.x, comm) > floor])
+
+    def _independent(self, rows: "WithImages") -> "WithImages":
+        """An orthonormal set with the same span, less what rounding or a vanishing S has made meaningless."""
+        comm = self.comm
+
+        def sound(rows: WithImages) -> WithImages:
+            if self.excess is None:
+                return rows
+            return rows[comm.broadcast(dots(rows.x, rows.sx, comm) > _LEAST_NORM * dots(rows.x, rows.x, comm))]
+
+        rows = sound(rows)
+        overlap = gram(rows.x, rows.sx, comm)
+        return sound(rows.combined(subspace.independent_combinations(overlap, is_single(rows.x), comm)))
 
     def ritz(self, x: Array, hx: Array) -> tuple[Array, Array]:
         """The Ritz values in the span of a well-conditioned set x, and the coefficients of the Ritz vectors."""
