@@ -204,6 +204,12 @@ def test_a_metal_is_smeared_and_fails_with_fixed_occupations(tmp_path):
     assert "levels cross" in fixed["message"] and fixed["gap_ev"] is None
 
 
+def test_graphene_has_no_gap_on_a_mesh_that_misses_its_dirac_point():
+    results = run(short(graphene(vacuum=3.6), basis={"ecut": 10, "kpoints": [4, 4, 1]}, scf={"tolerance": 1e-5}))
+    assert results["deck"]["electrons"]["smearing"] == "cold"
+    assert results["mesh_gap_ev"] > 3 and results["gap_ev"] < 0.05
+
+
 def test_a_doubtful_case_that_has_a_gap_gives_it():
     deck = short(zinc_blende("SnSi", 5.9), basis={"ecut": 4, "kpoints": 2, "kshift": 0.5}, output={"edges": False})
     smeared = run(deck)
