@@ -3,8 +3,10 @@
 Usage: python tools/make_family_index.py FOLDER [FAMILY ...]
 
 FOLDER holds the tables' folders. Each of those has, for an element X, its potential and an X.toml with its cutoffs.
+JTH's own cutoffs are too low, so its index takes those that validation/paw_cutoffs.py has measured.
 """
 
+import csv
 import hashlib
 import re
 import sys
@@ -14,14 +16,18 @@ from pathlib import Path
 from acecli.atoms.elements import SYMBOLS
 from acecli.atoms.pseudopotential import CutoffHints
 from acecli.io.pseudo import files
-from acecli.io.pseudo.families import INSTALLABLE, Family, Table
+from acecli.io.pseudo.families import INSTALLABLE, JTH, Family, Table
 from acecli.io.text import read_text
+
+MEASURED = Path(__file__).parents[1] / "validation" / "results" / "paw_cutoffs.csv"
 
 
 def header(family: Family, table: Table) -> str:
     paragraphs = [
         f"{table.description}: the {table.kind}. Written by tools/make_family_index.py.",
-        f"The potentials and their cutoffs are the work of {family.citation}.",
+        f"The data sets are the work of {family.citation}. The cutoffs are from validation/paw_cutoffs.py."
+        if family is JTH
+        else f"The potentials and their cutoffs are the work of {family.citation}.",
         "Each line has an element, its valence, the low, normal and high cutoff in Ha, the fingerprint of the "
         "potential's numbers, and the SHA-256 of its file.",
     ]
@@ -29,11 +35,20 @@ def header(family: Family, table: Table) -> str:
     return "\n#\n".join(comments) + "\n"
 
 
+def authors_cutoffs(path: Path) -> list[str]:
+    cutoffs = read_text(path.with_suffix(".toml"))
+    return [re.findall(rf"\[cutoffs_{level}]\s+Ecut = (\S+)", cutoffs)[0] for level in CutoffHints._fields]
+
+
+def measured_cutoffs(symbol: str) -> list[str]:
+    rows = {row["element"]: row for row in csv.DictReader(read_text(MEASURED).splitlines())}
+    return [rows[symbol][f"{level}_ha"] for level in CutoffHints._fields]
+
+
 def row(path: Path, family: Family, table: Table) -> str:
     symbol = path.stem
-    pseudo = files.read_record(read_text(path), symbol, family.name, table.spin_orbit).pseudopotential(path.name)
-    cutoffs = read_text(path.with_suffix(".toml"))
-    hints = [re.findall(rf"\[cutoffs_{level}]\s+Ecut = (\S+)", cutoffs)[0] for level in CutoffHints._fields]
+    pseudo = files.load(path, symbol, family.name, table.spin_orbit)
+    hints = measured_cutoffs(symbol) if family is JTH else authors_cutoffs(path)
     checksum = hashlib.sha256(path.read_bytes()).hexdigest()
     return f"{symbol:<2} q{pseudo.valence:<2g} {' '.join(hints)} {pseudo.fingerprint} {checksum}\n"
 

@@ -6,7 +6,7 @@ from acecli.arrays import Array
 
 _POINTS = 1601
 _CORE = 2e-4  # The points are even within about so many bohr of the nucleus, and spread out geometrically beyond.
-_NEGLIGIBLE = 1e-9  # A function has ended where it stays below this share of its largest value.
+_NEGLIGIBLE = 1e-9  # A function has ended where r² times it stays below this share of its largest.
 
 
 class RadialFunctions:
@@ -17,7 +17,8 @@ class RadialFunctions:
 
         self.r = r
         self.values = values
-        present = np.flatnonzero((abs(values) > _NEGLIGIBLE * abs(values).max(axis=1, keepdims=True)).any(axis=0))
+        weights = abs(values) * r**2
+        present = np.flatnonzero((weights > _NEGLIGIBLE * weights.max(axis=1, keepdims=True)).any(axis=0))
         # A spline would ring beyond the kink with which many of these functions end, so it stops there.
         count = min(max(present.max(initial=0) + 2, 6), len(r))
         self.reach = float(r[count - 1])
@@ -39,6 +40,8 @@ class RadialMesh:
         self.r = _CORE * np.expm1(x)
         self.r[0] = 1e-6 * self.r[1]  # Every integrand vanishes there, and none need divide by zero.
         self._dr = _CORE * np.exp(x) * x[1]
+        simpson = np.r_[1, np.tile([4, 2], _POINTS // 2)[:-1], 1] / 3
+        self._weights = simpson * self._dr * self.r**2
 
     def cumulative(self, f: Array) -> Array:
         """∫ f dr from the nucleus to each point."""
@@ -48,8 +51,7 @@ class RadialMesh:
 
     def integral(self, f: Array) -> Array:
         """∫ f r² dr."""
-        simpson = np.r_[1, np.tile([4, 2], _POINTS // 2)[:-1], 1] / 3
-        return f @ (simpson * self._dr * self.r**2)
+        return f @ self._weights
 
     def matrix(self, waves: Array, potential: Array | float) -> Array:
         """⟨f_n|v|f_n'⟩ between radial functions."""
@@ -72,5 +74,5 @@ class RadialMesh:
     def coulomb_matrix(self, l: int, densities: Array) -> Array:
         """The interactions (n, n', k, k') between the charges densities[n, n'](r) Y_lm."""
         flat = densities.reshape(-1, len(self.r))
-        matrix = self.integral(flat[:, None] * self.hartree(l, flat))
+        matrix = (flat * self._weights) @ self.hartree(l, flat).T
         return ((matrix + matrix.T) / 2).reshape(densities.shape[:2] * 2)

@@ -158,7 +158,8 @@ def test_the_stringent_family(tmp_path, monkeypatch, pseudos):
         load_deck(deck)
     assert "dojo-pbe-stringent not installed" in " ".join(pseudos("list")[1].split())
     assert pseudos("install", "dojo-pbe-stringent", "--from", source)[0] == 0
-    assert whole(DOJO.tables + DOJO_STRINGENT.tables) and "not installed" not in pseudos("list")[1]
+    assert whole(DOJO.tables + DOJO_STRINGENT.tables)
+    assert [line.split()[0] for line in pseudos("list")[1].splitlines() if "not installed" in line] == ["jth-pbe"]
     problem = load_deck(deck).problem
     assert (problem.pseudopotentials["Si"].family, problem.basis.ecut) == ("dojo-pbe-stringent", 6)
 

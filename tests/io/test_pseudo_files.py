@@ -301,7 +301,7 @@ def test_copied_from_a_paper(form):
 def test_the_family_picks_the_entry_of_a_cp2k_library(tmp_path):
     """The warning advises a key, and the key must then be accepted and do as promised."""
     (tmp_path / "LIBRARY").write_text(cp2k_text("Si") + cp2k_text("Si", "gth-lda"))
-    deck = si2("LDA", ecut=15, pseudopotentials={"Si": str(tmp_path / "LIBRARY")})
+    deck = si2("LDA", ecut=15, pseudopotentials={"family": "gth-pbe", "Si": str(tmp_path / "LIBRARY")})
     assert 'family = "gth-lda"' in load_deck(deck).warnings[0]
     advised = load_deck(deck, ["pseudopotentials.family=gth-lda"])
     assert advised.problem.pseudopotentials["Si"].functional == "LDA" and not advised.warnings

@@ -1,4 +1,4 @@
-"""Pseudopotentials: the built-in GTH tables, the installed families, and UPF, psp8 and GTH files."""
+"""Pseudopotentials: the built-in GTH tables, the installed families, and PAW-XML, UPF, psp8 and GTH files."""
 
 import re
 from collections.abc import Iterable
@@ -68,7 +68,7 @@ def hinted_cutoff(pseudos: Iterable[Pseudopotential], level: str) -> float:
     hints = {pseudo.symbol: pseudo.cutoff_hints for pseudo in pseudos}
     if lacking := [symbol for symbol, hint in hints.items() if hint is None]:
         raise InputError(
-            f'"{level}" needs the cutoff hints that come with PseudoDojo, and there are none for the potential of '
+            f'"{level}" needs the cutoff hints that come with a family, and there are none for the potential of '
             f'{", ".join(lacking)}. Give a cutoff such as "40 Ha", or set pseudopotentials.family = "{DOJO.name}".'
         )
     return max(getattr(hint, level) for hint in hints.values())
@@ -85,4 +85,5 @@ def _source(
         return builtin.find(symbol, family, choice)[0]
     from acecli.io.pseudo import files  # A run with built-in potentials does not pay for importing the readers.
 
-    return files.locate(symbol, choice, None if directory is None else base / directory, base)
+    functional = builtin.FAMILIES.get(family.lower(), "PBE")
+    return files.locate(symbol, choice, None if directory is None else base / directory, base, functional)

@@ -12,7 +12,7 @@ from acecli.atoms.elements import SYMBOLS
 from acecli.atoms.gth import Gth, GthChannel
 from acecli.atoms.pseudopotential import spin_orbit_levels
 from acecli.errors import InputError
-from acecli.io.pseudo.advice import short_name
+from acecli.io.pseudo.advice import TAKE_PAW_XML, short_name
 from acecli.io.pseudo.gth_rows import read_channel, read_local
 from acecli.io.pseudo.numbers import NumberLines, integer, is_number, real
 from acecli.io.pseudo.record import PseudoRecord, gth_record
@@ -79,7 +79,7 @@ def read(text: str, symbol: str, family: str) -> PseudoRecord:
     header = rows.take(5, "pspcod, pspxc, lmax, lloc and mmax")
     code = integer(header[0], "pspcod", 0, 999)
     if code in (7, 17):
-        raise InputError("it is a PAW data set, and only norm-conserving pseudopotentials are supported")
+        raise InputError(f"it is a PAW data set in ABINIT's own format; {TAKE_PAW_XML}")
     if code not in (2, 3, 8, 10):
         kind = f", semilocal {_SEMILOCAL[code]} tables" if code in _SEMILOCAL else ""
         raise InputError(f"it is in ABINIT's format {code}{kind}; formats 2, 3, 8 and 10 are supported")

@@ -5,6 +5,8 @@ import re
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.xc.functional import Functional
 
+TAKE_PAW_XML = 'take a norm-conserving file, or PAW data sets in PAW-XML, such as the family "jth-pbe"'
+
 # Few potentials are made with exact exchange, so a hybrid also takes those made with these functionals.
 _PARENTS = {"PBE0": ("PBE",), "HSE06": ("PBE", "PBE0"), "HF": ("PBE",), "B3LYP": ("BLYP",)}
 _PARENTS |= {"DD-PBE0": ("PBE",), "RS-DDH": ("PBE",), "RS-PBE": ("PBE",), "CAM-B3LYP": ("BLYP", "PBE")}

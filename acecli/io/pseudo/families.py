@@ -202,10 +202,15 @@ DOJO_STRINGENT = Family(
         spin_orbit=True,
     ),
 )
-INSTALLABLE = {family.name: family for family in (DOJO, DOJO_STRINGENT)}
+JTH = Family(
+    "jth-pbe",
+    "F. Jollet, M. Torrent and N. Holzwarth, Comput. Phys. Commun. 185, 1246 (2014)",
+    scalar=Table("dojo.paw.sr.pbe.v1_1.standard.xml", "jth-pbe.txt", "JTH 1.1 for PBE: PAW, also for spin_orbit"),
+)
+INSTALLABLE = {family.name: family for family in (DOJO, DOJO_STRINGENT, JTH)}
 
 
 def hints_for(symbol: str, fingerprint: str) -> CutoffHints | None:
-    """The authors' cutoffs, if these are the numbers of one of the tables' potentials, wherever its file came from."""
+    """The family's cutoffs, if these are the numbers of one of the tables' potentials, wherever its file came from."""
     known = (table.members().get(symbol) for family in INSTALLABLE.values() for table in family.tables)
     return next((member.hints for member in known if member and member.fingerprint == fingerprint), None)

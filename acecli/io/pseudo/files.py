@@ -1,7 +1,11 @@
 """Finding a pseudopotential file, and telling its format and its element from its content."""
 
+import gzip
+import io
 import os
 import re
+import zlib
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -10,12 +14,15 @@ from typing import Protocol
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.errors import InputError
 from acecli.io.pseudo import abinit, cp2k, families, paw_xml, upf
+from acecli.io.pseudo.paw_record import PawRecord
 from acecli.io.pseudo.record import PseudoRecord
-from acecli.io.text import read_text
+from acecli.io.text import MAX_BYTES, decode, read_bytes
 
-_SUPPORTED = "norm-conserving UPF and psp8, and GTH in the formats of CP2K and ABINIT"
+_SUPPORTED = "PAW-XML, norm-conserving UPF and psp8, and GTH in the formats of CP2K and ABINIT"
+_HEAD = 20_000  # A PAW-XML file names its element within so many bytes.
 _OTHER_FORMATS = {
-    r"<paw_(setup|dataset)|^ *PAW(_PBE|_GGA)? +[A-Z]": "a PAW data set",
+    r"^ *PAW(_PBE|_GGA)? +[A-Z]": 'a PAW data set of VASP (the family "jth-pbe" is the nearest)',
+    r"<paw_basis": "a basis set of GPAW",
     r"<psml": "in the PSML format",
     r"<qe_pp:pseudo": "in Quantum ESPRESSO's XML schema (upfconv.x turns that into UPF 2)",
     r"^ *[A-Z][a-z]? +nelec +\d": "a library of semilocal effective core potentials",
@@ -65,7 +72,7 @@ def load(path: Path, symbol: str, family: str, spin_orbit: bool = False) -> Pseu
     name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in path.name)
     try:
         record = (
-            paw_xml.read(text, symbol) if paw_xml.recognises(text) else read_record(text, symbol, family, spin_orbit)
+            _paw_record(text, symbol) if paw_xml.recognises(text) else read_record(text, symbol, family, spin_orbit)
         )
         pseudo = record.pseudopotential(name)
     except InputError as error:
@@ -74,13 +81,38 @@ def load(path: Path, symbol: str, family: str, spin_orbit: bool = False) -> Pseu
     return replace(pseudo, cutoff_hints=hints, suggested_ecut=hints.low) if hints else pseudo
 
 
-def locate(symbol: str, choice: str | None, directory: Path | None, base: Path) -> Path:
-    """The absolute path of the chosen file, or of the only one in `directory` that is for this element."""
+def _paw_record(text: str, symbol: str) -> PawRecord:
+    record = paw_xml.read(text, symbol)
+    if families.hints_for(symbol, record.fingerprint) is None:  # The families' own data sets are known to be sound.
+        record.check()
+    return record
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, which may be compressed with gzip."""
+    return decode(_unpacked(path, read_bytes(path), MAX_BYTES), str(path))
+
+
+def _unpacked(path: Path, data: bytes, limit: int) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        return gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit)
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"{path} is compressed with gzip, but damaged or cut short; copy it again.") from None
+
+
+def locate(symbol: str, choice: str | None, directory: Path | None, base: Path, functional: str) -> Path:
+    """The absolute path of the chosen file, or of the only one in `directory` that is for this element.
+
+    A folder of GPAW's has several. There the element's default for `functional`, "LDA" or "PBE", is taken.
+    """
     if directory is not None and not os.path.isdir(directory):
         raise InputError(f"pseudopotentials.directory: {directory} is not a folder.")
     if choice is None:
         assert directory is not None
-        return _only_match(symbol, directory).absolute()
+        defaults = [directory.resolve() / f"{symbol}.{functional}{ending}" for ending in ("", ".gz")]
+        return next(filter(os.path.isfile, defaults), None) or _only_match(symbol, directory).absolute()
     folders = [base] if directory is None else [directory, base]
     for name in (choice, choice.replace("\\", "/")):  # The deck may have been written on Windows.
         for folder in folders:
@@ -122,6 +154,11 @@ def _only_match(symbol: str, directory: Path) -> Path:
 def _elements_in(path: Path, stamp: tuple[int, int]) -> set[str] | str:
     """The elements that a file is for, or why that is not known. `stamp` makes a changed file miss the cache."""
     try:
+        # Decoding every file of a table of PAW data sets would take seconds.
+        head = _unpacked(path, read_bytes(path), _HEAD)[:_HEAD].decode("latin_1")
+        with suppress(InputError):
+            if paw_xml.recognises(head):
+                return paw_xml.elements(head)
         text = read_text(path)
         return (paw_xml if paw_xml.recognises(text) else format_of(text)).elements(text)
     except InputError as error:

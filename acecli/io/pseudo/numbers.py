@@ -17,10 +17,10 @@ def is_number(word: str) -> bool:
     return _REAL.fullmatch(word) is not None
 
 
-def real(word: str, what: str) -> float:
+def real(word: str, what: str, largest: float = _LARGEST) -> float:
     match = _REAL.fullmatch(word.strip())
     value = float(f"{match[1]}e{match[2] or match[3] or 0}") if match else np.inf
-    if not abs(value) < _LARGEST:
+    if not abs(value) < largest:
         hint = " (write a decimal point, and separate numbers with spaces)" if "," in word else ""
         raise InputError(f"{word[:30]!r} is not a valid number for {what}{hint}")
     return value
@@ -32,16 +32,16 @@ def integer(word: str, what: str, lowest: int, highest: int) -> int:
     return int(word)
 
 
-def reals(words: list[str], what: str) -> Array:
+def reals(words: list[str], what: str, largest: float = _LARGEST) -> Array:
     joined = " ".join(words)
     if not re.search(r"[^\d.eEdD+\- ]", joined, re.ASCII):
         try:
             values = np.array(joined.lower().replace("d", "e").split(), dtype=np.float64)
-            if (np.abs(values) < _LARGEST).all():
+            if (np.abs(values) < largest).all():
                 return values
         except ValueError:
             pass  # The slow way reads bare exponents, and names the culprit.
-    return np.array([real(word, what) for word in words])
+    return np.array([real(word, what, largest) for word in words])
 
 
 class NumberLines:

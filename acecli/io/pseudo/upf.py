@@ -12,6 +12,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.atoms.pseudopotential import spin_orbit_levels
 from acecli.errors import InputError
+from acecli.io.pseudo.advice import TAKE_PAW_XML
 from acecli.io.pseudo.numbers import NumberLines, integer, is_number, real, reals
 from acecli.io.pseudo.record import PseudoRecord, element, label
 from acecli.io.pseudo.tabulated import MAX_POINTS, MAX_PROJECTORS, Tables
@@ -145,9 +146,9 @@ def _header(document: _Document) -> _Field:
 def _refuse_unsupported(header: _Field) -> None:
     kind = header["pseudo_type"].upper()
     if kind == "PAW" or header.flag("is_paw", "F"):
-        raise InputError("it is a PAW data set, and only norm-conserving pseudopotentials are supported")
+        raise InputError(f"it is a PAW data set in UPF; {TAKE_PAW_XML}")
     if kind in ("US", "USPP") or header.flag("is_ultrasoft", "F"):
-        raise InputError("it is ultrasoft, and only norm-conserving pseudopotentials are supported")
+        raise InputError(f"it is ultrasoft; {TAKE_PAW_XML}")
     if kind == "1/R" or header.flag("is_coulomb", "F"):
         raise InputError("it is the bare Coulomb potential, not a norm-conserving pseudopotential")
     if kind not in ("NC", "SL"):  # A semilocal file holds the separable form too.

@@ -1,0 +1,173 @@
+"""A PAW data set as its file gives it, and the checks that its numbers make the atom that the file describes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from acecli.arrays import Array
+from acecli.atoms.paw import PawData
+from acecli.atoms.paw_atom import FreeAtom
+from acecli.atoms.pseudopotential import AtomicOrbital, Pseudopotential
+from acecli.atoms.radial_mesh import RadialMesh
+from acecli.errors import InputError
+from acecli.xc.functional import resolve_functional
+
+# Each limit is a few times the largest value among the files of JTH and GPAW, which validation/paw_files.py prints.
+CORE_CHARGE_ERROR = 1e-3  # This is in electrons.
+DUALITY_ERROR = 0.02
+LEVEL_ERROR = 0.02  # This is in Ha.
+
+_OTHER_FUNCTIONAL = 0.15  # Levels differ by less than so many Ha between two semilocal functionals.
+_SOLVED_WITH = ("LDA", "PBE", "PBEsol", "revPBE", "RPBE", "BLYP")
+_GHOST = 0.5  # A level so many Ha below the lowest stated one is not looked for, and counts as damage.
+_CUTOFF = 100.0  # The free atom is solved with waves of up to so many Ha.
+
+
+@dataclass(frozen=True)
+class State:
+    """One partial wave. A bound one is a state of the free atom."""
+
+    name: str
+    l: int
+    electrons: float
+    bound: bool
+    energy: float
+    radius: float
+
+
+@dataclass(frozen=True, eq=False)
+class PawRecord:
+    symbol: str
+    written: PawData  # Its partial waves have whatever scale the file gives them.
+    states: Sequence[State]
+    functional: str | None
+    fingerprint: str
+
+    @cached_property
+    def data(self) -> PawData:
+        """The data set in which each bound wave is a state of the free atom.
+
+        ATOMPAW may write the second bound wave of an l with any scale, and with some of the first one mixed in.
+        """
+        data = self.written
+        mesh = RadialMesh(data.waves.reach)
+        bound = [n for n, state in sorted(enumerate(self.states), key=lambda pair: pair[1].energy) if state.bound]
+        between = np.ix_(bound, bound)
+        overlap = mesh.matrix(data.waves(mesh.r)[bound], 1.0) * self._same_l[between]
+        lower = np.eye(len(self.states))
+        lower[between] = np.linalg.cholesky(overlap)
+        mixing = np.linalg.inv(lower)
+        return replace(
+            data,
+            waves=data.waves.combined(mixing),
+            smooth_waves=data.smooth_waves.combined(mixing),
+            projectors=data.projectors.combined(lower.T),
+            kinetic=mixing @ data.kinetic @ mixing.T,
+            core_exchange=None if data.core_exchange is None else mixing @ data.core_exchange @ mixing.T,
+        )
+
+    def pseudopotential(self, origin: str) -> Pseudopotential:
+        data = self.data
+        orbitals = [
+            AtomicOrbital(state.l, data.wave_transform(n), electrons=state.electrons)
+            for n, state in enumerate(self.states)
+            if state.bound
+        ]
+        words = [origin, "PAW", f"{data.valence:g} valence electron{'s' * (data.valence != 1)}", self.functional]
+        return Pseudopotential(
+            symbol=self.symbol,
+            valence=data.valence,
+            description=", ".join(filter(None, words)),
+            fingerprint=self.fingerprint,
+            local=data.local_transform(),
+            channels=[],
+            density=data.density_transform(),
+            orbitals=orbitals,
+            core_density=data.core_transform(),
+            functional=self.functional,
+            paw=data.orthonormalised(),
+        )
+
+    def check(self) -> None:
+        """Refuse numbers that do not fit each other. A file whose checksum is known needs none of this."""
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                self._check_electrons()
+                self._check_waves()
+                self._check_matrices()
+                self._check_levels()
+        except (FloatingPointError, np.linalg.LinAlgError):
+            raise InputError("its numbers make no atom that can be solved, so they are damaged") from None
+
+    def _check_electrons(self) -> None:
+        data = self.written
+        if abs((filled := np.trace(data.free_atom)) - data.valence) > 1e-4:
+            raise InputError(f"its valence states hold {filled:g} electrons, but its valence is {data.valence:g}")
+        if abs(self.core_charge_error) > CORE_CHARGE_ERROR:
+            core = data.nuclear_charge - data.valence
+            raise InputError(f"its core density holds {core + self.core_charge_error:.6g} electrons, and not {core:g}")
+
+    def _check_waves(self) -> None:
+        data = self.data
+        if min(data.waves.reach, data.smooth_waves.reach) < 2 * data.radius:
+            raise InputError("its partial waves end near the sphere, and the free atom needs their tails")
+        outside = data.radius * np.linspace(1.05, 2, 40)
+        for whole, smooth, name in (
+            (data.waves, data.smooth_waves, "partial waves"),
+            (data.core, data.smooth_core, "core densities"),
+        ):
+            if abs(whole(outside) - smooth(outside)).max() > 1e-3 * max(abs(whole(outside)).max(), 1e-2):
+                raise InputError(f"its all-electron and smooth {name} differ outside the sphere")
+        if self.duality_error > DUALITY_ERROR:
+            raise InputError(f"its projectors are not dual to its smooth waves (off by {self.duality_error:.2g})")
+
+    def _check_matrices(self) -> None:
+        data = self.data
+        exchange = np.zeros_like(data.kinetic) if data.core_exchange is None else data.core_exchange
+        for matrix in (data.kinetic, exchange):
+            if abs(matrix * ~self._same_l).max() > 1e-8 * abs(matrix).max():
+                raise InputError("one of its matrices couples partial waves of different angular momenta")
+        if np.linalg.eigvalsh(exchange).max() > 1e-4 * abs(exchange).max():
+            raise InputError("its matrix of exchange with the core is not negative, so it is damaged")
+
+    def _check_levels(self) -> None:
+        limit = LEVEL_ERROR if self.functional in _SOLVED_WITH else _OTHER_FUNCTIONAL
+        for state, level in self.levels().items():
+            if not abs(level - state.energy) < limit:
+                raise InputError(
+                    f"its free atom has the level {state.name[:20]!r} at {level:.4f} Ha, and not at the stated "
+                    f"{state.energy:.4f} Ha, so its numbers are damaged or it has a ghost state"
+                )
+
+    @property
+    def _same_l(self) -> Array:
+        return np.equal.outer(self.written.ls, self.written.ls)
+
+    @cached_property
+    def core_charge_error(self) -> float:
+        data = self.written
+        mesh = RadialMesh(max(data.core.reach, data.radius))
+        return float(4 * np.pi * mesh.integral(data.core(mesh.r)[0]) - (data.nuclear_charge - data.valence))
+
+    @cached_property
+    def duality_error(self) -> float:
+        """The largest entry of ⟨p_n|φ̃_n'⟩ − δ_nn', for waves that all have the same norm within the sphere."""
+        data = self.data
+        sphere = RadialMesh(data.radius)
+        norms = np.sqrt(sphere.integral(data.smooth_waves(sphere.r) ** 2))
+        mesh = RadialMesh(data.projectors.reach)
+        products = mesh.integral(data.projectors(mesh.r)[:, None] * data.smooth_waves(mesh.r)) * self._same_l
+        return float(abs(products * norms[:, None] / norms - np.eye(len(norms))).max())
+
+    def levels(self, ecut: float = _CUTOFF) -> dict[State, float]:
+        """The level of each occupied state, as the free atom gives it. Those of one l are the lowest, in order."""
+        name = self.functional if self.functional in _SOLVED_WITH else "PBE"
+        atom = FreeAtom(self.data.orthonormalised(), resolve_functional(str(name)))
+        occupied = sorted((state for state in self.states if state.electrons), key=lambda state: state.energy)
+        found: dict[State, float] = {}
+        for l in {state.l for state in occupied}:
+            shells = [state for state in occupied if state.l == l]
+            found.update(zip(shells, atom.waves(l, ecut).levels(shells[0].energy - _GHOST), strict=False))
+        return found
