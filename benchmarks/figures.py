@@ -128,7 +128,8 @@ def against_cutoff(number: int, size: Size, store: Store, places: Places) -> Non
 def against_oversampling(size: Size, store: Store, places: Places) -> None:
     operators = {f"ACE, r = {r:g}": [f"exchange.oversampling={r}"] for r in (1, 1.5, 2)}
     operators["No ACE"] = ["exchange.oversampling=1", "exchange.ace=false"]
-    rows, table = [], []
+    rows = []
+    table = []
     for name, ecut in size.outer_cutoff.items():
         system = f"{name}, {ecut} Ha"
         table.append({"Mean factor by which an iteration cuts the change": system})

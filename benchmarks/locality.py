@@ -19,7 +19,8 @@ from acecli.scf.monitor import Halt, Monitor
 from acecli.scf.step import occupied
 from acecli.scf.system import System
 
-LENGTHS, QUICK_LENGTHS = (8, 16, 32), (1, 2)  # in cubic cells of eight atoms
+LENGTHS = 8, 16, 32  # These count cubic cells of eight atoms.
+QUICK_LENGTHS = 1, 2
 SETTLED = 1e-4  # Ha per atom: the orbitals' shapes, which decide the plans, change no more after this
 
 

@@ -44,7 +44,8 @@ def cutoffs(rows: Sequence[Row], title: str, path: Path) -> None:
 
 
 def oversampling(rows: Sequence[Row], path: Path) -> None:
-    figure, systems = Figure((6.8, 2.8)), _grouped(rows, "system")
+    figure = Figure((6.8, 2.8))
+    systems = _grouped(rows, "system")
     for axes, (system, curves) in zip(figure.subplots(1, len(systems), sharey=True), systems.items(), strict=True):
         styles = zip(("o-", "s-", "^-", "x--"), _COLOURS, strict=True)
         for (label, points), (dashes, colour) in zip(_grouped(curves, "operator").items(), styles, strict=True):

@@ -16,28 +16,36 @@ class _Table:
     """Where the ranks of one communicator meet. Only the holder of the `turn` runs."""
 
     def __init__(self, size: int, turn: threading.Lock, failures: list[BaseException]) -> None:
-        self.size, self.turn, self.failures, self.changed = size, turn, failures, threading.Condition(turn)
+        self.size = size
+        self.turn = turn
+        self.failures = failures
+        self.changed = threading.Condition(turn)
         self.offers: dict[int, Any] = {}
         self.results: list[Any] = []
         self.meetings = 0
 
     def meet(self, rank: int, offer: Any, serve: Callable[[list[Any]], list[Any]]) -> Any:
         """The last rank to come turns all the offers into a result for each."""
-        self.offers[rank], meeting = offer, self.meetings
+        self.offers[rank] = offer
+        meeting = self.meetings
         if len(self.offers) == self.size:
-            self.results, self.meetings = serve([self.offers.pop(r) for r in range(self.size)]), meeting + 1
+            self.results = serve([self.offers.pop(r) for r in range(self.size)])
+            self.meetings += 1
             self.changed.notify_all()
         while self.meetings == meeting:
             if self.failures:
                 raise SystemExit
             self.changed.wait(1.0)
-        result, self.results[rank] = self.results[rank], None
+        result = self.results[rank]
+        self.results[rank] = None
         return result
 
 
 class Turns(Communicator):
     def __init__(self, table: _Table, rank: int) -> None:
-        self._table, self.rank, self.size = table, rank, table.size
+        self._table = table
+        self.rank = rank
+        self.size = table.size
 
     def _copies(self, offer: Any, common: Callable[[list[Any]], Any]) -> Any:
         def serve(offers: list[Any]) -> list[Any]:
@@ -94,7 +102,8 @@ class Turns(Communicator):
 
 def in_turns(ranks: int, program: Callable[[Communicator], T]) -> list[T]:
     """What `program(world)` returns on each rank. The first exception on any of them is raised here."""
-    table, results = _Table(ranks, threading.Lock(), []), dict[int, T]()
+    table = _Table(ranks, threading.Lock(), [])
+    results: dict[int, T] = {}
 
     def run(rank: int) -> None:
         with table.turn:

@@ -13,7 +13,7 @@ from acecli.arrays import Array
 from acecli.basis.little_group import LittleGroup
 from acecli.model.kmesh import Image, KMesh
 
-Shift = tuple[float, ...]  # k − q, in reciprocal-lattice coordinates
+Shift = tuple[float, ...]  # This is k − q, in reciprocal-lattice coordinates
 NO_SHIFT: Shift = (0.0, 0.0, 0.0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from acecli.deck import load
-from acecli.exchange.accuracy import EXACT
+from acecli.exchange.accuracy import EXACT, Accuracy
 from acecli.exchange.approximate import localised
 from acecli.exchange.approximate.estimator import drawn, drawn_by_size
 from acecli.exchange.distribute.partition import PairTable
@@ -120,6 +120,23 @@ def test_shared_orbitals_give_the_same_exchange(name, ranks):
     expected = {key: w for key, _, w, _ in exchange(SERIAL)}
     for key, columns, *found in itertools.chain(*in_turns(ranks, exchange)):
         np.testing.assert_allclose(found, [expected[key][:, columns]] * 2, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("ranks", [3, 8])
+def test_the_estimate_of_the_error_does_not_depend_on_the_ranks(ranks):
+    ground = ground_state(changed(MESHES["crystal"], scf={"tolerance": 1e-4}))
+    orbitals = dict(zip(ground.system.space.keys, ground.state.orbitals, strict=True))
+    problem = with_tuning(load(MESHES["crystal"]).problem, estimate_seconds=0.0, estimate_solves=0)
+
+    def error(world):
+        system = System(problem, world)
+        phi = [orbitals[block.key][:4, block.basis.columns].copy() for block in system.blocks]
+        found = system.exchange.apply(phi, ground.state.filling.occupations, Accuracy(1e-3, 1e-3)).error
+        return found.energy, found.residual
+
+    expected = error(SERIAL)
+    assert min(expected) > 0
+    np.testing.assert_allclose(in_turns(ranks, error), [expected] * ranks, rtol=1e-2)
 
 
 def test_groups_that_share_their_sources_give_the_same_band_structure(tmp_path):

@@ -151,7 +151,7 @@ class SecondRank(Communicator):
         ({"scf": {"walltime": "1:00:00"}}, "scf.walltime is not set on rank 0"),
         ({"output": {"forces": True}}, "output.forces"),
         ({"bands": {}}, "bands.points"),
-        ({"pseudopotentials": {"family": "gth-lda"}}, "pseudopotentials.Si differs"),
+        ({"pseudopotentials": {"family": "gth-pbe"}}, "pseudopotentials.Si differs"),
         ({"structure": {"atoms": [["Si", 0, 0, 0], ["Si", 0.25, 0.25, 0.250001]]}}, "structure.atoms differs"),
     ],
 )

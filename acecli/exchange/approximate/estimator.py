@@ -6,7 +6,6 @@ For localised orbitals it is a real pair, drawn in proportion to the error that 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +48,7 @@ class ErrorEstimator:
         self.samples = samples
         self._exact = exact
         self._comm = comm
+        self._exact_w: dict[int, Array] | None = None
 
     def errors(self, loops: Sequence[PairLoop | None]) -> tuple[Array, Array]:
         """Collective. For each pair: ⟨a|δW⟩, and the energy ⟨δW|R|δW⟩ by which δW would relax a.
@@ -60,20 +60,17 @@ class ErrorEstimator:
         for loop in dict.fromkeys(loops):
             if loop is not None and loop.grid is self._exact.grid:
                 continue
-            exact = self._exact_w
+            if self._exact_w is None:
+                self._exact_w = self._w(self._exact, range(len(self.samples)))
             for number, w in self._w(loop, [n for n, own in enumerate(loops) if own is loop]).items():
                 a = self.samples[number].a
                 assert a.x is not None
-                change = w - exact[number]
+                change = w - self._exact_w[number]
                 pairs = slice(ends[number], ends[number + 1])
                 table[0, pairs] = dots(a.x, change, SERIAL)
                 table[1, pairs] = dots(change, response(a.basis.kinetic) * change, SERIAL)
         energies, residuals = self._comm.sum(table)
         return energies, residuals
-
-    @cached_property
-    def _exact_w(self) -> dict[int, Array]:
-        return self._w(self._exact, range(len(self.samples)))
 
     def _w(self, loop: PairLoop | None, numbers: Sequence[int]) -> dict[int, Array]:
         """This rank's columns of b_n (v ∗ b_n* a_n), for those of the numbered samples that it holds."""

@@ -4,11 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from acecli.arrays import Array, as_index
 from acecli.basis.planewaves import PlaneWaves
+from acecli.electrons.occupations import leading
 from acecli.exchange.distribute.partition import PairBlock
 from acecli.exchange.grids import FockGrid
 from acecli.exchange.pair_loop import WholeOrbitals
@@ -29,6 +31,11 @@ class OrbitalSet:
     first_rank: int = 0
     weight: float = 1.0  # This is the number of electrons in a full band, times the point's weight.
     _cut: dict[FockGrid, Array] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def filled(self) -> int:
+        """The number of rows up to the last that is a source."""
+        return leading(self.f != 0) if len(self.f) else 0
 
     @property
     def is_whole_here(self) -> bool:

@@ -21,8 +21,9 @@ from acecli.exchange.kpairs import KPair
 from acecli.exchange.pair_loop import Masks
 
 _EFFICIENT_STEP = 4  # Narrower tiles than this slow the pair loop down.
-_AMPLE_TILES = 2048  # Wider tiles serve while there are this many, and
-_AMPLE_TILES_PER_RANK = 128  # this many more for each rank.
+# Wider tiles serve while there are this many, and so many more for each rank.
+_AMPLE_TILES = 2048
+_AMPLE_TILES_PER_RANK = 128
 _LEAST_TILES_PER_RANK = 48  # With fewer, even efficient tiles are too coarse to share out evenly.
 
 

@@ -32,7 +32,7 @@ def solve_pairs(
     with_w: set[int] = set()
     if loop.makes_w:
         with_w = {kpair.target for kpair in kpairs} | {kpair.source for kpair in kpairs if kpair.source_weight}
-    table = PairTable(lengths, np.array([leading_sources(held.f) for held in sets]), kpairs, mask)
+    table = PairTable(lengths, np.array([held.filled for held in sets]), kpairs, mask)
     most_rows = _most_cut_rows(loop, sets[0], int(lengths.sum()), comm.size)
     for blocks in table.partition(comm.size, most_rows):
         whole = gather(comm, sets, blocks, loop.grid, with_w)
@@ -41,12 +41,6 @@ def solve_pairs(
         del whole  # The gathered orbitals make room for the W that arrives.
         reduce(comm, sets, blocks, loop.grid, w, with_w, most_rows)
         del w
-
-
-def leading_sources(f: Array) -> int:
-    """The number of bands up to the last that is occupied."""
-    occupied = f.nonzero()[0]
-    return int(occupied[-1]) + 1 if len(occupied) else 0
 
 
 def most_gathered_rows(tuning: ExchangeTuning, rows: int, row_bytes: float, ranks: int) -> int:
