@@ -79,6 +79,15 @@ class PlaneWaves:
             self.structure, self.ecut, kpoint, real, comm or self.comm, spinor, self.backend, self._overlap
         )
 
+    def nudged(self, step: Array) -> "PlaneWaves":
+        """The same G at a k-point that lies a tiny Cartesian step away, for derivatives by k in double precision."""
+        moved = copy.copy(self)
+        vars(moved).pop("metric", None)
+        moved.q = self.q + step
+        moved.q2 = np.sum(moved.q**2, axis=1)
+        moved.kinetic = self.per_column(moved.q2 / 2)
+        return moved
+
     @cached_property
     def metric(self) -> Metric:
         """The inner product of orbitals on this basis."""

@@ -1,6 +1,6 @@
 """Giving the atomic matrices of a density the symmetry of the crystal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from acecli.arrays import Array
 from acecli.atoms.harmonics import rotation_matrix
 from acecli.basis.spinors import PAULI, spin_rotation
+from acecli.basis.vector_stars import cartesian_rotations
 from acecli.electrons.projectors import Shell
 from acecli.model.structure import Structure
 from acecli.model.symmetry import AtomImages, Operation, Symmetry
@@ -32,8 +33,8 @@ class AtomicSymmetry:
         self._rotated = np.searchsorted(atoms, images.rotated[:, atoms])
         self._translated = np.searchsorted(atoms, images.translated[:, atoms])
         self._turns = []
-        for index in symmetry.one_per_rotation():
-            cartesian = structure.cell.T @ symmetry.rotations[index] @ np.linalg.inv(structure.cell.T)
+        self._cartesian = cartesian_rotations(symmetry, structure.cell)
+        for index, cartesian in zip(symmetry.one_per_rotation(), self._cartesian, strict=True):
             turn = block_diag(*(rotation_matrix(shell.l, cartesian) for shell in shells))
             if spinor > 1:
                 operation = Operation(symmetry.reciprocal_rotations[index], np.zeros(3), time_reversed=False)
@@ -44,12 +45,21 @@ class AtomicSymmetry:
         self._flip = None if spinor == 1 else np.kron(np.eye(size // 2), (1j * PAULI[1]).real)
 
     def average(self, matrices: Array) -> Array:
+        return np.mean(list(self._images(matrices)), axis=0)
+
+    def average_vectors(self, matrices: Array) -> Array:
+        """The same for matrices that have a Cartesian index in front, and turn with it."""
+        pairs = zip(self._cartesian, self._images(matrices), strict=True)
+        return np.mean([np.tensordot(rotation, image, 1) for rotation, image in pairs], axis=0)
+
+    def _images(self, matrices: Array) -> Iterator[Array]:
+        """What each rotation makes of the matrices (..., atom, i, j), once they have all the other symmetry."""
         flip = self._flip
         even = matrices.real if flip is None else (matrices + flip @ matrices.conj() @ flip.T) / 2
-        matrices = np.zeros(even.shape, float if flip is None else complex)
-        for image in self._translated:
-            matrices += even[:, image] / len(self._translated)
-        total = np.zeros_like(matrices)
-        for image, turn in zip(self._rotated, self._turns, strict=True):
-            total[:, image] += turn @ matrices @ turn.conj().T
-        return total / len(self._turns)
+        periodic = np.zeros(even.shape, float if flip is None else complex)
+        for targets in self._translated:
+            periodic += even[..., targets, :, :] / len(self._translated)
+        for targets, turn in zip(self._rotated, self._turns, strict=True):
+            image = np.empty_like(periodic)
+            image[..., targets, :, :] = turn @ periodic @ turn.conj().T
+            yield image

@@ -91,6 +91,16 @@ class Compensation:
                 virial -= np.sum(slopes * radial * harmonic_gradients(paw.lmax, g), axis=1) @ g
         return self.world.sum(virial) / grid.volume
 
+    def dipoles(self, axis: int) -> list[Array]:
+        """For each element, the dipoles (atom, i, j) along a Cartesian axis that the smooth products lack."""
+        species = self.grid.structure.species
+        # The harmonics of l = 1 are x, y and z, times the root of 3/4π.
+        return [
+            np.tile(paw.multipoles[1 + axis] if paw.lmax else 0 * paw.multipoles[0], (len(species[symbol]), 1, 1))
+            * np.sqrt(4 * np.pi / 3)
+            for symbol, paw in self._data.items()
+        ]
+
     def _moments(self, symbol: str, atomic: Mapping[Site, Array]) -> Array:
         """The multipoles (component, atom, L), times the factors (−i)ˡ of their transforms."""
         multipoles = self._data[symbol].multipoles

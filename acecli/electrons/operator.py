@@ -64,6 +64,11 @@ class PotentialOperator:
 
     def __call__(self, block: Block, x: Array) -> Array:
         image = self._local(block, x) if len(self.potential.fields) else np.zeros_like(x)
+        return self.beyond_local(block, x, image)
+
+    def beyond_local(self, block: Block, x: Array, image: Array | None = None) -> Array:
+        """The parts other than the local potential, applied to x. They are added to `image`, if there is one."""
+        image = np.zeros_like(x) if image is None else image
         if len(self.potential.tau):
             for axis in range(3):
                 image -= gradient(block.basis, self.times_v_tau(block, gradient(block.basis, x, axis)), axis) / 2

@@ -18,11 +18,11 @@ from functools import partial
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.basis.vector_stars import VectorStars, cartesian_rotations
+from acecli.basis.vector_stars import cartesian_rotations
 from acecli.electrons.block import Block
-from acecli.electrons.density import Potential
+from acecli.electrons.density import Density, weighted_sum
 from acecli.electrons.occupations import NO_GAP, smallest_gap
-from acecli.electrons.operator import LocalPotential
+from acecli.electrons.operator import PotentialOperator
 from acecli.errors import AcecliError, NotConvergedError
 from acecli.model.kmesh import KMesh, build_kmesh
 from acecli.model.lattice import as_shape
@@ -31,8 +31,9 @@ from acecli.model.structure import Structure
 from acecli.model.vacuum import vacuum_axes
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.eigensolvers import lobpcg
-from acecli.numerics.subspace import with_precision
+from acecli.numerics.subspace import as_real, with_precision
 from acecli.parallel.comm import SERIAL, Communicator
+from acecli.postscf.field_response import ResponseKernel, VectorSymmetry
 from acecli.postscf.ground_state import GroundState
 from acecli.postscf.orbitals import OrbitalSolver
 from acecli.postscf.sternheimer import Sternheimer
@@ -42,7 +43,6 @@ from acecli.scf.previous import PreviousRun, extrapolate
 from acecli.scf.solve import solve
 from acecli.scf.state import Ending
 from acecli.scf.system import System
-from acecli.terms.xc_response import SemilocalResponse
 from acecli.units import EV_PER_HA
 from acecli.xc.functional import starting_functional
 
@@ -62,6 +62,7 @@ _FINEST = 1e-4
 # The check of the mesh needs only three digits, which single precision gives throughout.
 _CHECK_LEVEL_TOLERANCE = 1e-7
 _CHECK_ACCURACY = 2e-3
+_ATOMIC_STIFFNESS = 0.5  # This is about the Hartree energy in Ha of one electron in an atom's sphere.
 _MIXING = 0.7
 _HISTORY = 10
 _MOST_ITERATIONS = 60
@@ -209,7 +210,7 @@ class _Response:
         self.occupied: list[int] = np.rint(self.state.filling.occupations[:, 0].sum(axis=-1)).astype(int).tolist()
         self.gap = math.inf
         self._seen: list[tuple[int, float, float]] = []  # Each point adds its spin and the two levels at its gap.
-        self._induced: list[LocalPotential] | None = None  # This is δV for each direction.
+        self._induced: list[PotentialOperator] | None = None  # This is δV for each direction.
         self._self_energy = np.zeros((3, 3))  # This is ∫ δρ_α δV_β.
 
     def look_at(self, kpoints: Array) -> None:
@@ -221,12 +222,10 @@ class _Response:
         system = self.system
         grid = system.grid
         equations = self._equations()
-        kernel = SemilocalResponse(system.problem, grid, system.world, self.state.density)
-        stars = VectorStars(grid.miller, system.mesh.symmetry, system.problem.structure.cell)
-        # The weights are about the size of v + f_xc. The 1 stands for f_xc, which is all that the spin feels.
-        metric = np.sqrt(grid.coulomb + 1)
-        mixer: Anderson[Array] = Anderson(_HISTORY, SERIAL)
-        change = np.zeros((3, *self.state.density.fields.shape), complex)
+        kernel = ResponseKernel(system, self.state.density)
+        symmetry = VectorSymmetry(system)
+        mixer: Anderson[list[Density]] = Anderson(_HISTORY, SERIAL)
+        change = [0.0 * self.state.density] * 3
         accuracy = _ROUGHEST
         for _ in range(_MOST_ITERATIONS):
             self._mind_stop()
@@ -235,16 +234,19 @@ class _Response:
             )
             self._mind_failures(all(equation.solved for equation in equations))
             tensor = self._tensor(system.layout.kpt_comm.sum(sum(shares, np.zeros((3, 3)))), system.mesh)
-            residual = stars.average(self._density(equations)) - change
-            error = system.world.broadcast(4 * np.pi * np.sum(abs(metric * residual) ** 2) / np.trace(tensor))
+            output = symmetry.average(self._density(equations))
+            residual = [after - before for after, before in zip(output, change, strict=True)]
+            size = self._as_vector(residual)
+            error = system.world.broadcast(4 * np.pi * (size @ size) / np.trace(tensor))
             if error < _TOLERANCE and accuracy**2 < _TOLERANCE / 100:
                 return tensor
             accuracy = float(np.clip(np.sqrt(error) / 30, _FINEST, accuracy))
-            weighted = ((metric * fields).view(float).ravel() for fields in (change, residual))
-            change = np.sum([w * item for w, item in mixer.mix(change + _MIXING * residual, *weighted)], axis=0)
-            induced = stars.average(np.array([grid.coulomb * rho.sum(axis=0) + kernel(rho) for rho in change]))
-            self._induced = [LocalPotential(grid, Potential.of_channels(field).fields) for field in induced]
-            self._self_energy = np.array([[grid.integral(rho, field) for field in induced] for rho in change])
+            steps = [before + _MIXING * rest for before, rest in zip(change, residual, strict=True)]
+            history = mixer.mix(steps, self._as_vector(change), size)
+            change = [weighted_sum([(weight, past[axis]) for weight, past in history]) for axis in range(3)]
+            induced = symmetry.average([kernel(part) for part in change])
+            self._induced = [system.operator_of(potential, symmetrise=False) for potential in induced]
+            self._self_energy = np.array([[v.energy_of(part, grid.volume) for v in induced] for part in change])
         raise NotConvergedError(f"the response to the field did not converge in {_MOST_ITERATIONS} iterations")
 
     def on_mesh(self, mesh: KMesh) -> Array:
@@ -298,11 +300,19 @@ class _Response:
             self._seen.append((h.block.spin, pairs.values[count - 1], pairs.values[count]))
         return h, pairs.x[:count], pairs.values[:count]
 
-    def _density(self, equations: list[Sternheimer]) -> Array:
-        """δρ as (direction, channel, G), from the irreducible k-points alone."""
-        on = self.system.grid.for_orbitals(single=True)
-        items = [(equation.block, equation) for equation in equations]
-        return self.system.sum_on_grid(lambda _, equation: equation.density(on), items, on, shape=(3,))
+    def _density(self, equations: list[Sternheimer]) -> list[Density]:
+        """δρ for each direction, from the irreducible k-points alone."""
+        return [self.system.density_of([e.changed_rows(axis) for e in equations], single=True) for axis in range(3)]
+
+    def _as_vector(self, change: list[Density]) -> Array:
+        """Real numbers whose squares add up to about the energy per volume of a change of the density."""
+        grid = self.system.grid
+        # The weights are about the size of v + f_xc. The 1 stands for f_xc, which is all that the spin feels.
+        parts = [part.by_channel() * np.sqrt(grid.coulomb + 1) for part in change]
+        parts += [
+            matrices * np.sqrt(_ATOMIC_STIFFNESS / grid.volume) for part in change for matrices in part.atomic.values()
+        ]
+        return np.concatenate([as_real(part.ravel()) for part in parts])
 
     def _tensor(self, band_sum: Array, mesh: KMesh) -> Array:
         structure = self.system.problem.structure

@@ -2,23 +2,22 @@
 
 With Q the projector off the occupied orbitals, a perturbation U changes ψ_i by ψ_i¹, where (Sternheimer's equation)
 
-    Q (H − ε_i) Q ψ_i¹ = −Q U ψ_i.
+    Q (H − ε_i S) Q ψ_i¹ = −Q U ψ_i.
 
 Sets of such vectors are stacked by the field's direction: the rows for x, then those for y, then those for z.
 """
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.basis.fft_grid import FFTGrid
-from acecli.basis.planewaves import PlaneWaves
-from acecli.electrons.operator import LocalPotential
+from acecli.electrons.compensation import ONE_CENTRE
+from acecli.electrons.operator import PotentialOperator
+from acecli.numerics.lowrank import couple
 from acecli.numerics.subspace import as_real, dots, scale, with_precision
 from acecli.scf.hamiltonian import Hamiltonian
-from acecli.scf.system import System
+from acecli.scf.system import Filled, System
 
 _K_STEP = 1e-4  # 1/bohr. A central difference of H(k) in double precision then keeps about eight digits.
 _MOST_STEPS = 500  # Conjugate gradients take about 60 for a gap of 0.1 eV.
@@ -31,51 +30,50 @@ class Sternheimer:
     """
 
     def __init__(self, system: System, h: Hamiltonian, x: Array, levels: Array, accuracy: float) -> None:
-        if h.metric.excess is not None or h.block.projectors or system.needs_tau:
-            raise NotImplementedError("the response to a field needs a Hamiltonian with a local potential and S = 1")
         self.h = h
         self.block = h.block
         self.comm = h.block.comm
         self.x = with_precision(x, single=True)
+        self._occupied = h.metric.with_images(self.x)
         self.levels = np.tile(levels, 3)
         self.solved = True  # It stays so until an equation fails, as it does where the gap closes.
-        # r itself is not periodic, but Q (H − ε_i) r ψ_i = Q [H, r] ψ_i, and [H, r] = −i ∂H/∂k.
-        commutator = with_precision(-1j * _velocity(system, self.block.basis, with_precision(x, single=False)), True)
-        self.position = self._solve(self._project(commutator), None, accuracy)[0]  # Q r ψ
-        self.change: Array | None = None  # ψ¹
+        # r itself is not periodic, but between full and empty bands it is i ∂/∂k, and (H − εS) ∂ψ/∂k is known.
+        velocity, within_spheres = _k_derivatives(system, h, with_precision(x, single=False), levels)
+        moved = self._solve(self._residual(with_precision(-1j * velocity, True)), None, accuracy)[0]
+        self.position = self._residual(h.metric(moved) + with_precision(within_spheres, True))  # This is Q r ψ.
+        self.change: Array | None = None  # This is ψ¹.
 
-    def respond(self, induced: Sequence[LocalPotential] | None, accuracy: float) -> Array:
+    def respond(self, induced: Sequence[PotentialOperator] | None, accuracy: float) -> Array:
         """Solve for U_α = r_α + `induced`[α], and return this block's share of −2 Σ_i f_i Re⟨U_α ψ_i|ψ¹_iβ⟩."""
         source = -self.position
         if induced is not None:
-            source -= self._project(np.concatenate([multiply(self.block, self.x) for multiply in induced]))
+            source -= self._residual(np.concatenate([potential(self.block, self.x) for potential in induced]))
         self.change, residual = self._solve(source, self.change, accuracy)
         # With the residual's term, the result errs only to second order in the error of ψ¹.
         change, right = (as_real(rows).reshape(3, -1).astype(float) for rows in (self.change, source + residual))
         product = self.comm.sum(change @ right.T)
         return self.block.weight * (product + product.T)
 
-    def density(self, on: FFTGrid) -> Array:
-        """This rank's share of δρ = 2 Σ_i f_i Re ψ_i* ψ_i¹ for each direction, as (|ψ + sψ¹|² − |ψ − sψ¹|²)/2s."""
+    def changed_rows(self, axis: int) -> Filled:
+        """Rows and weights whose density is δρ = 2 Σ_i f_i Re ψ_i* ψ_i¹, as (|ψ + sψ¹|² − |ψ − sψ¹|²)/2s."""
         assert self.change is not None
-        basis = self.block.basis
-        fields = []
-        for change in np.split(self.change, 3):
-            # The size is 1/s, so that neither term is lost to rounding.
-            size = np.sqrt(dots(change, change, self.comm)) + 1e-10
-            unit = scale(1 / size, change)
-            weights = self.block.weight * size / 2
-            fields.append(basis.density(self.x + unit, weights, on) - basis.density(self.x - unit, weights, on))
-        return np.array(fields)
+        change = np.split(self.change, 3)[axis]
+        # The size is 1/s, so that neither term is lost to rounding.
+        size = np.sqrt(dots(change, change, self.comm)) + 1e-10
+        unit = scale(1 / size, change)
+        weights = self.block.weight * size / 2
+        return self.block, np.concatenate([self.x + unit, self.x - unit]), np.concatenate([weights, -weights])
 
-    def _project(self, rows: Array) -> Array:
-        return self.h.metric.project_out(self.x, rows)
+    def _residual(self, images: Array) -> Array:
+        return self._occupied.residual(images, self.comm)
 
     def _solve(self, source: Array, start: Array | None, accuracy: float) -> tuple[Array, Array]:
-        """Conjugate gradients for each row of Q (H − ε_i) y = source. Returns y and the residual."""
+        """Conjugate gradients for each row of Q (H − ε_i S) y = source. Returns y and the residual."""
+
+        metric = self.h.metric
 
         def operator(rows: Array, levels: Array) -> Array:
-            return self._project(self.h(rows) - scale(levels, rows))
+            return self._residual(self.h(rows) - scale(levels, metric(rows)))
 
         preconditioner = np.tile(self.h.preconditioner(self.x), (3, 1))
         y = np.zeros_like(source) if start is None else start
@@ -86,7 +84,7 @@ class Sternheimer:
         direction = np.zeros_like(y)
         previous = np.ones(len(y))
         for _ in range(_MOST_STEPS):
-            z = self._project(preconditioner[rows] * residual[rows])
+            z = self._occupied.project_out(metric.precondition(preconditioner[rows], residual[rows]), self.comm)
             descent = dots(residual[rows], z, self.comm)
             if not (active := descent > bound).any():
                 return y, residual
@@ -103,14 +101,29 @@ class Sternheimer:
         return y, residual
 
 
-def _velocity(system: System, basis: PlaneWaves, x: Array) -> Array:
-    """∂H/∂k ψ for each direction. Every term's operator counts: the kinetic energy, and the nonlocal projectors."""
+def _k_derivatives(system: System, h: Hamiltonian, x: Array, levels: Array) -> tuple[Array, Array]:
+    """For each direction: ∂(H − εS)/∂k ψ, and what PAW's spheres add to the image of rψ.
 
-    def nudged(step: Array) -> Array:
-        moved = copy.copy(basis)  # It has the same G, at k + step.
-        moved.q = basis.q + step
-        moved.q2 = np.sum(moved.q**2, axis=1)
-        moved.kinetic = moved.q2 / 2
-        return np.sum([operator(x) for operator in system.block_on(moved).operators.values()], axis=0)
-
-    return np.concatenate([(nudged(step) - nudged(-step)) / (2 * _K_STEP) for step in _K_STEP * np.eye(3)])
+    The second is Σ |p_i⟩ [i q_ij ⟨∂p_j/∂k| + d_ij ⟨p_j|] ψ⟩, where d is the dipole that the smooth product of two
+    partial waves lacks (Gajdoš, Hummer, Kresse, Furthmüller and Bechstedt, Phys. Rev. B 73, 045112 (2006)).
+    """
+    block = h.block
+    excess = h.metric.excess
+    velocity = []
+    within_spheres = []
+    for axis, step in enumerate(_K_STEP * np.eye(3)):
+        above, below = (system.block_on(block.basis.nudged(sign * step), block.spin) for sign in (1, -1))
+        # The local potential does not depend on k.
+        images = [
+            sum((operator(x) for operator in near.operators.values()), h.potential.beyond_local(near, x))
+            - scale(levels, near.metric(x))
+            for near in (above, below)
+        ]
+        velocity.append((images[0] - images[1]) / (2 * _K_STEP))
+        if excess is None:
+            within_spheres.append(np.zeros_like(x))
+            continue
+        slope = (above.projectors[ONE_CENTRE].project(x) - below.projectors[ONE_CENTRE].project(x)) / (2 * _K_STEP)
+        dipoles = couple(system.compensation.dipoles(axis), excess.vectors.project(x))
+        within_spheres.append(excess.vectors.expand(1j * couple(excess.coupling, slope) + dipoles))
+    return np.concatenate(velocity), np.concatenate(within_spheres)

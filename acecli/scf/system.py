@@ -39,6 +39,7 @@ from acecli.xc.functional import Functional
 
 R = TypeVar("R")
 T = TypeVar("T", bound=Term)
+Filled = tuple[Block, Array, Array]  # This is a block, some of its orbitals, and the electrons in each.
 
 
 class System:
@@ -143,11 +144,16 @@ class System:
 
     def density(self, orbitals: Sequence[Array], occupations: Array) -> Density:
         """Collective. The density of the orbitals, with every part that a term needs."""
-        on = self.grid.for_orbitals(is_single(orbitals[0]))
         filled = []
         for block, x in zip(self.blocks, orbitals, strict=True):
             count = np.flatnonzero(occupations[block.key]).max(initial=-1) + 1
             filled.append((block, x[:count], block.weight * occupations[block.key][:count]))
+        with self.timers("density"):
+            return self.symmetrise(self.density_of(filled, is_single(orbitals[0])))
+
+    def density_of(self, filled: Sequence[Filled], single: bool) -> Density:
+        """Collective. The density of all ranks' rows as they are, without the symmetry that other k-points add."""
+        on = self.grid.for_orbitals(single)
 
         def charge(block: Block, x: Array, electrons: Array) -> Array:
             return block.basis.density(x, electrons, on)
@@ -155,48 +161,51 @@ class System:
         def tau(block: Block, x: Array, electrons: Array) -> Array:
             return np.sum([charge(block, gradient(block.basis, x, axis), electrons / 2) for axis in range(3)], axis=0)
 
-        with self.timers("density"):
-            fields = sum_and_difference(self.sum_on_grid(charge, filled, on))
-            taus = sum_and_difference(self.sum_on_grid(tau, filled, on)) if self.needs_tau else ABSENT
-            density = self.symmetrise(Density(fields, taus, self._atomic_matrices(filled)))
-            return density + Density(self.compensation.charges(density.atomic)) if self.compensation else density
+        fields = self._sum_on_grid(charge, filled, on)
+        taus = self._sum_on_grid(tau, filled, on) if self.needs_tau else ABSENT
+        atomic = self._atomic_matrices(filled)
+        if self.compensation:
+            fields += self.compensation.charges(atomic)
+        return Density(fields, taus, atomic)
 
-    def operator_of(self, potential: Potential) -> PotentialOperator:
+    def operator_of(self, potential: Potential, symmetrise: bool = True) -> PotentialOperator:
         """Collective. The operator on the orbitals that a derivative by the density stands for."""
         if self.compensation and len(potential.fields):
             # The orbitals also feel the local potential through the compensation charges that they give rise to.
             potential += Potential(atomic=self.compensation.matrices(potential.fields))
-        # A term's quadrature need not have the crystal's symmetry, but the operator must.
-        return PotentialOperator(self.grid, replace(potential, atomic=self._symmetric(potential.atomic)))
+        if symmetrise:
+            # A term's quadrature need not have the crystal's symmetry, but a ground state's operator must.
+            potential = replace(potential, atomic=self._symmetric(potential.atomic))
+        return PotentialOperator(self.grid, potential)
 
     @property
     def needs_tau(self) -> bool:
         return any(term.needs_tau for term in self.terms)
 
-    def sum_on_grid(
-        self, share: Callable[..., Array], items: Sequence[tuple[Any, ...]], on: FFTGrid, shape: tuple[int, ...] = ()
+    def _sum_on_grid(
+        self, share: Callable[[Block, Array, Array], Array], filled: Sequence[Filled], on: FFTGrid
     ) -> Array:
-        """Collective. The fields (*shape, channel, G) that are the sums over all ranks' items of `share(*item)`.
+        """The field (component, G) of which `share` gives each block's values on this rank."""
+        total = np.zeros((self.spins, *on.shape))
+        # Each thread takes one block at a time, so that few grids are held at once.
+        for first in range(0, len(filled), threads.count()):
+            some = filled[first : first + threads.count()]
+            for (block, _, _), part in zip(some, self.layout.each(lambda item: share(*item), some), strict=True):
+                total[block.spin] += part
+        return sum_and_difference(sum_of_shares(self.grid, total, on, self.world))
 
-        An item begins with its block, and its share is this rank's part of the values (*shape, *on.shape).
-        """
-        total = np.zeros((*shape, self.spins, *on.shape))
-        # Each thread takes one item at a time, so that few grids are held at once.
-        for first in range(0, len(items), threads.count()):
-            some = items[first : first + threads.count()]
-            for (block, *_), part in zip(some, self.layout.each(lambda item: share(*item), some), strict=True):
-                total[..., block.spin, :, :, :] += part
-        fields = sum_of_shares(self.grid, total.reshape(-1, *on.shape), on, self.world)
-        return fields.reshape(*shape, self.spins, -1)
-
-    def _atomic_matrices(self, filled: Sequence[tuple[Block, Array, Array]]) -> dict[Site, Array]:
-        totals: dict[Site, Array] = {}
+    def _atomic_matrices(self, filled: Sequence[Filled]) -> dict[Site, Array]:
+        totals = {}
+        for term, bases in self.atomic_bases.items():
+            for symbol, basis in bases.items():
+                size = sum(shell.size(self.spin.spinor) for shell in basis.shells)
+                atoms = len(self.problem.structure.species[symbol])
+                totals[Site(term, symbol)] = np.zeros((self.spins, atoms, size, size), complex)
         for block, x, electrons in filled:
             for term, projectors in block.projectors.items():
                 assert isinstance(projectors, Projectors)
                 for symbol, part in projectors.atomic_matrices(x, electrons).items():
-                    total = totals.setdefault(Site(term, symbol), np.zeros((self.spins, *part.shape), part.dtype))
-                    total[block.spin] += part
+                    totals[Site(term, symbol)][block.spin] += part
         return {site: sum_and_difference(self.layout.kpt_comm.sum(total)) for site, total in totals.items()}
 
     def symmetrise(self, density: Density) -> Density:
@@ -204,10 +213,10 @@ class System:
         return replace(density.map_fields(self.grid.symmetrise), atomic=self._symmetric(density.atomic))
 
     def _symmetric(self, atomic: Mapping[Site, Array]) -> dict[Site, Array]:
-        return {site: self._atomic_symmetry[site].average(matrices) for site, matrices in atomic.items()}
+        return {site: self.atomic_symmetry[site].average(matrices) for site, matrices in atomic.items()}
 
     @cached_property
-    def _atomic_symmetry(self) -> dict[Site, AtomicSymmetry]:
+    def atomic_symmetry(self) -> dict[Site, AtomicSymmetry]:
         structure = self.problem.structure
         return {
             Site(term, symbol): AtomicSymmetry(

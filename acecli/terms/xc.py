@@ -50,10 +50,7 @@ class Semilocal(Term):
         if not self.functional.components:
             return Contribution()
         energy, derivatives, _ = self._derivatives(self._fields(density))
-        potential = Potential.of_channels(self._on_waves(derivatives))
-        if self._compensation:
-            potential -= Potential(atomic=self._compensation.matrices(potential.fields))
-        return Contribution(self.world.total(energy), potential)
+        return Contribution(self.world.total(energy), self._potential(self._on_waves(derivatives)))
 
     def forces(self, electrons: Electrons) -> Array:
         """A core correction moves with the atoms, and so do the compensation charges that are left out."""
@@ -95,11 +92,22 @@ class Semilocal(Term):
         # The grid need not have the crystal's symmetry, but the potential of a symmetrised density must.
         return self.grid.symmetrise(self._sharing.from_points(derivatives))
 
-    def _fields(self, density: Density) -> Array:
-        """Each channel's smooth density with its share of the core, on this rank's points."""
+    def _smooth_channels(self, density: Density) -> Array:
+        """Each channel's density without the compensation charges, as (channel, G)."""
         if self._compensation:
             density = Density(density.fields - self._compensation.charges(density.atomic))
-        channels = density.by_channel()
+        return density.by_channel()
+
+    def _potential(self, channels: Array) -> Potential:
+        """The transpose of `_smooth_channels`."""
+        potential = Potential.of_channels(channels)
+        if self._compensation:
+            potential -= Potential(atomic=self._compensation.matrices(potential.fields))
+        return potential
+
+    def _fields(self, density: Density) -> Array:
+        """Each channel's smooth density with its share of the core, on this rank's points."""
+        channels = self._smooth_channels(density)
         return self._on_points(channels + self.core / len(channels))
 
     def _on_points(self, channels: Array) -> Array:

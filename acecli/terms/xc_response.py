@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
-from acecli.electrons.density import Density
+from acecli.electrons.density import Density, Potential
 from acecli.model.problem import Problem
 from acecli.parallel.comm import Communicator
 from acecli.terms.xc import Semilocal
@@ -34,7 +33,7 @@ class SemilocalResponse(Semilocal):
         filled = fields[:, 0] > _THINNEST
         self._second *= filled[:, None, None, None] * filled[:, None]
 
-    def __call__(self, change: Array) -> Array:
-        """δv_xc for δρ, both as (channel, G). Neither is given the symmetry of the crystal."""
-        derivatives = np.einsum("sfp,sftgp->tgp", self._on_points(change), self._second)
-        return self._sharing.from_points(np.ascontiguousarray(derivatives))
+    def __call__(self, change: Density) -> Potential:
+        """The change of the potential. Neither it nor that of the density is given the symmetry of the crystal."""
+        derivatives = np.einsum("sfp,sftgp->tgp", self._on_points(self._smooth_channels(change)), self._second)
+        return self._potential(self._sharing.from_points(np.ascontiguousarray(derivatives)))
