@@ -118,10 +118,14 @@ class PawData:
         return np.repeat(np.arange(len(self.ls)), [2 * l + 1 for l in self.ls])
 
     @cached_property
+    def harmonic_of(self) -> Array:
+        """The index L of each function's harmonic."""
+        return np.concatenate([np.arange(l**2, (l + 1) ** 2) for l in self.ls])
+
+    @cached_property
     def gaunt(self) -> Array:
         """The integrals (L, i, j) of the harmonics."""
-        harmonic = np.concatenate([np.arange(l**2, (l + 1) ** 2) for l in self.ls])
-        return gaunt_coefficients(max(self.ls))[:, harmonic][:, :, harmonic]
+        return gaunt_coefficients(max(self.ls))[:, self.harmonic_of][:, :, self.harmonic_of]
 
     def by_function(self, matrix: Array) -> Array:
         """The matrix (i, j) of a spherical operator, from its matrix between the partial waves."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.basis.fft_grid import FFTGrid
+from acecli.postscf.all_electron import all_electron_density
 from acecli.postscf.ground_state import GroundState
 
 
@@ -22,6 +23,8 @@ def densities(ground: GroundState) -> Iterator[Field]:
     yield Field("density", "Valence electron density, 1/bohr^3", n)
     if m:
         yield Field("spin_density", "Spin density, up minus down, 1/bohr^3", m[0])
+    if all(pseudo.paw for pseudo in ground.system.problem.pseudopotentials.values()):
+        yield Field("all_electron_density", "All-electron density, 1/bohr^3", all_electron_density(ground))
 
 
 def orbitals(ground: GroundState, bands: tuple[int, ...]) -> Iterator[Field]:
@@ -30,6 +33,8 @@ def orbitals(ground: GroundState, bands: tuple[int, ...]) -> Iterator[Field]:
     real = system.bases[0].real
     kpoint = ", ".join(f"{k:g}" for k in system.mesh.kpoints[0])
     quantity = "psi, 1/bohr^(3/2)" if real else "|psi|^2, 1/bohr^3"
+    if system.compensation:
+        quantity = f"the smooth part of {quantity}"
     for band in bands:
         for spin, word in enumerate([""] if system.spins == 1 else ["up", "down"]):
             name = "_".join(filter(None, ["orbital" if real else "orbital_density", str(band), word]))

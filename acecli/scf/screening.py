@@ -11,7 +11,6 @@ from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
 from acecli.basis.fft_grid import plain_grid
 from acecli.basis.sphere import positions_in
-from acecli.electrons.block import Block
 from acecli.electrons.occupations import FULL, LIGHT, gap
 from acecli.model.symmetry import Symmetry
 from acecli.numerics.subspace import is_single
@@ -100,11 +99,8 @@ def _states_at_fermi_level(system: System, state: State) -> Array:
     width = max(system.tuning.fermi_window, system.problem.electrons.smearing_width)
     distances = (state.eigenvalues - np.array(state.filling.fermi)[:, None, None]) / width
     weights = np.exp(-(distances**2))
-    on = system.grid.for_orbitals(is_single(state.orbitals[0]))
-
-    def share(block: Block, x: Array) -> Array:
+    filled = []
+    for block, x in zip(system.blocks, state.orbitals, strict=True):
         near = weights[block.key] > LIGHT
-        return block.basis.density(x[near], block.weight * weights[block.key][near] / (width * np.sqrt(np.pi)), on)
-
-    channels = system.sum_on_grid(share, list(zip(system.blocks, state.orbitals, strict=True)), on)
-    return system.grid.symmetrise(channels.sum(axis=0, keepdims=True))[0]
+        filled.append((block, x[near], block.weight * weights[block.key][near] / (width * np.sqrt(np.pi))))
+    return system.grid.symmetrise(system.density_of(filled, is_single(state.orbitals[0])).fields[:1])[0]

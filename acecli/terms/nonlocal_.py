@@ -26,12 +26,14 @@ def diagonal_form(pseudo: Pseudopotential) -> Iterator[tuple[Shell, float]]:
 
 
 def projector_count(problem: Problem) -> int:
+    """The number of atom-centred functions at one k-point, PAW's among them."""
     spinor = problem.electrons.spin.spinor
-    return sum(
-        len(atoms) * shell.size(spinor)
-        for symbol, atoms in problem.structure.species.items()
-        for shell, _ in diagonal_form(problem.pseudopotentials[symbol])
-    )
+    count = 0
+    for symbol, atoms in problem.structure.species.items():
+        pseudo = problem.pseudopotentials[symbol]
+        count += len(atoms) * sum(shell.size(spinor) for shell, _ in diagonal_form(pseudo))
+        count += len(atoms) * spinor * len(pseudo.paw.wave_of) if pseudo.paw else 0
+    return count
 
 
 class Nonlocal(Term):

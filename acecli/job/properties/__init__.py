@@ -46,7 +46,7 @@ PROPERTIES = (
     Property(
         "cubes",
         lambda deck: deck.output.density or deck.output.orbitals,
-        files=r"(density|spin_density|orbital_[\w-]+)\.cube",
+        files=r"((spin_|all_electron_)?density|orbital_[\w-]+)\.cube",
     ),
     Property("projections", lambda deck: deck.output.projections, files=r"(pdos|characters)\.csv"),
     Property("dielectric", lambda deck: deck.output.dielectric, key="dielectric_tensor"),

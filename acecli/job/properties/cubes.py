@@ -10,7 +10,9 @@ from acecli.postscf import fields
 
 
 def files(context: Context, _: Results) -> Iterator[File]:
-    deck, ground, problem = context.deck, context.ground, context.ground.system.problem
+    deck = context.deck
+    ground = context.ground
+    problem = ground.system.problem
     densities = fields.densities(ground) if deck.output.density else ()
     for field in itertools.chain(densities, fields.orbitals(ground, deck.output.orbitals)):
         text = cube_text(deck.title, field.description, problem.structure, problem.valences, field.values)
