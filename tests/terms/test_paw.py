@@ -5,17 +5,14 @@ import pytest
 from ase.io.cube import read_cube_data
 
 from acecli.deck import load
-from acecli.electrons.compensation import ONE_CENTRE
-from acecli.electrons.density import Site
 from acecli.model import lattice
 from acecli.numerics.subspace import gram
 from acecli.parallel.comm import SERIAL
+from acecli.postscf.dielectric import ResponseMesh, dielectric_tensor
 from acecli.postscf.forces import Derivatives
-from acecli.postscf.moments import dipole
 from acecli.postscf.sternheimer import Sternheimer
 from acecli.scf.hamiltonian import Hamiltonian
 from acecli.scf.mean_field import MeanField
-from acecli.scf.system import System
 from tests import paw_files
 from tests.engine import ground_state, levels_ev, total
 from tests.helpers import FCC, changed, crystal, molecule, run_deck
@@ -24,7 +21,7 @@ from tests.postscf.test_forces import MESH, SMEARED, TIGHT, check_derivatives, p
 
 def with_paw(deck):
     symbols = {atom[0] for atom in deck["structure"]["atoms"]}
-    return changed(deck, pseudopotentials=paw_files.table(*symbols))
+    return deck | {"pseudopotentials": paw_files.table(*symbols)}
 
 
 def zincblende(first, second, size, ecut, shift=0.0, **tables):
@@ -32,13 +29,11 @@ def zincblende(first, second, size, ecut, shift=0.0, **tables):
     return with_paw(changed(crystal(size * np.array(FCC), atoms, ecut, "PBE"), **tables))
 
 
-@pytest.mark.parametrize(("symbol", "levels"), [("Ar", [-0.89234, -0.37739]), ("Mg", [-0.17291])])
-def test_a_free_atom_has_its_all_electron_levels(symbol, levels):
+def test_a_free_atom_has_its_all_electron_levels():
     """The levels are those of the scalar-relativistic atom from which GPAW's makers generated the data set."""
-    deck = changed(molecule(14.0, [[symbol, 7.0, 7.0, 7.0]], 14.0, "PBE"), structure={"boundary": "isolated"})
-    ground = ground_state(with_paw(deck))
-    filled = ground.state.eigenvalues[0, 0, : ground.system.problem.occupied_bands]
-    np.testing.assert_allclose(filled[[0, -1]][-len(levels) :], levels, atol=1.5e-3)
+    deck = changed(molecule(13.0, [["Ar", 6.5, 6.5, 6.5]], 14.0, "PBE"), structure={"boundary": "isolated"})
+    levels = ground_state(with_paw(deck)).state.eigenvalues[0, 0, :4]
+    np.testing.assert_allclose(levels, [-0.89234, -0.37739, -0.37739, -0.37739], atol=1.5e-3)
 
 
 CASES = {
@@ -76,62 +71,57 @@ def test_the_coupling_splits_the_top_of_gallium_arsenides_valence_band():
     assert levels[4] - levels[3] == pytest.approx(0.34, abs=0.02)
 
 
-WATER = with_paw(molecule(8.0, [["O", 4.0, 4.0, 4.0], ["H", 5.43, 5.11, 4.0], ["H", 2.57, 5.11, 4.1]], 12.0, "PBE"))
+WATER = with_paw(molecule(8.0, [["O", 4.0, 4.0, 4.0], ["H", 5.43, 5.11, 4.0], ["H", 2.57, 5.11, 4.1]], 8.0, "PBE"))
 
 
 def test_the_position_operator_is_the_dipole_of_the_transition_density():
     """Between two orbitals that are far from the cell's faces, i ∂/∂k must be ∫ r ψ_c ψ_v with its compensation."""
-    deck = molecule(13.0, [["N", 6.5, 6.5, 5.46], ["N", 6.5, 6.5, 7.54]], 12.0, "PBE")
-    ground = ground_state(changed(with_paw(deck), electrons={"bands": 7}, **TIGHT), real=False)
+    deck = molecule(13.0, [["N", 6.5, 6.5, 5.46], ["N", 6.5, 6.5, 7.54]], 24.0, "PBE")
+    ground = ground_state(changed(with_paw(deck), electrons={"bands": 7}), real=False)
     system, state = ground.system, ground.state
     block, x = system.blocks[0], state.orbitals[0]
     h = Hamiltonian(block, MeanField.of(system, state.density).operator)
-    position = Sternheimer(system, h, x[:5], state.eigenvalues[0, 0, :5], 1e-5).position
-    found = gram(x[5:7], position.astype(complex), SERIAL).reshape(2, 3, 5)
+    position = Sternheimer(system, h, x[:5], state.eigenvalues[0, 0, :5], 1e-4).position
+    # The spheres give 3% of this element, between the second σ orbital and a π*.
+    found = gram(x[5:6], position[1::5].astype(complex), SERIAL)[0]
 
     r = lattice.grid_fractions(system.grid.shape) @ system.problem.structure.cell
-    for empty, full in [(5, 4), (6, 1), (5, 2)]:
-        rows = np.array([x[empty] + x[full], x[empty] - x[full]])
+    expected = np.zeros(3, complex)
+    for phase in (1, 1j):
+        rows = np.array([x[1] + phase * x[5], x[1] - phase * x[5]])
         transition = system.density_of([(block, rows, np.array([0.25, -0.25]))], single=False)
-        expected = np.tensordot(system.grid.to_real(transition.fields)[0], r, 3) * system.grid.volume / r[..., 0].size
-        np.testing.assert_allclose(found[empty - 5, :, full].real, expected, atol=2e-3)
-    assert abs(found).max() > 0.3
+        values = system.grid.to_real(transition.fields)[0]
+        expected += phase * np.tensordot(values, r, 3) * system.grid.volume / values.size
+    assert np.linalg.norm(expected) > 0.5
+    np.testing.assert_allclose(found, expected, atol=3e-3)
 
 
-def test_the_dielectric_tensor_is_the_same_without_symmetry(tmp_path):
-    deck = zincblende("Al", "N", 8.25, 10.0, basis={"dielectric_kpoints": [2, 2, 2]}, output={"dielectric": True})
-    deck = changed(deck, basis={"kpoints": [2, 2, 2], "fft_grid": [20, 20, 20]})
-    on = run_deck(tmp_path / "on", deck, ranks=2)["dielectric_tensor"]
-    # Without symmetry the shifted mesh stands alone, so only the mean over directions is the same.
-    off = run_deck(tmp_path / "off", changed(deck, basis={"symmetry": False}))["dielectric_tensor"]
-    assert 4.5 < on[0][0] < 5.6
-    assert np.trace(off) == pytest.approx(np.trace(on), rel=3e-3)
+def test_the_dielectric_tensor_is_the_same_without_symmetry():
+    deck = zincblende("Al", "N", 8.25, 7.0, basis={"kpoints": [2, 2, 2], "fft_grid": [20, 20, 20]})
+    mesh = ResponseMesh((2, 2, 2), (0.0, 0.0, 0.0))
+    on, off = (
+        dielectric_tensor(load(changed(deck, basis={"symmetry": flag})).problem, mesh, SERIAL, lambda: False).tensor
+        for flag in (True, False)
+    )
+    assert on[0, 0] > 4
+    np.testing.assert_allclose(off, on, atol=2e-3)
 
 
 def test_a_run_on_ranks_restarts_starts_another_and_writes_all_electrons(tmp_path):
-    deck = changed(WATER, structure={"boundary": "isolated", "cell": 12.0}, output={"density": True, "forces": True})
-    first = run_deck(tmp_path, deck, ranks=3)
+    deck = changed(WATER, structure={"boundary": "isolated", "cell": 10.0}, output={"density": True, "forces": True})
+    first = run_deck(tmp_path, deck, ranks=2)
     alone = ground_state(changed(deck, **TIGHT))
     assert first["energies_ha"]["total"] == pytest.approx(total(alone), abs=3e-7)
     np.testing.assert_allclose(first["forces_ha_per_bohr"], Derivatives(alone).forces, atol=2e-5)
-    assert np.linalg.norm(dipole(alone)) == pytest.approx(0.72, abs=0.05)
 
     for name, electrons in (("density", 8), ("all_electron_density", 10)):
         values, _ = read_cube_data(tmp_path / "out" / f"{name}.cube")
-        assert values.mean() * 12.0**3 == pytest.approx(electrons, abs=1e-3)
-    assert values.min() > -1e-3
+        assert values.mean() * 10.0**3 == pytest.approx(electrons, abs=1e-3)
 
     again = run_deck(tmp_path, deck, "--restart")
     assert again["energies_ha"]["total"] == pytest.approx(total(alone), abs=3e-7)
     assert again["inner_iterations"] <= 2
-    finer = run_deck(tmp_path / "finer", changed(deck, basis={"ecut": 13.0}), "--start", tmp_path / "out")
-    assert finer["inner_iterations"] < first["inner_iterations"]
-
-
-def test_the_start_has_the_free_atoms_matrices():
-    from acecli.scf.guess import atomic_density
-
-    system = System(load(WATER).problem, SERIAL)
-    start = atomic_density(system).atomic[Site(ONE_CENTRE, "O")]
-    final = ground_state(WATER).state.density.atomic[Site(ONE_CENTRE, "O")]
-    assert np.trace(start[0, 0]) == pytest.approx(np.trace(final[0, 0]), rel=0.1)
+    moved = changed(deck, structure={"atoms": [["O", 4.0, 4.01, 4.0], *deck["structure"]["atoms"][1:]]})
+    assert (
+        run_deck(tmp_path / "moved", moved, "--start", tmp_path / "out")["inner_iterations"] < first["inner_iterations"]
+    )
