@@ -43,7 +43,9 @@ class Runner:
         if code.startswith("pw.x"):
             text = pwx.input_text(deck, None, 2 if code == PWX_LOW else None, tight=False)
             return (pwx.run_with_ph if code == PHX else pwx.run)(deck, text, folder, self.env) | about
-        keys = portable(path, deck, code == BASELINE)
+        if code == BASELINE and self.baseline:  # It may not know every key of today's decks.
+            path = self.baseline / "benchmarks" / "decks" / path.name
+        keys = portable(path, deck)
         found = self.acecli(keys, settings, folder, code == BASELINE) | about
         if code == BASELINE and deck.relax and ours:  # Two relaxations end a little apart.
             moved = keys | {"structure": ours["structure"]}
@@ -78,11 +80,9 @@ class Runner:
         return float(number) * {"s": 1, "min": 60, "h": 3600, "days": 86400}[unit]
 
 
-def portable(path: Path, deck: Deck, old: bool) -> dict[str, Any]:
-    """The deck's own tables. An `old` acecli may know neither the family of potentials nor `electrons.spin`."""
+def portable(path: Path, deck: Deck) -> dict[str, Any]:
+    """The deck's own tables, with a family's files named, as an earlier acecli may not know the family."""
     keys = records.read_toml(path)
-    if old:
-        keys["electrons"].pop("spin", None)
     if files := pwx.potential_files(deck):
         keys["pseudopotentials"] = {symbol: str(file) for symbol, file in files.items()}
     return keys
@@ -143,7 +143,7 @@ def arguments() -> argparse.Namespace:
     names = [*plan.CASES, *plan.FEATURES, "pairs"]
     parser = records.parser(__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join(names)}")
-    parser.add_argument("--baseline", type=Path, metavar="DIR", help="a folder that holds an earlier `acecli` package")
+    parser.add_argument("--baseline", type=Path, metavar="DIR", help="a built checkout of an earlier acecli")
     parser.add_argument("--resume", action="store_true", help="keep what these rows have measured already")
     parser.add_argument("--only", action="append", choices=CODES, help="time this program; may be repeated")
     parser.add_argument("--keep-blas", action="store_true", help="keep OPENBLAS_CORETYPE, if it is set")
@@ -151,8 +151,8 @@ def arguments() -> argparse.Namespace:
     args = parser.parse_args()
     if unknown := set(args.rows) - set(names):
         parser.error(f"there is no row {', '.join(sorted(unknown))}; the rows are {', '.join(names)}")
-    if args.baseline and not (args.baseline / "acecli" / "__main__.py").exists():
-        parser.error(f"{args.baseline} holds no acecli package; make one with `pip install --no-deps --target DIR .`")
+    if args.baseline and not (args.baseline / "benchmarks" / "decks").exists():
+        parser.error(f"{args.baseline} is not a checkout of acecli: it has no benchmarks/decks")
     args.rows = args.rows or names
     return args
 
