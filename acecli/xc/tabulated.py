@@ -81,7 +81,7 @@ def _interpolate(table: Array, rho: Array, sigma: Array) -> tuple[Array, Array, 
 
 @dataclass(frozen=True)
 class Tabulated(Functional):
-    """With spin, exchange comes from the same table, through E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓].
+    """With spin, a bounded exchange comes from the same table, through E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓].
 
     The correlation of PBE and PBEsol is then computed from its formula, and any other is left to LibXC.
     """
@@ -94,9 +94,9 @@ class Tabulated(Functional):
 
     @cached_property
     def _exchange(self) -> tuple[Component, ...]:
-        return tuple(
-            c for c in self.components if c.needs_gradient and (i := libxc.info(c.name)) and i.kind == libxc.EXCHANGE
-        )
+        """The components that each spin has by itself. An unbounded one also looks at the other spin: see `vacuum`."""
+        bounded = (c for c in self.components if c.needs_gradient and not c.unbounded)
+        return tuple(c for c in bounded if (info := libxc.info(c.name)) and info.kind == libxc.EXCHANGE)
 
     def evaluate(self, rho: Array, sigma: Array | None) -> tuple[Array, Array, Array | None]:
         assert sigma is not None

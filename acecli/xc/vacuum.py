@@ -1,13 +1,15 @@
 """What keeps a GGA that grows without bound with the reduced gradient s from upsetting an SCF in the vacuum.
 
 Becke's exchange is the best known of these. Where the density ρ goes to zero at a finite slope, its potential goes as
-|∇ρ|/(ρ ln²ρ), and digs a well of any depth at a single point of the grid. An atom's own tail never does that, but two
+|∇ρ|/(ρ ln²ρ), and digs a well of any depth at a single point of the grid. An atom's own tail never does that, but three
 things in a plane-wave code do:
 
 - Rounding and mixing leave noise on a thin density. So s levels off, at values that no tail with any weight reaches.
 - A core density that is cut off in G has ripples throughout the cell. So it fades out where they would be all of ρ.
+- Outside the core of an alkali atom, all that is left of one spin is the ripples of a core orbital, with their nodes.
+  So a spin that is scarce beside the other loses its gradient.
 
-Both belong to the energy, whose exact derivatives the potential, the forces and the stress remain. Neither changes a
+All belong to the energy, whose exact derivatives the potential, the forces and the stress remain. None changes a
 dense solid, or a functional that levels off by itself, as PBE does.
 """
 
@@ -28,6 +30,7 @@ S_PER_GRADIENT = 1 / (2 * (3 * np.pi**2) ** (1 / 3))  # This times |∇ρ|/ρ^(4
 STEEPEST = 1000.0
 
 _PROBES = np.array([[1e-9], [1e-4]])  # A functional's growth is probed at these densities. LYP's dies out at the first.
+_SCARCE = 1e-4  # A spin with less than this share of the other's density loses its gradient.
 _RIPPLE_RADIUS = 4.0  # The ripples of a core are estimated this many bohr from its atom, where the vacuum begins.
 _FADE = (2.0, 20.0)  # The core is absent below the first of these multiples of its ripples, and whole above the second.
 
@@ -41,7 +44,10 @@ def is_unbounded(name: str, parameters: libxc.Parameters) -> bool:
 
 
 def evaluate_levelled(name: str, parameters: libxc.Parameters, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
-    """As `libxc.evaluate`, with each spin's gradient shortened so that ln(s/STEEPEST) becomes its own tanh."""
+    """As `libxc.evaluate`, with each spin's gradient shortened so that ln(s/STEEPEST) becomes its own tanh.
+
+    The gradient of a spin that is scarce beside the other is shortened further, down to nothing.
+    """
     spins = rho.shape[1]
     filled = rho > 0
     own_rho = np.where(filled, rho, 1.0)
@@ -50,6 +56,9 @@ def evaluate_levelled(name: str, parameters: libxc.Parameters, rho: Array, sigma
     excess = np.log(np.maximum(s / STEEPEST, 1.0))
     levelled = np.tanh(excess)
     shortening = np.exp(levelled - excess)
+    if spins == 2:
+        abundance = np.minimum(own_rho / np.maximum(_SCARCE * rho[:, ::-1], 1e-100), 30.0)  # At 30 its tanh is 1.
+        shortening *= np.tanh(abundance)
     scale = shortening**2 if spins == 1 else shortening[:, [0, 0, 1]] * shortening[:, [0, 1, 1]]
     epsilon, v_rho, v_sigma = libxc.evaluate(name, parameters, rho, scale * sigma)
     assert v_sigma is not None
@@ -61,6 +70,9 @@ def evaluate_levelled(name: str, parameters: libxc.Parameters, rho: Array, sigma
     by_log_s = -(levelled**2) * by_log_shortening
     v_rho -= 4 / 3 * by_log_s / own_rho
     v_sigma[:, ::2] += by_log_s / (2 * own_sigma)
+    if spins == 2:
+        by_log_abundance = 2 * abundance / np.sinh(2 * abundance) * by_log_shortening
+        v_rho += (by_log_abundance - by_log_abundance[:, ::-1]) / own_rho
     return epsilon, v_rho, v_sigma
 
 

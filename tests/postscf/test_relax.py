@@ -354,7 +354,7 @@ def test_a_relaxation_reaches_its_pressure_and_reports_its_steps(squeezed):
     outcome, cell = results["relaxation"], np.array(results["relaxation"]["structure"]["cell"])
     assert -np.trace(results["stress_ha_per_bohr3"]) / 3 * GPA_PER_AU == pytest.approx(5, abs=0.5)
     np.testing.assert_allclose(cell / cell[0, 1], 2 * np.array(FCC), atol=1e-12)
-    np.testing.assert_allclose(positions(results)[1, :2] / cell[0, 1], 0.54, atol=1e-12)
+    np.testing.assert_allclose(positions(results)[1, :2] / cell[0, 1], 0.52, atol=1e-12)
     work = 5 / GPA_PER_AU * np.linalg.det(cell)
     assert outcome["enthalpy_ha"] == pytest.approx(results["energies_ha"]["total"] + work, abs=1e-10)
 

@@ -19,9 +19,10 @@ from tests.engine import ground_state, levels_ev, total
 from tests.helpers import changed, molecule, water
 
 
-def steep(spins, s):
+def steep(spins, s, minority=1.0):
     random = np.random.default_rng(3)
     rho = 10 ** random.uniform(-9, -6, len(s)) * random.uniform(0.3, 1, (spins, len(s)))
+    rho[0] /= minority
     directions = random.normal(size=(spins, 3, len(s)))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     gradient = directions * (s * rho * np.cbrt(spins * rho) / S_PER_GRADIENT)[:, None]
@@ -45,11 +46,11 @@ def test_becke_exchange_is_libxcs_up_to_the_steepest_gradient_and_bounded_beyond
     assert abs(functional.evaluate(rho, sigma)[1] / np.cbrt(rho)).max() < STEEPEST
 
 
-@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize(("spins", "minority"), [(1, 1), (2, 1), (2, 1e-4)], ids=["no spin", "spin", "scarce spin"])
 @pytest.mark.parametrize("name", ["B3LYP", "GGA_C_WL"])
-def test_the_levelled_derivatives_match_finite_differences(name, spins):
+def test_the_levelled_derivatives_match_finite_differences(name, spins, minority):
     functional = resolve_functional(name)
-    inputs = steep(spins, np.geomspace(STEEPEST / 2, 100 * STEEPEST, 20))
+    inputs = steep(spins, np.geomspace(STEEPEST / 2, 100 * STEEPEST, 20), minority)
     e, *derivatives = functional.evaluate(*inputs)
     for which, derivative in enumerate(derivatives):
         for row in range(len(derivative)):
@@ -99,6 +100,12 @@ def test_forces_and_stress_follow_the_faded_core(charge):
     slope = (total(with_core(deck, strain, shift)) - total(with_core(deck, -strain, -shift))) / 2
     expected = np.sum(found.stress * strain) * found.structure.volume - np.sum(found.forces * shift)
     assert slope == pytest.approx(expected, abs=2e-10)
+
+
+def test_a_scarce_spin_feels_no_well_from_its_gradient():
+    rho, sigma = steep(2, np.geomspace(10, 1e4, 20), minority=1e-8)
+    becke, slater = (resolve_functional(name).evaluate(rho, sigma)[1][1] for name in ("GGA_X_B88", "LDA_X"))
+    assert becke == pytest.approx(slater, abs=1e-3)
 
 
 def test_the_thin_spin_of_a_lithium_atom_does_not_hold_up_the_scf():
