@@ -17,7 +17,7 @@ _S_TO_D = {"Cr": 1, "Cu": 1, "Nb": 1, "Mo": 1, "Ru": 1, "Rh": 1, "Pd": 2, "Ag": 
 _F_TO_D = {"La": 1, "Ce": 1, "Gd": 1, "Ac": 1, "Th": 2, "Pa": 1, "U": 1, "Np": 1, "Cm": 1}
 
 
-class Shell(NamedTuple):
+class ElectronShell(NamedTuple):
     n: int
     l: int
     electrons: float
@@ -43,7 +43,7 @@ def _ground_state(symbol: str) -> dict[tuple[int, int], float]:
     return shells
 
 
-def valence_shells(symbol: str, valence: float) -> list[Shell]:
+def valence_shells(symbol: str, valence: float) -> list[ElectronShell]:
     """The shells that hold the outermost `valence` electrons of the neutral atom, innermost first."""
     shells = _ground_state(symbol)
     period = max(n for n, _ in shells)
@@ -66,4 +66,4 @@ def valence_shells(symbol: str, valence: float) -> list[Shell]:
     taken.setdefault((period, 0), 0)
     lowest_open = min((shell for shell in taken if taken[shell] < 4 * shell[1] + 2), key=_MADELUNG.index, default=None)
     taken[lowest_open or (period, 0)] += left
-    return [Shell(n, l, electrons) for (n, l), electrons in sorted(taken.items())]
+    return [ElectronShell(n, l, electrons) for (n, l), electrons in sorted(taken.items())]

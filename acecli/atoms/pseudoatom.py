@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.atoms.elements import Shell
+from acecli.atoms.elements import ElectronShell
 from acecli.atoms.gaussians import GaussianSum, decay, laguerre, polynomial
 from acecli.atoms.pseudopotential import AtomicOrbital, Channel, Radial
 from acecli.xc.functional import Functional
@@ -120,7 +120,7 @@ def solve_pseudoatom(
     local: Radial,
     channels: Sequence[Channel],
     core: Radial | None,
-    shells: Sequence[Shell],
+    shells: Sequence[ElectronShell],
     functional: Functional,
     tolerance: float = 1e-3,
 ) -> PseudoAtom:

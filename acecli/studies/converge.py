@@ -21,7 +21,7 @@ from acecli.job.agreement import require_same, require_same_deck
 from acecli.parallel.comm import Communicator
 from acecli.studies import ladder
 from acecli.studies.targets import Target, require_quantity
-from acecli.studies.trials import Trial, Trials
+from acecli.studies.trials import TrialRun, Trials
 
 TABLE = "converge.csv"
 PICTURE = "converge.png"
@@ -35,7 +35,7 @@ MOST_FAILURES = 2
 @dataclass
 class Stage:
     name: str  # It is "cutoff", "mesh" or "check".
-    trials: list[Trial] = field(default_factory=list)
+    trials: list[TrialRun] = field(default_factory=list)
     values: list[Array] = field(default_factory=list)
     chosen: int | None = None
 
@@ -59,7 +59,7 @@ class Search:
         self.say = say
         self.stages: list[Stage] = []
 
-    def run(self) -> Trial:
+    def run(self) -> TrialRun:
         cutoffs = refinement.cutoffs(self.deck)
         meshes = list(refinement.meshes(self.deck))
         if len(cutoffs) <= WITNESSES:
@@ -73,7 +73,7 @@ class Search:
             found = self._climb("check", (Setting(higher, fine) for higher in cutoffs if higher >= ecut), failures=0)
         return found
 
-    def _first_cutoff(self, cutoffs: list[float], meshes: list[Shape]) -> Trial:
+    def _first_cutoff(self, cutoffs: list[float], meshes: list[Shape]) -> TrialRun:
         """On the coarsest mesh that gives values."""
         *doubtful, last = meshes[: MOST_FAILURES + 1]
         for mesh in doubtful:
@@ -83,7 +83,7 @@ class Search:
                 self.stages.pop()
         return self._climb("cutoff", (Setting(ecut, last) for ecut in cutoffs), failures=0)
 
-    def _climb(self, name: str, settings: Iterable[Setting], failures: int) -> Trial:
+    def _climb(self, name: str, settings: Iterable[Setting], failures: int) -> TrialRun:
         """The first setting whose error is within the share. Up to `failures` runs may end without a value."""
         stage = Stage(name)
         quantity = self.target.quantity
@@ -166,7 +166,7 @@ def _rounded(number: float) -> str:
     return f"{float(f'{number:.2g}'):g}"
 
 
-def _progress(stage: Stage, trial: Trial, value: Array | None, target: Target) -> str:
+def _progress(stage: Stage, trial: TrialRun, value: Array | None, target: Target) -> str:
     quantity = target.quantity
     setting = trial.setting
     if value is None:
@@ -179,7 +179,7 @@ def _progress(stage: Stage, trial: Trial, value: Array | None, target: Target) -
     return f"  {stage.name:<7}{setting.ecut:>5g} Ha  {setting.mesh:<10}{outcome:<32}{cost:>8}"
 
 
-def _no_value(trial: Trial) -> str:
+def _no_value(trial: TrialRun) -> str:
     run = f"The run at {trial.setting.ecut:g} Ha on the mesh {trial.setting.mesh}, in {trial.folder},"
     if trial.results["converged"]:
         return f"{run} has no gap. For a metal, converge the energy or the stress."

@@ -19,7 +19,7 @@ from acecli.studies.targets import Target
 
 
 @dataclass(frozen=True)
-class Trial:
+class TrialRun:
     setting: Setting
     folder: Path
     results: Results
@@ -38,13 +38,13 @@ class Trials:
         self._started = time.perf_counter()
         self._latest: Path | None = None  # This folder's checkpoint starts the next run.
 
-    def __call__(self, setting: Setting) -> Trial:
+    def __call__(self, setting: Setting) -> TrialRun:
         """A run that has ended, though perhaps without converging. One that is stopped raises NotConvergedError."""
         deck = read_on_every_rank(self.world, lambda: self._deck_at(setting))
         folder = self.folder / f"ecut{setting.ecut:g}_k{'x'.join(map(str, setting.kpoints))}"
         stored, resumable = self.world.broadcast(self.world.together(lambda: self._earlier(deck, folder)))
         if stored:
-            return Trial(setting, folder, stored, reused=True)
+            return TrialRun(setting, folder, stored, reused=True)
         if deck.walltime is not None:
             deck = replace(deck, walltime=deck.walltime - (time.perf_counter() - self._started))
         found = execute(deck, self.world, folder, resumable, self.threads, start=self._latest)
@@ -53,7 +53,7 @@ class Trials:
         if found["converged"]:
             self.discard_checkpoint()
             self._latest = folder if self.world.broadcast((folder / files.CHECKPOINT).exists()) else None
-        return Trial(setting, folder, found, reused=False)
+        return TrialRun(setting, folder, found, reused=False)
 
     def discard_checkpoint(self) -> None:
         """Checkpoints are large, and a finished run needs its own only until the next has started from it."""

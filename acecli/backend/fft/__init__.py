@@ -1,4 +1,4 @@
-"""Transforms between plane waves and the real-space grid, and the exchange pair loop. See docs/kernel.md."""
+"""Transforms between plane waves and the real-space grid, and the exchange pair loop. See docs/developer/kernel.md."""
 
 from acecli.backend.fft.pairs import PairSolver, PreparedKernel
 from acecli.backend.fft.sizes import best_shape, cost, fast_sizes, shapes_by_cost, smooth_size, unpadded

@@ -1,4 +1,4 @@
-"""The tables that steer the compiled loops. src/loops.h declares them, and docs/kernel.md explains them."""
+"""The tables that steer the compiled loops. src/loops.h declares them, and docs/developer/kernel.md explains them."""
 
 import functools
 import math

@@ -14,7 +14,7 @@ from acecli.deck.choice import Choice, Choices, Earlier
 from acecli.deck.defaults import filling
 from acecli.deck.defaults.cutoff import starter_cutoff
 from acecli.deck.defaults.filling import MAGNETIZATION, MOMENTS, SMEARING, SPIN, WIDTH
-from acecli.deck.defaults.material import Kind, classify
+from acecli.deck.defaults.material import MaterialKind, classify
 from acecli.deck.defaults.mesh import starter_mesh
 from acecli.deck.draft import Draft, Undecidable
 from acecli.deck.electrons import FAMILY, Species, electron_count, fingerprint
@@ -131,7 +131,7 @@ def choose_mesh_and_filling(draft: Draft, structure: Structure, species: Species
     count = electron_count(draft, species.valences(structure.symbols))
     material = cache(partial(classify, structure, count))
     if not draft.has_value("basis.kpoints") and not structure.isolated:
-        metal = material().kind is Kind.METAL
+        metal = material().kind is MaterialKind.METAL
         draft.choose("basis.kpoints", starter_mesh(structure, metal, draft["exchange.qpoints"]))
     filling.choose_smearing(draft, material, functional, count)
     filling.choose_spin(draft, material, count, len(structure.symbols))

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from acecli.deck.choice import Choice
-from acecli.deck.defaults.material import Kind, Material
+from acecli.deck.defaults.material import Material, MaterialKind
 from acecli.deck.draft import Draft
 from acecli.xc.functional import Functional
 
@@ -28,7 +28,7 @@ def choose_smearing(draft: Draft, material: Callable[[], Material], functional: 
     if not draft.has_value(SMEARING):
         draft.choose(SMEARING, _smearing(draft, material(), functional, count))
     if draft[SMEARING] != "none" and not draft.has_value(WIDTH):
-        if material().kind is Kind.METAL:
+        if material().kind is MaterialKind.METAL:
             # Fermi-Dirac smearing is about twice as broad as the others at one width.
             width = "0.1 eV" if draft[SMEARING] == "fermi-dirac" else "0.2 eV"
             draft.choose(WIDTH, Choice(width, "A finer mesh allows a narrower one."))
@@ -37,7 +37,7 @@ def choose_smearing(draft: Draft, material: Callable[[], Material], functional: 
 
 
 def _smearing(draft: Draft, material: Material, functional: Functional, count: float) -> Choice:
-    metal = material.kind is Kind.METAL
+    metal = material.kind is MaterialKind.METAL
     name = "cold" if metal else "gaussian"
     if WIDTH in draft:
         return Choice(name, f"The deck gives a width. {material}")
@@ -58,24 +58,26 @@ def _smearing(draft: Draft, material: Material, functional: Functional, count: f
         1 if draft["electrons.spin_orbit"] else 2
     ):
         return Choice("none", "electrons.bands leaves no empty band to smear into.")
-    if material.kind in (Kind.MOLECULE, Kind.INSULATOR):
+    if material.kind in (MaterialKind.MOLECULE, MaterialKind.INSULATOR):
         return Choice(name, f"It leaves the total moment free. {material}")
     return Choice(
         name,
-        f"{material} If the run finds no gap, refine the mesh." if material.kind is Kind.DOUBTFUL else str(material),
+        f"{material} If the run finds no gap, refine the mesh."
+        if material.kind is MaterialKind.DOUBTFUL
+        else str(material),
     )
 
 
 def _is_doubtful(draft: Draft, material: Material, functional: Functional, count: float) -> bool:
     """Whether whole occupations might be wrong, or might hold a moment that should be free."""
     total = draft[MAGNETIZATION]
-    if material.kind is Kind.DEFECT:
+    if material.kind is MaterialKind.DEFECT:
         # A deck that fixes a defect's spin names a state. Smearing would spread an electron over a degenerate level.
         return total is None or not _is_whole((count + total) / 2)
-    if material.kind is Kind.MOLECULE:
+    if material.kind is MaterialKind.MOLECULE:
         closed_shell = not (material.unpaired and material.unpaired.value)
         return bool(draft[SPIN]) and closed_shell and total is None and draft[MOMENTS] is None
-    if material.kind is Kind.INSULATOR or (material.kind is Kind.NARROW_GAP and functional.hybrid):
+    if material.kind is MaterialKind.INSULATOR or (material.kind is MaterialKind.NARROW_GAP and functional.hybrid):
         return total is None and bool(draft[SPIN] or draft[MOMENTS])
     return True
 
@@ -105,7 +107,11 @@ def _spin(draft: Draft, material: Material, count: float, atoms: int) -> tuple[s
         return MOMENTS, material.moments
     if draft[SPIN] and smeared:
         return MOMENTS, Choice([_SEED_MOMENT] * atoms, "A small moment on each atom, which may grow or vanish.")
-    if draft[SPIN] or draft["electrons.excite"] or (not smeared and count % 2 and material.kind is not Kind.METAL):
+    if (
+        draft[SPIN]
+        or draft["electrons.excite"]
+        or (not smeared and count % 2 and material.kind is not MaterialKind.METAL)
+    ):
         return MAGNETIZATION, Choice(round(count) % 2, "The lowest that whole occupations allow.")
     return SPIN, Choice(False, material.unpaired.reason if material.unpaired else "Nothing suggests a moment.")
 

@@ -31,7 +31,7 @@ _TIGHT_BOX = 3.0 / ANGSTROM_PER_BOHR  # A lone molecule with this much space on 
 _DANGLING_MOMENT = 0.5
 
 
-class Kind(Enum):
+class MaterialKind(Enum):
     MOLECULE = "a molecule"
     CLUSTER = "a metal cluster"
     INSULATOR = "probably an insulator"
@@ -42,7 +42,7 @@ class Kind(Enum):
 
 
 class _Guess(NamedTuple):
-    kind: Kind
+    kind: MaterialKind
     evidence: str
     moments: Choice | None = None
     unpaired: Choice | None = None
@@ -51,7 +51,7 @@ class _Guess(NamedTuple):
 @dataclass(frozen=True)
 class Material:
     ions: Ions
-    kind: Kind
+    kind: MaterialKind
     evidence: str  # This clause says how the kind was recognised.
     moments: Choice | None  # These are the likely `initial_moments`.
     unpaired: Choice | None  # This is the likely N↑ − N↓ of a molecule, which may be zero.
@@ -71,11 +71,13 @@ def classify(structure: Structure, count: float) -> Material:
 def _molecule(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _Guess:
     moments = _metal_moments(structure) or _stray_moments(structure, count)
     if len(structure.symbols) > 2 and _is_metal_rich(structure, ions):
-        return _Guess(Kind.CLUSTER, "its levels lie close together", moments)
+        return _Guess(MaterialKind.CLUSTER, "its levels lie close together", moments)
     if count % 1:
-        return _Guess(Kind.MOLECULE, "its number of electrons is not whole", moments or _stray_moments(structure, 1))
+        return _Guess(
+            MaterialKind.MOLECULE, "its number of electrons is not whole", moments or _stray_moments(structure, 1)
+        )
     unpaired = Choice(*unpaired_electrons(structure, round(count), bonds, ions))
-    return _Guess(Kind.MOLECULE, "its levels are discrete", unpaired=unpaired)
+    return _Guess(MaterialKind.MOLECULE, "its levels are discrete", unpaired=unpaired)
 
 
 def _solid(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _Guess:
@@ -83,29 +85,33 @@ def _solid(structure: Structure, count: float, bonds: Bonds, ions: Ions) -> _Gue
     elements = set(structure.symbols)
     if _is_metal_rich(structure, ions):
         evidence = "its other atoms cannot take up the metals' electrons" if ions.anion else "it holds only metals"
-        return _Guess(Kind.METAL, evidence, _metal_moments(structure))
+        return _Guess(MaterialKind.METAL, evidence, _metal_moments(structure))
     if not ions.metals:
         if triplets := oxygen_moments(structure, bonds):
-            return _Guess(Kind.DOUBTFUL, "it holds O₂", Choice(triplets, "Each O₂ is a triplet. All point one way."))
+            return _Guess(
+                MaterialKind.DOUBTFUL, "it holds O₂", Choice(triplets, "Each O₂ is a triplet. All point one way.")
+            )
         molecules = bonds.molecules(atoms)
         if molecules and not count % 2 and all(_is_paired(structure, members) for members in molecules):
-            return _Guess(Kind.INSULATOR, "it is made of molecules or atoms with closed shells")
+            return _Guess(MaterialKind.INSULATOR, "it is made of molecules or atoms with closed shells")
         alone = len(molecules) == 1 and empty_gaps(structure.cell, structure.positions).min() > _TIGHT_BOX
         if alone and not count % 1:
             return _in_tight_box(structure, count, bonds, ions)
         if elements <= {"As", "Sb"} and not any(shape.vacuum(structure)):
-            return _Guess(Kind.METAL, "arsenic and antimony are semimetals")
+            return _Guess(MaterialKind.METAL, "arsenic and antimony are semimetals")
     if opened := {symbol: state for symbol, state in ions.metals.items() if high_spin(symbol, state) > 0}:
         return _with_open_shells(structure, count, bonds, ions, opened)
     if ions.excess and abs(ions.excess) <= DILUTE * atoms:
         moments = _dangling_moments(structure, bonds) or _stray_moments(structure, count)
-        return _Guess(Kind.DEFECT, "a few electrons are in no bond or closed shell", moments)
+        return _Guess(MaterialKind.DEFECT, "a few electrons are in no bond or closed shell", moments)
     if count / shape.primitive(structure)[1] % 2:  # Some band is then half full, unless the spins order.
-        return _Guess(Kind.METAL, "its primitive cell has an odd number of electrons", _metal_moments(structure))
+        return _Guess(
+            MaterialKind.METAL, "its primitive cell has an odd number of electrons", _metal_moments(structure)
+        )
     if ions.excess:
         alloy = len(elements) == 1 or (bool(ions.metals) and ions.anion in _ALLOYING)
         evidence = "its bonds and ions do not account for all its electrons"
-        return _Guess(Kind.METAL if alloy else Kind.DOUBTFUL, evidence)
+        return _Guess(MaterialKind.METAL if alloy else MaterialKind.DOUBTFUL, evidence)
     return _with_closed_shells(structure, ions)
 
 
@@ -114,22 +120,22 @@ def _in_tight_box(structure: Structure, count: float, bonds: Bonds, ions: Ions) 
     unpaired, reason = unpaired_electrons(structure, round(count), bonds, ions)
     atoms = len(structure.symbols)
     moments = Choice([round(unpaired / atoms, 4)] * atoms, reason) if unpaired else None
-    return _Guess(Kind.DOUBTFUL, "it is a molecule that lies close to its images", moments)
+    return _Guess(MaterialKind.DOUBTFUL, "it is a molecule that lies close to its images", moments)
 
 
 def _with_closed_shells(structure: Structure, ions: Ions) -> _Guess:
     for symbol, state in ions.metals.items():
         empty_d = open_shell(symbol)[0] and not shell_electrons(symbol, state)
         if (empty_d or symbol in _HEAVY) and ions.anion not in IONIC:
-            return _Guess(Kind.DOUBTFUL, f"the bands of {symbol} and {ions.anion} may overlap")
+            return _Guess(MaterialKind.DOUBTFUL, f"the bands of {symbol} and {ions.anion} may overlap")
         if (symbol, state) in (("Tl", 3), ("Pb", 4), ("Bi", 5)):
-            return _Guess(Kind.DOUBTFUL, f"the empty s band of {symbol} may overlap the full bands")
+            return _Guess(MaterialKind.DOUBTFUL, f"the empty s band of {symbol} may overlap the full bands")
     elements = set(structure.symbols)
     zintl = bool(ions.metals) and set(ions.metals) <= _S_BLOCK and ions.anion in _ZINTL_ANIONS
     if zintl or elements == {"P"} or any(pair <= elements for pair in _NARROW_GAPS):
-        return _Guess(Kind.NARROW_GAP, "without exact exchange, its gap may close")
+        return _Guess(MaterialKind.NARROW_GAP, "without exact exchange, its gap may close")
     closed = f"closed shells ({_listed(ions.metals)})" if ions.metals else "covalent bonds and lone pairs"
-    return _Guess(Kind.INSULATOR, f"all its electrons are in {closed}")
+    return _Guess(MaterialKind.INSULATOR, f"all its electrons are in {closed}")
 
 
 def _with_open_shells(structure: Structure, count: float, bonds: Bonds, ions: Ions, opened: dict[str, float]) -> _Guess:
@@ -138,10 +144,10 @@ def _with_open_shells(structure: Structure, count: float, bonds: Bonds, ions: Io
     local = {symbol: state for symbol, state in opened.items() if open_shell(symbol)[0] in ("3d", "4f", "5f")}
     stray = sum(min(high_spin(symbol, opened[symbol]), 1) for symbol in structure.symbols if symbol in opened)
     dilute = stray <= DILUTE * len(structure.symbols)
-    kind = Kind.DEFECT if dilute else Kind.DOUBTFUL
+    kind = MaterialKind.DEFECT if dilute else MaterialKind.DOUBTFUL
     early = set(local) <= {"Sc", "Ti", "V"} and ions.anion not in IONIC
     if not dilute and local and (early or ions.anion in _ALLOYING):
-        return _Guess(Kind.METAL, evidence, _metal_moments(structure))
+        return _Guess(MaterialKind.METAL, evidence, _metal_moments(structure))
     if local == {"Co": 3} and not dilute:
         return _Guess(kind, f"{evidence}, which is mostly low-spin", _stray_moments(structure, count))
     if local:
@@ -153,9 +159,9 @@ def _with_open_shells(structure: Structure, count: float, bonds: Bonds, ions: Io
     fillings = {shell_electrons(symbol, state) for symbol, state in opened.items()}
     if fillings == {2} and ions.anion in _CHALCOGENS and all(_in_prisms(structure, bonds, s) for s in opened):
         evidence = f"trigonal prisms split off one d band, which the two electrons of {_listed(opened)} fill"
-        return _Guess(Kind.INSULATOR, evidence)
+        return _Guess(MaterialKind.INSULATOR, evidence)
     # Octahedra split off the bands of six d electrons, and squares those of eight.
-    return _Guess(Kind.DOUBTFUL if fillings <= {6, 8} else Kind.METAL, evidence)
+    return _Guess(MaterialKind.DOUBTFUL if fillings <= {6, 8} else MaterialKind.METAL, evidence)
 
 
 def _is_metal_rich(structure: Structure, ions: Ions) -> bool:

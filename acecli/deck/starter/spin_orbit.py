@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from acecli.deck.choice import Choice
 from acecli.deck.defaults.ions import NONMETALS, Ions, open_shell, shell_electrons
-from acecli.deck.defaults.material import Kind, Material
+from acecli.deck.defaults.material import Material, MaterialKind
 from acecli.io.pseudo.families import DOJO
 
 MATTERS = 0.2  # The coupling is switched on where it would move the gap by this many eV.
@@ -43,7 +43,7 @@ def gap_shift(ions: Ions) -> tuple[float, list[str]]:
 
 def choose(materials: Sequence[Material], elements: set[str], magnetic: bool) -> Choice | None:
     """`electrons.spin_orbit` for structures that share their settings, or None where it is of no concern."""
-    gapped = [gap_shift(material.ions) for material in materials if material.kind is not Kind.METAL]
+    gapped = [gap_shift(material.ions) for material in materials if material.kind is not MaterialKind.METAL]
     shift, heavy = max(gapped, default=(0.0, []))
     if shift < WORTH_A_COMMENT:
         heavy = sorted(x for x in elements if _P_SPLITTINGS.get(x, 0) > 0.5 or open_shell(x)[0] in ("5d", "5f"))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from acecli.deck.choice import Choice
-from acecli.deck.defaults.material import Kind, Material
+from acecli.deck.defaults.material import Material, MaterialKind
 from acecli.io.pseudo.families import DOJO, DOJO_STRINGENT
 
 DOJO_ADVICE = (
@@ -14,13 +14,13 @@ _S_AND_P = 8  # The stringent table adds this many electrons to a potential whos
 
 
 def choose_functional(materials: Sequence[Material]) -> Choice:
-    solids = [material for material in materials if material.kind not in (Kind.MOLECULE, Kind.CLUSTER)]
+    solids = [material for material in materials if material.kind not in (MaterialKind.MOLECULE, MaterialKind.CLUSTER)]
     if not solids:
         return Choice("PBE0", "Others are HSE06, B3LYP, and the far cheaper PBE.")
-    if all(material.kind is Kind.METAL for material in solids):
+    if all(material.kind is MaterialKind.METAL for material in solids):
         return Choice("PBE", "Hybrids cost far more in a metal, and seldom do better.")
     reason = "PBE is far cheaper, but its gaps are too small."
-    if any(material.kind is Kind.METAL for material in solids):
+    if any(material.kind is MaterialKind.METAL for material in solids):
         reason += " The metals take HSE06 too, at a high cost, so that the energies can be compared."
     return Choice("HSE06", reason)
 
