@@ -12,7 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from acecli.backend import Device
 
 _ATTRIBUTES = {"shape", "dtype", "flags", "nbytes", "real", "imag"}
-_METHODS = {"astype", "dot", "reshape", "take", "view"}
+_METHODS = {"astype", "conj", "dot", "reshape", "take", "transpose", "view"}
 _FUNCTIONS = ["ascontiguousarray", "concatenate", "conj", "empty", "empty_like", "roll", "zeros"]
 _TRANSFORMS = ["fftn", "ifftn", "irfftn", "rfftn"]
 

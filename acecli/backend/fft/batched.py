@@ -13,6 +13,7 @@ import numpy as np
 
 from acecli.arrays import Array, Shape, as_index
 from acecli.backend.device import Device
+from acecli.backend.fft.spheres import Compensation
 from acecli.backend.memory import element_type
 
 _GRID_AXES = (-3, -2, -1)
@@ -178,6 +179,7 @@ class BatchedPairs:
         fb: Array,
         within: bool,
         wanted: Array | None,
+        compensation: Compensation | None,
     ) -> int:
         """As `PairSolver.solve`. With `within`, b is a, and only the pairs with j ≤ i are solved."""
         fa = np.zeros(len(a)) if fa is None else fa
@@ -189,7 +191,13 @@ class BatchedPairs:
         weights_b = self._xp.asarray(fb, self.box_dtype)
         for i, partners, index in self._batches(pairs):
             b_batch = b[index]
-            u = self._potentials(v, a[i], b_batch)
+            rho = self._pair_densities(a[i], b_batch)
+            if compensation:
+                compensation.tables.add_charges(rho, compensation, i, index)
+            u = self._potentials(v, self._fft.forward(rho))
+            if compensation:
+                serves_b = (partners != i if within else np.ones(len(partners), bool)) & (wb is not None)
+                compensation.tables.add_slopes(u, compensation, i, index, fb[partners], fa[i] * serves_b)
             if fb[partners].any():
                 wa[i] += _weighted_sum(weights_b[index], b_batch * u)
             if wb is not None and fa[i]:
@@ -201,15 +209,41 @@ class BatchedPairs:
         return int(np.count_nonzero(pairs))
 
     def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None) -> Array:
-        pairs = (fa[:, None] != 0) & (fb != 0)
-        if wanted is not None:
-            pairs &= wanted
-        weights = self._xp.asarray(np.outer(fa, fb))
+        products = _weights_of_pairs(fa, fb, False, wanted)
+        weights = self._xp.asarray(products)
         total = self._xp.zeros(self._fft.reciprocal_shape)
-        for i, _, index in self._batches(pairs):
+        for i, _, index in self._batches(products):
             rho = self._fft.forward(self._pair_densities(a[i], b[index]))
             total += _weighted_sum(weights[i][index], _squared_modulus(rho))
-        return self._whole_spectrum(total) if self._fft.real else total
+        return self._whole_spectrum(total)
+
+    def differentiate(
+        self,
+        v: Array,
+        a: Array,
+        fa: Array,
+        b: Array,
+        fb: Array,
+        within: bool,
+        wanted: Array | None,
+        compensation: Compensation,
+        with_spectrum: bool,
+    ) -> tuple[Array, Array | None]:
+        tables = compensation.tables
+        products = _weights_of_pairs(fa, fb, within, wanted)
+        sums = tables.no_shape_slopes()
+        power = self._xp.zeros(self._fft.reciprocal_shape)
+        for i, partners, index in self._batches(products):
+            weights = products[i, partners]
+            rho = self._pair_densities(a[i], b[index])
+            tables.add_charges(rho, compensation, i, index)
+            rho = self._fft.forward(rho)
+            if with_spectrum:
+                power += _weighted_sum(self._xp.asarray(weights), _squared_modulus(rho))
+            u = self._potentials(v, rho)
+            tables.add_slopes(u, compensation, i, index, weights, weights)
+            sums += tables.shape_slopes(u, compensation, i, index, weights)
+        return sums, self._whole_spectrum(power) if with_spectrum else None
 
     def _batches(self, pairs: Array) -> Iterator[tuple[int, Array, Array | slice]]:
         """For each batch of a mask of pairs: the orbital i, its partners j, and the index that picks their boxes."""
@@ -227,9 +261,8 @@ class BatchedPairs:
         rho *= a
         return rho if self._spinor == 1 else rho[:, 0] + rho[:, 1]
 
-    def _potentials(self, v: Array, a: Array, b: Array) -> Array:
-        """The potentials of those pair densities, shaped to multiply the boxes of b."""
-        rho = self._fft.forward(self._pair_densities(a, b))
+    def _potentials(self, v: Array, rho: Array) -> Array:
+        """The potentials of pair densities, from their coefficients, shaped to multiply the boxes of b."""
         rho *= v
         u = self._fft.backward(rho)
         return u if self._spinor == 1 else u[:, None]
@@ -238,10 +271,18 @@ class BatchedPairs:
         return u if self._fft.real else self._xp.conj(u, out=u)
 
     def _whole_spectrum(self, half: Array) -> Array:
-        """A spectrum of real fields on the whole box. It is even in G, which gives the half that is missing."""
+        """A spectrum on the whole box. That of real fields is even in G, which gives the half that is missing."""
+        if not self._fft.real:
+            return half
         missing = self._fft.shape[2] - half.shape[2]
         mirrored = self._xp.roll(half[::-1, ::-1, missing:0:-1], (1, 1), axis=(0, 1))
         return self._xp.concatenate([half, mirrored], axis=2)
+
+
+def _weights_of_pairs(fa: Array, fb: Array, within: bool, wanted: Array | None) -> Array:
+    """fa_i fb_j for the wanted pairs. With `within`, those with j < i also stand for their mirror images."""
+    products = np.outer(fa, fb) * (True if wanted is None else wanted)
+    return np.tril(products) + np.tril(products, -1) if within else products
 
 
 def _squared_modulus(values: Array) -> Array:

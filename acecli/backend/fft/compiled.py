@@ -4,13 +4,16 @@ import enum
 import functools
 import math
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.backend.fft.builds import extension
 from acecli.backend.fft.layout import LoopTables, Support
+from acecli.backend.fft.spheres import Compensation
 from acecli.backend.memory import aligned, element_type
 from acecli.tuning.basis import BasisTuning
 
@@ -103,13 +106,14 @@ class KernelTable:
     """v(G) / N as [batch][kz][lane], with what a call needs of its support."""
 
     values: Array
+    lines: Array
     tables: tuple[int, bytes, bytes, bytes]
     tile: tuple[int, int]
     work_bytes: int
 
     @property
     def nbytes(self) -> int:
-        return self.values.nbytes + len(self.tables[-1])
+        return self.values.nbytes + self.lines.nbytes + len(self.tables[-1])
 
 
 class CompiledPairs:
@@ -150,7 +154,7 @@ class CompiledPairs:
         lines = v.reshape(-1, nz).take(support.lines, axis=0).reshape(-1, layout.lanes, nz)
         values = aligned((support.batches, nz, layout.lanes), layout.dtype)
         values[...] = lines.transpose(0, 2, 1)[:, layout.z.frequency] * np.float64(1 / self.points)
-        return KernelTable(values, support.tables, *self._tile(support))
+        return KernelTable(values, support.lines, support.tables, *self._tile(support))
 
     def solve(
         self,
@@ -163,30 +167,71 @@ class CompiledPairs:
         fb: Array,
         within: bool,
         wanted: Array | None,
+        compensation: Compensation | None,
     ) -> int:
-        work = workspace(v.work_bytes)
+        work, spheres = self._workspace(v, compensation)
         return extension().pairs(
-            v.tables, work, self._kind, within, v.tile, a, wa, fa, b, wb, fb, v.values, None, wanted
+            v.tables, work, self._kind, within, v.tile, a, wa, fa, b, wb, fb, v.values, None, wanted, spheres
         )
 
     def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None) -> Array:
-        layout = self.layout
-        nx, ny, nz = layout.shape
         support = self._whole
         tile, work_bytes = self._tile(support)
         work = workspace(work_bytes)
-        sums = np.zeros((support.batches, nz, layout.lanes))
-        # Two real pairs in one transform need one weight, so each takes the root of its own, and signs go apart.
-        for sign_a, sign_b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-            root_a = np.sqrt(np.maximum(sign_a * fa, 0))
-            root_b = np.sqrt(np.maximum(sign_b * fb, 0))
-            if root_a.any() and root_b.any():
-                part = np.zeros_like(sums)
-                extension().pairs(
-                    support.tables, work, self._kind, False, tile, a, None, root_a, b, None, root_b, None, part, wanted
-                )
-                sums += sign_a * sign_b * part
-        lines = sums.transpose(0, 2, 1).reshape(-1, nz)
-        total = np.empty((nx * ny, nz))
-        total[support.lines] = lines[:, layout.frequency_position[2]]
-        return total.reshape(layout.shape) / self.points**2
+        power = np.zeros((support.batches, self.layout.shape[2], self.layout.lanes))
+        for sign, root_a, root_b in _signed_roots(fa, fb):
+            part = np.zeros_like(power)
+            extension().pairs(
+                support.tables, work, self._kind, False, tile, a, None, root_a, b, None, root_b, None, part, wanted
+            )
+            power += sign * part
+        return self._in_fft_order(power, support.lines)
+
+    def differentiate(
+        self,
+        v: KernelTable,
+        a: Array,
+        fa: Array,
+        b: Array,
+        fb: Array,
+        within: bool,
+        wanted: Array | None,
+        compensation: Compensation,
+        with_spectrum: bool,
+    ) -> tuple[Array, Array | None]:
+        sums = compensation.tables.no_shape_slopes()
+        power = np.zeros(v.values.shape) if with_spectrum else None
+        for sign, root_a, root_b in _signed_roots(fa, fb):
+            work, spheres = self._workspace(v, compensation, sums, sign)
+            part = None if power is None else np.zeros_like(power)
+            orbitals = (a, None, root_a, b, None, root_b)
+            extension().pairs(v.tables, work, self._kind, within, v.tile, *orbitals, v.values, part, wanted, spheres)
+            if power is not None and part is not None:
+                power += sign * part
+        return sums * np.float64(2 / self.points), None if power is None else self._in_fft_order(power, v.lines)
+
+    def _workspace(
+        self, v: KernelTable, compensation: Compensation | None, sums: Array | None = None, sign: int = 1
+    ) -> tuple[Array, tuple[Any, ...] | None]:
+        """The workspace of a call, and what it needs of any spheres, whose lists come after the buffers."""
+        if compensation is None:
+            return workspace(v.work_bytes), None
+        transforms = math.prod(v.tile) // (2 if self.real else 1)
+        work = workspace(v.work_bytes + transforms * compensation.tables.bytes_per_transform)
+        return work, compensation.tables.fields(compensation, work[v.work_bytes :], sums, sign)
+
+    def _in_fft_order(self, power: Array, lines: Array) -> Array:
+        """A spectrum on the whole box, from the loops' sums on these lines."""
+        nx, ny, nz = self.layout.shape
+        total = np.zeros((nx * ny, nz))
+        total[lines] = power.transpose(0, 2, 1).reshape(-1, nz)[:, self.layout.frequency_position[2]]
+        return total.reshape(self.layout.shape) / self.points**2
+
+
+def _signed_roots(fa: Array, fb: Array) -> Iterator[tuple[int, Array, Array]]:
+    """Two real pairs in one transform need one weight, so each takes the root of its own, and signs go apart."""
+    for sign_a, sign_b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+        root_a = np.sqrt(np.maximum(sign_a * fa, 0))
+        root_b = np.sqrt(np.maximum(sign_b * fb, 0))
+        if root_a.any() and root_b.any():
+            yield sign_a * sign_b, root_a, root_b

@@ -65,6 +65,12 @@ class LoopTables:
         y = np.argsort(self.y.point)
         return (np.arange(self.z_blocks) * ny + y[:, None]) * nx + x[:, None, None]
 
+    def place_in_box(self, points: Array) -> Array:
+        """The places in a real box of points with these flat indices."""
+        line, z = np.divmod(points, self.shape[2])
+        block, lane = np.divmod(z, self.lanes)
+        return self._vector_order.reshape(-1, self.z_blocks)[line, block] * self.lanes + lane
+
     def to_box(self, field: Array) -> Array:
         """A real field on the grid, in the order of a box."""
         padded = np.zeros((*self.shape[:2], self.padded_z), self.dtype)

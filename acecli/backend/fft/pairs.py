@@ -1,5 +1,6 @@
 """The exchange pair loop: one Poisson solve for each pair of orbitals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from acecli.arrays import Array, Shape
 from acecli.backend.fft.batched import BatchedFFT, BatchedPairs
 from acecli.backend.fft.compiled import CompiledPairs
+from acecli.backend.fft.compiled_spheres import CompiledSpheres
 from acecli.backend.fft.layout import layout_for
+from acecli.backend.fft.spheres import BatchedSpheres, Compensation, Spheres, SphereTables
 
 if TYPE_CHECKING:
     from acecli.backend.backend import Backend
@@ -40,6 +43,7 @@ class PairSolver:
         self.shape: Shape = (int(shape[0]), int(shape[1]), int(shape[2]))
         self.real = bool(real)
         self.single = bool(single)
+        self._device = backend.device
         self._xp = backend.xp
         self._loop: CompiledPairs | BatchedPairs
         if layout := layout_for(self.shape, backend.kernel, self.single):
@@ -56,6 +60,12 @@ class PairSolver:
             raise ValueError(f"expected a real kernel of shape {self.shape}, not {v.dtype} {v.shape}")
         return PreparedKernel(self._loop.prepare(self._even(self._xp.asarray(v))), self._kind)
 
+    def prepare_spheres(self, elements: Sequence[Spheres]) -> SphereTables:
+        """The tables for a `Compensation` of this solver's pairs."""
+        if isinstance(self._loop, CompiledPairs):
+            return CompiledSpheres(elements, self._loop.layout, self.real)
+        return BatchedSpheres(elements, self.shape, self.real, self.single, self._device)
+
     def solve(
         self,
         kernel: PreparedKernel,
@@ -66,24 +76,62 @@ class PairSolver:
         wb: Array | None = None,
         fa: Array | None = None,
         wanted: Array | None = None,
+        compensation: Compensation | None = None,
     ) -> int:
         """With u = IFFT(v FFT(conj(b_j) a_i)): wa_i += fb_j b_j u and, given `wb`, wb_j += fa_i a_i conj(u).
 
         `wanted` may pick some of the pairs (i, j). A pair with no weight is skipped.
+        A `compensation` joins each density, and its slopes gain the rest of W, with the same weights.
         Returns the number of pairs that were solved.
         """
         if wb is not None and fa is None:
             raise ValueError("wb needs the weights fa")
         self._check(a, wa)
         self._check(b, wb)
-        weights = None if wb is None or fa is None else _weights(fa, a)
-        return self._loop.solve(self._table(kernel), a, wa, weights, b, wb, _weights(fb, b), False, _mask(wanted, a, b))
+        _check_rows(compensation, a, b)
+        fa = None if wb is None or fa is None else _weights(fa, a)
+        wanted = _mask(wanted, a, b)
+        return self._loop.solve(self._table(kernel), a, wa, fa, b, wb, _weights(fb, b), False, wanted, compensation)
 
-    def solve_within(self, kernel: PreparedKernel, a: Array, wa: Array, fa: Array, wanted: Array | None = None) -> int:
+    def solve_within(
+        self,
+        kernel: PreparedKernel,
+        a: Array,
+        wa: Array,
+        fa: Array,
+        wanted: Array | None = None,
+        compensation: Compensation | None = None,
+    ) -> int:
         """As `solve` with b = a and an even kernel, but each unordered pair is solved once and serves both."""
         self._check(a, wa)
+        _check_rows(compensation, a, a)
         fa = _weights(fa, a)
-        return self._loop.solve(self._table(kernel), a, wa, fa, a, wa, fa, True, _mask(wanted, a, a))
+        return self._loop.solve(self._table(kernel), a, wa, fa, a, wa, fa, True, _mask(wanted, a, a), compensation)
+
+    def differentiate(
+        self,
+        kernel: PreparedKernel,
+        a: Array,
+        fa: Array,
+        b: Array,
+        fb: Array,
+        compensation: Compensation,
+        wanted: Array | None = None,
+        with_spectrum: bool = False,
+    ) -> tuple[Array, Array | None]:
+        """The derivatives of E = Σ_ij fa_i fb_j mean(conj(ρ) u), where ρ is compensated and u is its potential.
+
+        The slopes of both sides gain ∂E/∂conj(P). It returns the *shape slopes* ∂E/∂g, and if asked, the `spectrum`
+        on those lines of the grid where the kernel does not vanish. If b is a, each unordered pair is solved once.
+        """
+        self._check(a)
+        self._check(b)
+        _check_rows(compensation, a, b)
+        orbitals = (a, _weights(fa, a), b, _weights(fb, b))
+        shape_slopes, power = self._loop.differentiate(
+            self._table(kernel), *orbitals, a is b, _mask(wanted, a, b), compensation, with_spectrum
+        )
+        return shape_slopes, None if power is None else self._even(power)
 
     def spectrum(self, a: Array, fa: Array, b: Array, fb: Array, wanted: Array | None = None) -> Array:
         """Σ_ij fa_i fb_j |FFT(conj(b_j) a_i) / N|² in FFT order, in double precision."""
@@ -109,6 +157,11 @@ class PairSolver:
             return field
         mirrored = self._xp.roll(field[::-1, ::-1, ::-1], (1, 1, 1), axis=(0, 1, 2))
         return 0.5 * (field + mirrored)
+
+
+def _check_rows(compensation: Compensation | None, a: Array, b: Array) -> None:
+    if compensation and (len(compensation.a.values), len(compensation.b.values)) != (len(a), len(b)):
+        raise ValueError(f"expected the projections of {len(a)} and of {len(b)} orbitals")
 
 
 def _mask(wanted: Array | None, a: Array, b: Array) -> Array | None:

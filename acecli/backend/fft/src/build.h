@@ -23,6 +23,9 @@
 #include "passes.h"
 #include "planes.h"
 
+#include "queue.h"
+#include "spheres.h"
+
 #include "pairs.h"
 #include "waves.h"
 

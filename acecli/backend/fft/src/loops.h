@@ -60,6 +60,25 @@ struct wave_job {
     const void *factors; /* the potential, or the weights of a density */
 };
 
+/* The PAW atoms of one element. `size` counts the vectors of an atom's projections, and `points` those of its sphere. */
+struct element {
+    int32_t atoms, moments, size, points;
+};
+
+/* The tables of compiled_spheres.py, which explains their layout, and the projections of one call's orbitals. */
+struct spheres {
+    const struct element *elements; /* The last has no atoms. */
+    ptrdiff_t points;               /* the vectors of all spheres together */
+    const int32_t *starts;          /* [columns + 1]: where each column's places start */
+    const int32_t *places;          /* [place][2]: a point's offset in its line, and in a list */
+    const void *shapes, *phases;    /* There are no phases where k = q. */
+    void *work;
+    struct bands coupled, coupled_slopes; /* T and Z of a */
+    struct bands projections, slopes;     /* P and S of b */
+    void *sums;                           /* in a weighted job, the slopes of the shapes */
+    double sign;                          /* the sign of that job's weights */
+};
+
 struct pair_job {
     int real, within;
     ptrdiff_t second; /* the bytes from a spinor's first box to its second, or 0 for scalar orbitals */
@@ -67,8 +86,9 @@ struct pair_job {
     struct bands a, wa, b, wb;
     const double *fa, *fb;
     const uint8_t *wanted; /* [a][b]: whether to take each pair, or NULL for all */
-    const void *kernel;
-    double *spectrum; /* if given, it receives the sum of |FFT(fa fb rho)|², and nothing is solved */
+    const void *kernel; /* Without it, nothing is solved. */
+    double *spectrum;   /* if given, it receives the sum of |FFT(fa fb rho)|² */
+    const struct spheres *spheres; /* NULL where there are no compensation charges */
 };
 
 /* The loops for one instruction set and precision. */

@@ -34,7 +34,7 @@ static void offer(const char *name, const struct build *in_double, const struct 
 
 /* The arrays that one call holds on to. */
 struct held {
-    Py_buffer view[12];
+    Py_buffer view[24];
     int count, failed;
 };
 
@@ -104,11 +104,29 @@ static PyObject *waves(PyObject *Py_UNUSED(module), PyObject *args) {
     return held.failed ? NULL : Py_NewRef(Py_None);
 }
 
+static const struct spheres *read_spheres(struct held *held, PyObject *fields, struct spheres *spheres) {
+    PyObject *elements, *starts, *places, *shapes, *phases, *work, *t, *z, *p, *s, *sums;
+    if (fields == Py_None || held->failed) return NULL;
+    held->failed = !PyArg_ParseTuple(fields, "OnOOOOOOOOOOd", &elements, &spheres->points, &starts, &places, &shapes,
+                                     &phases, &work, &t, &z, &p, &s, &sums, &spheres->sign);
+    if (held->failed) return NULL;
+    spheres->elements = flat(held, elements, 0);
+    spheres->starts = flat(held, starts, 0), spheres->places = flat(held, places, 0);
+    spheres->shapes = flat(held, shapes, 0), spheres->phases = flat(held, phases, 0);
+    spheres->work = flat(held, work, PyBUF_WRITABLE), spheres->sums = flat(held, sums, PyBUF_WRITABLE);
+    spheres->coupled = rows(held, t, 0), spheres->coupled_slopes = rows(held, z, PyBUF_WRITABLE);
+    spheres->projections = rows(held, p, 0), spheres->slopes = rows(held, s, PyBUF_WRITABLE);
+    return spheres;
+}
+
 static PyObject *pairs(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *tables, *work, *a, *wa, *fa, *b, *wb, *fb, *kernel, *spectrum, *wanted = Py_None;
+    PyObject *sphere_fields = Py_None;
     struct pair_job job;
-    if (!PyArg_ParseTuple(args, "OO(pn)p(ii)OOOOOOOO|O", &tables, &work, &job.real, &job.second, &job.within,
-                          &job.tile_a, &job.tile_b, &a, &wa, &fa, &b, &wb, &fb, &kernel, &spectrum, &wanted))
+    struct spheres spheres;
+    if (!PyArg_ParseTuple(args, "OO(pn)p(ii)OOOOOOOO|OO", &tables, &work, &job.real, &job.second, &job.within,
+                          &job.tile_a, &job.tile_b, &a, &wa, &fa, &b, &wb, &fb, &kernel, &spectrum, &wanted,
+                          &sphere_fields))
         return NULL;
     if (job.tile_a < 1 || job.tile_b < 1 || job.tile_a * job.tile_b > MAX_QUEUE)
         return PyErr_Format(PyExc_ValueError, "a tile holds 1 to %d pairs", MAX_QUEUE);
@@ -120,6 +138,7 @@ static PyObject *pairs(PyObject *Py_UNUSED(module), PyObject *args) {
     job.b = rows(&held, b, 0), job.wb = rows(&held, wb, PyBUF_WRITABLE), job.fb = flat(&held, fb, 0);
     job.wanted = flat(&held, wanted, 0);
     job.kernel = flat(&held, kernel, 0), job.spectrum = flat(&held, spectrum, PyBUF_WRITABLE);
+    job.spheres = read_spheres(&held, sphere_fields, &spheres);
     ptrdiff_t solved = 0;
     if (!held.failed) {
         WITHOUT_GIL(solved = build->pairs(&plan, &job))

@@ -1,18 +1,7 @@
 /* The exchange pair loop.
 
-   Pairs wait in a queue and go through the grid together, a column of the boxes at a time. Each orbital then
-   comes from memory once for several pairs. A complex transform carries one complex pair or two real ones. */
-
-struct pair {
-    const loose_vec *a, *b;
-    loose_vec *wa, *wb; /* NULL for a side that receives nothing */
-    real fa, fb;
-};
-
-struct queue {
-    struct pair pair[MAX_QUEUE];
-    int pairs;
-};
+   The pairs of a queue go through the grid together, a column of the boxes at a time. Each orbital then comes from
+   memory once for several pairs. */
 
 /* The distinct boxes that some pairs touch. */
 struct boxes {
@@ -41,9 +30,9 @@ static void pair_density(const struct pair_job *job, const struct pair *p, int l
         const loose_vec *a1 = p[1].a + at, *b1 = p[1].b + at;
         for (int x = 0; x < n; x++) put(rho + x, (cvec){b[x] * a[x], b1[x] * a1[x]});
     }
-    if (job->spectrum) {
+    if (weighted(job)) {
         const struct pair *second = job->real && !last ? p + 1 : p;
-        for (int x = 0; x < n; x++) rho[x].re *= p->fa * p->fb, rho[x].im *= second->fa * second->fb;
+        for (int x = 0; x < n; x++) rho[x].re *= p->scale, rho[x].im *= second->scale;
     }
 }
 
@@ -136,21 +125,32 @@ static void sweep(const struct plan *plan, const struct pair_job *job, const str
             if (first < old->pairs) {
                 fft_backward(plan, &grid->x, line, buffer + column, plan->plane_at);
                 ahead_step(plan->ahead);
+                if (job->spheres) sample_potential(job->spheres, column, list_of(job, t, 1), line);
                 accumulate(job, old->pair + first, first + 1 == old->pairs, at, nx, line);
             }
             if (first < new->pairs) {
                 ahead_step(plan->ahead);
                 pair_density(job, new->pair + first, first + 1 == new->pairs, at, nx, line);
+                if (job->spheres) add_charges(job->spheres, column, list_of(job, t, 0), line);
                 fft_forward(plan, &grid->x, line, buffer + column, plan->plane_at);
             }
         }
     }
 }
 
-static void convolve_planes(const struct plan *plan, const loose_vec *kernel, cvec *buffer) {
+/* Adds the power of a batch of lines to its `sums`. */
+static void add_power(const struct plan *plan, double *sums, const cvec *buffer, int batch) {
+    const struct axis *z = &plan->grid->z;
+    load_batch(plan, buffer, batch, plan->work);
+    fft_forward(plan, z, plan->work, plan->work, plan->identity);
+    add_squares(sums + (ptrdiff_t)batch * z->n * LANES, plan->work, z->n, 1, 1);
+}
+
+static void convolve_planes(const struct plan *plan, const loose_vec *kernel, double *spectrum, cvec *buffer) {
     for (int batch = 0, forward = 0, backward = 0; batch < plan->batches; batch++, kernel += plan->grid->z.n) {
         forward = planes_forward(plan, buffer, forward, batch, 1);
         for (int z = 0; z < plan->grid->z.n; z++) __builtin_prefetch(kernel + z);
+        if (spectrum) add_power(plan, spectrum, buffer, batch);
         load_batch(plan, buffer, batch, plan->work);
         fft_convolve(plan, &plan->grid->z, plan->work, kernel);
         store_batch(plan, buffer, batch, plan->work);
@@ -159,46 +159,32 @@ static void convolve_planes(const struct plan *plan, const loose_vec *kernel, cv
 }
 
 static void add_spectrum(const struct plan *plan, double *sums, cvec *buffer) {
-    const struct axis *z = &plan->grid->z;
-    for (int batch = 0, done = 0; batch < plan->batches; batch++, sums += z->n * LANES) {
+    for (int batch = 0, done = 0; batch < plan->batches; batch++) {
         done = planes_forward(plan, buffer, done, batch, 0);
-        load_batch(plan, buffer, batch, plan->work);
-        fft_forward(plan, z, plan->work, plan->work, plan->identity);
-        add_squares(sums, plan->work, z->n, 1, 1);
+        add_power(plan, sums, buffer, batch);
     }
 }
 
 /* Takes the `new` pairs as far as the last sweep, where they wait as the `old` ones. */
 static void advance(const struct plan *plan, const struct pair_job *job, struct queue *old, struct queue *new) {
+    if (job->spheres) visit_atoms(job, new, 0);
     sweep(plan, job, old, new);
+    if (job->spheres) visit_atoms(job, old, 1);
     cvec *buffer = after_line(plan);
     for (int done = 0; done < new->pairs; done += job->real ? 2 : 1, buffer += buffer_length(plan)) {
-        if (job->spectrum) add_spectrum(plan, job->spectrum, buffer);
-        else convolve_planes(plan, job->kernel, buffer);
+        if (job->kernel) convolve_planes(plan, job->kernel, job->spectrum, buffer);
+        else add_spectrum(plan, job->spectrum, buffer);
     }
-    old->pairs = job->spectrum ? 0 : new->pairs;
+    old->pairs = job->kernel ? new->pairs : 0;
     memcpy(old->pair, new->pair, old->pairs * sizeof(struct pair));
     new->pairs = 0;
-}
-
-INLINE loose_vec *box_of(struct bands boxes, ptrdiff_t band) { return (loose_vec *)(boxes.data + band * boxes.stride); }
-
-/* Returns whether the pair is wanted and has any weight. */
-static int enqueue(const struct pair_job *job, struct queue *queue, ptrdiff_t i, ptrdiff_t j) {
-    if (job->wanted && !job->wanted[i * job->b.count + j]) return 0;
-    const double fa = job->fa ? job->fa[i] : 0, fb = job->fb[j];
-    struct pair p = {box_of(job->a, i), box_of(job->b, j), NULL, NULL, (real)fa, (real)fb};
-    if (job->wa.data && fb != 0) p.wa = box_of(job->wa, i);
-    if (job->wb.data && fa != 0 && !(job->within && i == j)) p.wb = box_of(job->wb, j);
-    if (job->spectrum ? fa == 0 || fb == 0 : !p.wa && !p.wb) return 0;
-    queue->pair[queue->pairs++] = p;
-    return 1;
 }
 
 static ptrdiff_t run_pairs(const struct plan *plan, const struct pair_job *job) {
     struct queue old, new;
     old.pairs = new.pairs = 0;
     ptrdiff_t solved = 0;
+    if (job->spheres) clear_padding(job);
     for (ptrdiff_t i0 = 0; i0 < job->a.count; i0 += job->tile_a)
         for (ptrdiff_t j0 = 0; j0 < job->b.count; j0 += job->tile_b)
             for (ptrdiff_t i = i0; i < i0 + job->tile_a && i < job->a.count; i++)
