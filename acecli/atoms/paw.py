@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import erf, spherical_jn
 
 from acecli.arrays import Array
+from acecli.atoms.blob import Blob
 from acecli.atoms.gaussians import ScreenedCoulomb
 from acecli.atoms.gth import SumOfTransforms
 from acecli.atoms.harmonics import gaunt_coefficients, l_of
@@ -138,7 +139,7 @@ class PawData:
     @cached_property
     def _mesh(self) -> RadialMesh:
         """It reaches as far as the two one-centre problems differ in any way."""
-        return RadialMesh(max(self.radius, self.shape.radius, self.zero_potential.reach))
+        return RadialMesh(max(self.radius, self.shape.radius, self.exchange_shape.radius, self.zero_potential.reach))
 
     @cached_property
     def _pair_densities(self) -> tuple[Array, Array]:
@@ -182,9 +183,9 @@ class PawData:
         return self.coulomb_tensor(self.shape)
 
     @cached_property
-    def exchange_shape(self) -> Shape:
+    def exchange_shape(self) -> Blob:
         """The shape of the compensation charges in the pair densities of exact exchange."""
-        return Shape("bessel", self.radius)
+        return Blob.for_sphere(self.radius)
 
     @cached_property
     def exchange_tensor(self) -> Array:

@@ -13,13 +13,13 @@ from acecli.exchange.accuracy import DRAFT, Accuracy, final_accuracy
 from acecli.exchange.approximate.planner import Planner
 from acecli.exchange.cost import Cost, Costs, Workload
 from acecli.exchange.coulomb.interpolated import InterpolatedKernel
+from acecli.exchange.derivatives import ExchangeDerivatives, exchange_derivatives
 from acecli.exchange.fixed import FixedExchange
 from acecli.exchange.fock import FockOperator
 from acecli.exchange.loops import PairLoops
 from acecli.exchange.pair_loop import PairLoop
 from acecli.exchange.plan import Plan
 from acecli.exchange.sources import Sources
-from acecli.exchange.stress import exchange_stress
 from acecli.model.kmesh import is_integer
 from acecli.model.problem import Problem
 from acecli.numerics.subspace import is_single
@@ -120,11 +120,15 @@ class Exchange:
                 return None
             return Build(self._build(fock, plan, accuracy), error)
 
-    def stress(self, phi: Sequence[Array], f: Array) -> Array:
-        """(1/Ω) ∂E_X/∂ε, which has yet to be averaged over the crystal's rotations."""
+    def derivatives(self, phi: Sequence[Array], f: Array, with_stress: bool) -> ExchangeDerivatives:
+        """The forces of E_X, and with them its stress. Only PAW's compensation charges give rise to a force."""
+        has_forces = bool(self.costs.grids.charges)
+        if not (has_forces or with_stress):
+            return ExchangeDerivatives(np.zeros_like(self.problem.structure.positions), None)
         fock = self.operator(phi, f)
-        plan = self.plans.get(self.final) or self._planner.plan(fock, self.final * _STRESS_SLACK)[0]
-        return exchange_stress(fock, plan)
+        accuracy = self.final if has_forces else self.final * _STRESS_SLACK
+        plan = self.plans.get(self.final) or self._planner.plan(fock, accuracy)[0]
+        return exchange_derivatives(fock, plan, with_stress)
 
     def fixed(
         self, phi: Sequence[Array], f: Array, tolerance: float, anywhere: bool = False, may_share: bool = False

@@ -32,8 +32,14 @@ class FockOperator:
         self.space = loops.space
         self.phi = dict(zip(self.space.keys, phi, strict=True))
         self.f = f
+        self.charges = loops.grids.charges
+        projections = self.space.layout.each(self._projected, self.space.keys)
+        self.projections = dict(zip(self.space.keys, projections, strict=True))
         self.counts = ((f != 0) * np.arange(1, f.shape[-1] + 1)).max(axis=-1)  # It counts bands to the last source.
         self._rotations: dict[tuple[Key, Centres], Array] = {}
+
+    def _projected(self, key: Key) -> Array | None:
+        return self.charges.projections(self.space.bases[key[1]], self.phi[key])
 
     @property
     def occupied_blocks(self) -> list[Key]:
@@ -67,6 +73,8 @@ class FockOperator:
         space = self.space
         loop = self.loops.at(plan.cutoff, plan.qmesh)
         w = self.reduced_sums(plan, partial(self.loops.at, qmesh=plan.qmesh))
+        if self.charges:
+            w = dict(zip(space.keys, space.layout.each(partial(self._completed, w), space.keys), strict=True))
         uses_symmetry = bool(self.loops.kpairs(plan.qmesh)) or space.bases[0].spinor > 1
         averaged = [key for key in space.keys if uses_symmetry and not space.groups[key[1]].trivial]
 
@@ -94,8 +102,11 @@ class FockOperator:
 
         return space.layout.each(finish, space.keys)
 
+    def _completed(self, sums: dict[Key, Array], key: Key) -> Array:
+        return self.charges.completed(self.space.bases[key[1]], sums.pop(key))
+
     def reduced_sums(self, plan: Plan, loop_at: LoopAt) -> dict[Key, Array]:
-        """Collective. W before the average over each little group, and without the kernel's prefactor."""
+        """Collective. The sums for W, before the average over each little group, and without the kernel's prefactor."""
         space = self.space
         layout = space.layout
         sums = layout.each(lambda key: self._same_point(key, plan, loop_at), space.keys)
@@ -116,13 +127,14 @@ class FockOperator:
     def _same_point(self, key: Key, plan: Plan, loop_at: LoopAt) -> Array:
         """The term with q = k, in which the pair (i, j) serves both W_i and W_j."""
         x = self.phi[key]
-        w = np.zeros_like(x)
+        w = self.charges.zeros_for_w(x)
+        projections = self.projections[key]
         basis = self.space.bases[key[1]]
         pairs = np.triu(np.ones((len(x), len(x)), bool))
         pairs[self.counts[key] :] = False
 
         def solve(cutoff: FockCutoff, orbitals: Array, mask: Array) -> None:
-            own = OrbitalSet(basis, self.f[key][: len(x)], orbitals, w, weight=self.space.weights[key])
+            own = OrbitalSet(basis, self.f[key][: len(x)], orbitals, w, 0, self.space.weights[key], projections)
             if mask.any():
                 solve_pairs(basis.comm, loop_at(cutoff), [own], [KPair(0, 0, source_weight=1.0)], mask)
 
@@ -132,6 +144,8 @@ class FockOperator:
         count = len(local.choice)
         rotation = self.rotation(key, local.centres)
         localised = np.concatenate([combine(rotation, x[:count]), x[count:]])
+        if projections is not None:
+            projections = np.concatenate([combine(rotation, projections[:count]), projections[count:]])
         # Empty bands are not localised, so the coarsest grid takes all of their pairs.
         choice = np.pad(local.choice, (0, len(x) - count))
         for number, cutoff in enumerate(local.cutoffs):
@@ -143,8 +157,7 @@ class FockOperator:
         """Collective. Replace the W of these rows of this rank's blocks by the sum over every q."""
         layout = self.space.layout
         mesh = self.space.mesh
-        for key, rows in own_rows.items():
-            w[key][rows] = 0
+        sums = {key: self.charges.zeros_for_w(self.phi[key][: rows.stop]) for key, rows in own_rows.items()}
         all_rows = {key: rows for of_group in layout.kpt_comm.allgather(own_rows) for key, rows in of_group.items()}
         for spin in sorted({spin for spin, _ in all_rows}):
             sets = self.sources(spin)
@@ -153,13 +166,16 @@ class FockOperator:
                 if (spin, k) in all_rows:
                     weights = orbit_weights(mesh, loop.kernel.couples(kpoint, mesh.points), None)
                     kpairs += one_ended(mesh, len(sets), kpoint, weights)
-                    sets.append(self._set((spin, k), all_rows[spin, k], w))
+                    sets.append(self._set((spin, k), all_rows[spin, k], sums))
             solve_pairs(layout.world, loop, sets, kpairs)
+        for key, rows in own_rows.items():
+            w[key][rows] = self.charges.completed(self.space.bases[key[1]], sums[key][rows])
 
     def _set(self, key: Key, rows: slice, w: Mapping[Key, Array] | None = None) -> OrbitalSet:
         """Some rows of a block, where they lie among all ranks. Their W goes into `w`."""
         space = self.space
         is_own = key in self.phi
+        projections = self.projections.get(key)
         return OrbitalSet(
             basis=space.bases[key[1]],
             f=self.f[key][rows],
@@ -167,6 +183,7 @@ class FockOperator:
             w=w[key][rows] if w and is_own else None,
             first_rank=self.first_rank(key),
             weight=space.weights[key],
+            projections=None if projections is None else projections[rows],
         )
 
 

@@ -18,12 +18,13 @@ from acecli.basis import spinors
 from acecli.basis.box import Box
 from acecli.basis.fft_grid import FFTGrid, cheapest_grid, plain_grid
 from acecli.basis.planewaves import PlaneWaves
+from acecli.exchange.compensation import CompensationCharges
 from acecli.model.kmesh import Image
 from acecli.model.problem import Problem
 from acecli.numerics.subspace import with_precision
 
 if TYPE_CHECKING:
-    from acecli.backend.fft import PairSolver
+    from acecli.backend.fft import PairSolver, SphereTables
 
 
 class FockCutoff(NamedTuple):
@@ -49,9 +50,17 @@ class FockGrid:
     """One grid in one precision. An orbital's values on it are a *box*."""
 
     def __init__(
-        self, backend: Backend, reciprocal: Array, fft_grid: FFTGrid, real: bool, single: bool, spinor: int = 1
+        self,
+        backend: Backend,
+        reciprocal: Array,
+        fft_grid: FFTGrid,
+        real: bool,
+        single: bool,
+        spinor: int = 1,
+        charges: CompensationCharges | None = None,
     ) -> None:
         self.backend = backend
+        self.charges = charges
         self.fft_grid = fft_grid
         self.shape = fft_grid.shape
         self.real = real
@@ -75,6 +84,11 @@ class FockGrid:
     def solver(self) -> "PairSolver":
         return self.backend.pair_solver(self.shape, self.real, self.single, self.spinor)
 
+    @cached_property
+    def spheres(self) -> "SphereTables":
+        assert self.charges
+        return self.solver.prepare_spheres(self.charges.on_grid(self.fft_grid))
+
     def map(self, basis: PlaneWaves, image: Image | None = None) -> "GridMap":
         """The way onto this grid for the orbitals of `basis`, at their own point or at an image of it."""
         known = self._maps.setdefault(basis, {})
@@ -84,12 +98,18 @@ class FockGrid:
 
 
 class GridMap:
-    """Takes whole rows to a grid and back. A *cut* row has only the columns that the grid holds, in its precision."""
+    """Takes whole rows to a grid and back. A *cut* row has only the columns that the grid holds, in its precision.
+
+    With PAW, the orbital's projections follow those columns. They travel with the part of the basis's last rank.
+    """
 
     def __init__(self, grid: FockGrid, basis: PlaneWaves, image: Image | None) -> None:
         self.single = grid.single
         self.columns: Array | None = None  # These are a cut row's columns in a whole one. None stands for all.
         self._spinor = basis.spinor
+        self._projectors = grid.charges.count if grid.charges else 0
+        self.own_projectors = self._projectors if basis.comm.rank == basis.comm.size - 1 else 0
+        self._turn = grid.charges.move(basis.kpoint, image) if grid.charges and image else None
         self._whole_parts = basis.all_columns
         self._own_part = basis.columns
         miller = basis.miller
@@ -98,6 +118,7 @@ class GridMap:
             kept = np.sum(((miller + basis.kpoint) @ basis.structure.reciprocal) ** 2, axis=1) < radius**2
             self.columns = np.flatnonzero(basis.per_column(kept))
             miller = miller[kept]
+        self.waves = slice(basis.row_length if self.columns is None else len(self.columns))  # These are a cut row's.
         self._symmetry = None if image is None else basis.move(image.operation, image.kpoint, miller)
         if self._symmetry is not None:
             miller = self._symmetry.miller
@@ -106,9 +127,10 @@ class GridMap:
     @cached_property
     def parts(self) -> list[slice]:
         """The part of a cut row that each rank of the basis holds."""
-        if self.columns is None:
-            return self._whole_parts
-        ends = np.searchsorted(self.columns, [0, *(part.stop for part in self._whole_parts)]).tolist()
+        ends = [0, *(part.stop for part in self._whole_parts)]
+        if self.columns is not None:
+            ends = np.searchsorted(self.columns, ends).tolist()
+        ends[-1] += self._projectors
         return list(map(slice, ends, ends[1:]))
 
     @cached_property
@@ -120,12 +142,16 @@ class GridMap:
         return self.columns[start:stop] - self._own_part.start
 
     def cut(self, rows: Array) -> Array:
-        """Cut rows from whole ones."""
+        """The plane waves of cut rows, from whole ones."""
         return with_precision(rows if self.columns is None else rows.take(self.columns, axis=1), self.single)
 
-    def cut_own(self, x: Array) -> Array:
+    def cut_own(self, x: Array, projections: Array | None) -> Array:
         """This rank's part of the cut rows, from its part of the whole ones."""
-        return with_precision(x if self.own_columns is None else x.take(self.own_columns, axis=1), self.single)
+        x = x if self.own_columns is None else x.take(self.own_columns, axis=1)
+        if not self.own_projectors:
+            return with_precision(x, self.single)
+        assert projections is not None
+        return np.concatenate([x, projections], axis=1, dtype=with_precision(x[:0], self.single).dtype)
 
     def boxes(self, count: int) -> Array:
         """Room for orbitals on the grid. A spinor has a box for each component."""
@@ -133,6 +159,7 @@ class GridMap:
         return room if self._spinor == 1 else room.reshape(count, self._spinor, *room.shape[1:])
 
     def to_boxes(self, cut: Array, room: Array) -> Array:
+        cut = cut[:, self.waves]
         if self._symmetry is not None:
             cut = self._symmetry(cut)
         if self._spinor == 1:
@@ -140,7 +167,17 @@ class GridMap:
         self.transform.to_boxes(spinors.components(cut), room.reshape(-1, *room.shape[2:]))
         return room[: len(cut)]
 
+    def projections(self, cut: Array) -> Array:
+        """Those of cut rows, at the point where `to_boxes` puts the orbitals."""
+        own = cut[:, self.waves.stop :]
+        return own if self._turn is None else self._turn(own)
+
+    def slopes_back(self, slopes: Array) -> Array:
+        """The last columns of W's cut rows, from the slopes at that point."""
+        return slopes if self._turn is None else self._turn.back(slopes)
+
     def from_boxes(self, boxes: Array) -> Array:
+        """The plane waves of W's cut rows."""
         if self._spinor == 1:
             cut = self.transform.from_boxes(boxes)
         else:
@@ -156,6 +193,7 @@ class FockGrids:
 
     def __init__(self, problem: Problem, real: bool, solves_per_build: float) -> None:
         self.real = real
+        self.charges = CompensationCharges(problem)
         self._problem = problem
         self._reciprocal = problem.structure.reciprocal
         self._solves_per_build = solves_per_build
@@ -178,7 +216,7 @@ class FockGrids:
     def on(self, fft_grid: FFTGrid, single: bool) -> FockGrid:
         if (fft_grid, single) not in self._grids:
             spinor = self._problem.electrons.spin.spinor
-            grid = FockGrid(self._problem.backend, self._reciprocal, fft_grid, self.real, single, spinor)
+            grid = FockGrid(self._problem.backend, self._reciprocal, fft_grid, self.real, single, spinor, self.charges)
             self._grids.setdefault((fft_grid, single), grid)  # Another thread may have been quicker.
         return self._grids[fft_grid, single]
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acecli.arrays import Array, as_index
+from acecli.backend.fft import Compensation, Projections
 from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange.coulomb.kernel import Kernel
 from acecli.exchange.coulomb.tables import KernelTables
@@ -48,6 +49,8 @@ class OnGrid(NamedTuple):
     f: Array
     boxes: Array
     w: Array | None
+    projections: Projections | None  # These come with room for their slopes, if there are PAW atoms.
+    gets_w: bool
 
 
 class _Tile(NamedTuple):
@@ -61,6 +64,7 @@ class PairLoop:
     """The solves with one kernel on one grid. So many `ranks` share each block of orbitals."""
 
     makes_w = True
+    makes_boxes = True  # Otherwise all that it makes of W are the slopes, and every orbital gets those.
 
     def __init__(self, kernel: Kernel, grid: FockGrid, ranks: int = 1) -> None:
         self.kernel = kernel
@@ -103,7 +107,7 @@ class PairLoop:
         tile_room = any_map.boxes(2 * self._sizes.tile)
         staying = {}
         for number, rows in panel.items():
-            staying[number] = self._to_grid(sets[number], rows, None, room, with_w=True)
+            staying[number] = self._to_grid(sets[number], rows, None, room, with_w=True, stays=True)
             room = room[2 * len(rows) :]
         solves = 0
         for kpairs, streaming in tiles:
@@ -123,33 +127,53 @@ class PairLoop:
         with _adding:
             self.grid.solves += solves
 
-    def _to_grid(self, orbitals: WholeOrbitals, rows: Array, image: Image | None, room: Array, with_w: bool) -> OnGrid:
+    def _to_grid(
+        self, orbitals: WholeOrbitals, rows: Array, image: Image | None, room: Array, with_w: bool, stays: bool = False
+    ) -> OnGrid:
         index = as_index(rows)
         grid_map = self.grid.map(orbitals.basis, image)
-        boxes = grid_map.to_boxes(orbitals.rows[index], room)
+        cut = orbitals.rows[index]
+        boxes = grid_map.to_boxes(cut, room)
         w = None
-        if with_w:
+        if with_w and self.makes_boxes:
             w = room[len(rows) : 2 * len(rows)]
             w.fill(0)
-        return OnGrid(orbitals, index, grid_map, orbitals.f[index], boxes, w)
+        projections = self.grid.spheres.prepare(grid_map.projections(cut), stays) if self.grid.charges else None
+        return OnGrid(
+            orbitals, index, grid_map, orbitals.f[index], boxes, w, projections, with_w or not self.makes_boxes
+        )
+
+    def _compensation(self, kpair: KPair, a: OnGrid, b: OnGrid) -> Compensation | None:
+        if a.projections is None or b.projections is None:
+            return None
+        return Compensation(self.grid.spheres, self.tables.phases(kpair.shift), a.projections, b.projections)
 
     def _solve(self, kpair: KPair, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
         """Solve the `wanted` pairs of targets a and sources b, which may be the same. Returns their number."""
         assert a.w is not None
         solver = self.grid.solver
         v = self.tables[kpair.shift]
+        compensation = self._compensation(kpair, a, b)
         if a is b:
-            return solver.solve_within(v, a.boxes, a.w, a.f, wanted)
+            return solver.solve_within(v, a.boxes, a.w, a.f, wanted, compensation)
         fb = kpair.target_weight * b.f
         if not kpair.source_weight:
-            return solver.solve(v, a.boxes, a.w, b.boxes, fb, None, None, wanted)
-        return solver.solve(v, a.boxes, a.w, b.boxes, fb, b.w, kpair.source_weight * a.f, wanted)
+            return solver.solve(v, a.boxes, a.w, b.boxes, fb, None, None, wanted, compensation)
+        return solver.solve(v, a.boxes, a.w, b.boxes, fb, b.w, kpair.source_weight * a.f, wanted, compensation)
 
     def _from_grid(self, on_grid: OnGrid) -> None:
-        if on_grid.w is not None and on_grid.orbitals.w is not None:
+        total = on_grid.orbitals.w
+        if total is None or not on_grid.gets_w:
+            return
+        waves = on_grid.map.waves
+        if on_grid.w is not None:
             w = on_grid.map.from_boxes(on_grid.w)
             with _adding:
-                on_grid.orbitals.w[on_grid.rows] += w
+                total[on_grid.rows, waves] += w
+        if on_grid.projections is not None:
+            slopes = on_grid.map.slopes_back(self.grid.spheres.slopes(on_grid.projections))
+            with _adding:
+                total[on_grid.rows, waves.stop :] += slopes
 
 
 def _target_rows(sets: Mapping[int, WholeOrbitals], kpairs: Sequence[KPair], masks: Masks) -> dict[int, Array]:

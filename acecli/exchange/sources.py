@@ -6,11 +6,13 @@ V_X in step: each says what it wants, and all ranks solve the pairs of all of th
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from acecli.arrays import Array
+from acecli.basis.kspace import Key
 from acecli.basis.little_group import LittleGroup
 from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange.distribute.gather import OrbitalSet
@@ -40,6 +42,7 @@ class Sources:
 
     def __init__(self, fock: FockOperator, single: bool, may_share: bool) -> None:
         self.space = space = fock.space
+        self._charges = fock.charges
         self._loops: Sequence[PairLoop] = ()
         layout = space.layout
         on_mesh = len(space.mesh.images) > 1
@@ -52,13 +55,18 @@ class Sources:
             self._sets = [fock.sources(spin) for spin in range(len(fock.f))]
             return
         held = {key: x[: fock.counts[key]] for key, x in fock.phi.items()}
+        projections = {key: None if p is None else p[: fock.counts[key]] for key, p in fock.projections.items()}
         if on_mesh and layout.groups > 1:
             for of_group in layout.kpt_comm.allgather({key: with_precision(x, single) for key, x in held.items()}):
                 held |= of_group
-        self._sets = [
-            [OrbitalSet(own, f[k, : fock.counts[spin, k]], held.get((spin, k))) for k, own in enumerate(space.bases)]
-            for spin, f in enumerate(fock.f)
-        ]
+            for projected in layout.kpt_comm.allgather(dict(projections)):
+                projections |= projected
+
+        def copied(key: Key) -> OrbitalSet:
+            f = fock.f[key][: fock.counts[key]]
+            return OrbitalSet(space.bases[key[1]], f, held.get(key), projections=projections.get(key))
+
+        self._sets = [[copied((spin, k)) for k in range(len(space.bases))] for spin in range(len(fock.f))]
 
     def each(self, function: Callable[[T], R], items: Sequence[T], loops: Sequence[PairLoop]) -> list[R]:
         """Collective. Apply `function` to this group's independent items. It may call `apply` with these loops."""
@@ -88,14 +96,16 @@ class Sources:
         if partners is None:
             partners = loop.kernel.couples(basis.kpoint, mesh.points)
         weights = orbit_weights(mesh, partners, group)
-        w = np.zeros_like(x)
+        w = self._charges.zeros_for_w(x)
+        targets = OrbitalSet(basis, np.zeros(len(x)), x, w, projections=self._charges.projections(basis, x))
         if self.shared:
             layout = self.space.layout
-            targets = OrbitalSet(basis, np.zeros(len(x)), x, w, layout.first_rank(layout.group))
+            targets = replace(targets, first_rank=layout.first_rank(layout.group))
             self._serve(_Request(spin, self._loops.index(loop), basis.kpoint, len(x), weights), targets)
         else:
-            sets = [*self._sets[spin], OrbitalSet(basis, np.zeros(len(x)), x, w)]
+            sets = [*self._sets[spin], targets]
             solve_pairs(self.space.layout.pw_comm, loop, sets, one_ended(mesh, len(sets) - 1, basis.kpoint, weights))
+        w = self._charges.completed(basis, w)
         w *= loop.kernel.prefactor
         return w if group is None else group.average(x, w)
 

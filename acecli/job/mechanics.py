@@ -71,7 +71,8 @@ def relax(
         found = Derivatives(ground)
         pulay = world.broadcast(found.pulay_stress) if settings.cell else 0.0
         energy = ground.state.energies["total"]
-        step = Step(problem.structure, energy, found.forces, found.stress if stress else None, pulay)
+        tensor = found.stress if stress else None
+        step = Step(problem.structure, energy, found.forces, tensor, pulay)
         steps.append(step)
         output.append(TRAJECTORY, _frame(deck, number, step))
         output.store(STEPS, [_table(steps, settings)])

@@ -10,6 +10,7 @@ from acecli.electrons.block import Block
 from acecli.electrons.occupations import leading
 from acecli.electrons.operator import PotentialOperator, gradient
 from acecli.electrons.projectors import Projectors
+from acecli.exchange.derivatives import ExchangeDerivatives
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
 from acecli.numerics.lowrank import couple
@@ -23,13 +24,14 @@ _SHELL = 0.05  # The outermost shell has this share of the cutoff. Coefficients 
 
 
 class Derivatives:
-    """Each is computed when it is first asked for."""
+    """Each is computed when it is first asked for. Ask for the stress first, as exchange gives its forces with that."""
 
     def __init__(self, ground: GroundState) -> None:
         self.system = ground.system
         self.state = ground.state
         self.structure = self.system.problem.structure
         self.symmetry = self.system.mesh.symmetry
+        self._exchange: ExchangeDerivatives | None = None
 
     @cached_property
     def electrons(self) -> Electrons:
@@ -53,6 +55,8 @@ class Derivatives:
             if system.atomic_bases:
                 forces += self._through_atomic_matrices("forces")
                 forces += system.compensation.forces(self._potential.potential.fields, electrons.density.atomic)
+            if system.exchange:
+                forces += (self._exchange or self._of_exchange(with_stress=False)).forces
             forces = symmetrise_vectors(forces, self.structure, self.symmetry)
             return system.world.broadcast(forces - forces.mean(axis=0))
 
@@ -69,8 +73,14 @@ class Derivatives:
             if system.needs_tau:
                 stress += self._stress_through_tau()
             if system.exchange:
-                stress += system.exchange.stress([x for _, x, _ in electrons.occupied], self.state.filling.occupations)
+                stress += self._of_exchange(with_stress=True).stress
             return system.world.broadcast(symmetrise_tensor(stress, self.structure, self.symmetry))
+
+    def _of_exchange(self, with_stress: bool) -> ExchangeDerivatives:
+        assert self.system.exchange is not None
+        phi = [x for _, x, _ in self.electrons.occupied]
+        self._exchange = self.system.exchange.derivatives(phi, self.state.filling.occupations, with_stress)
+        return self._exchange
 
     def _unconverged_part(self) -> Array:
         """The force from ρ_in ≠ ρ[ψ], were the density to follow the atoms (Chan et al., PRB 47, 4771 (1993))."""

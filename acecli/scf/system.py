@@ -21,7 +21,6 @@ from acecli.electrons.density import ABSENT, Density, Potential, Site, sum_and_d
 from acecli.electrons.operator import PotentialOperator, gradient
 from acecli.electrons.overlap import Overlap
 from acecli.electrons.projectors import AtomicBasis, Projectors
-from acecli.errors import InputError
 from acecli.exchange.accuracy import Accuracy
 from acecli.exchange.exchange import Exchange
 from acecli.exchange.plan import Plan
@@ -103,8 +102,6 @@ class System:
     def _new_exchange(self, plans: Mapping[Accuracy, Plan]) -> Exchange | None:
         if not self.problem.functional.hybrid:
             return None
-        if self.compensation:
-            raise InputError("Hybrid functionals do not work with PAW data sets. Take norm-conserving potentials.")
         return Exchange(self.problem, self.space, self.sizes.workload, self.timers, plans=plans)
 
     def term(self, kind: type[T]) -> T:

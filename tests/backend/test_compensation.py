@@ -20,11 +20,11 @@ A = slice(0, 5)
 B = slice(5, 8)
 
 
-def element(rng, atoms, moments, size, count):
+def element(rng, atoms, size, count):
     """Its spheres overlap each other and themselves, and differ in their numbers of points."""
-    multipoles = rng.normal(size=(moments, size, size)) / size
+    multipoles = rng.normal(size=(9, size, size)) / size
     points = np.where(rng.random((atoms, count)) < 0.9, rng.integers(POINTS, size=(atoms, count)), -1)
-    shapes = rng.normal(size=(atoms, moments, count)) * (points >= 0)[:, None]
+    shapes = rng.normal(size=(atoms, 9, count)) * (points >= 0)[:, None]
     return Spheres(multipoles + multipoles.transpose(0, 2, 1), points, rng.normal(size=(atoms, count, 3)), shapes)
 
 
@@ -41,7 +41,7 @@ class Pairs:
         self.real = real
         self.p = p
         self.miller = sphere(rng, SHAPE, real)
-        self.elements = [element(rng, 2, 9, 8, 150), element(rng, 1, 25, 18, 70), element(rng, 3, 1, 2, 5)]
+        self.elements = [element(rng, 2, 8, 150), element(rng, 1, 18, 70), element(rng, 3, 2, 5)]
         c = noise(rng, (8 * spinor, len(self.miller) * (1 + real)), real) / 10
         self.psi = on_grid(SHAPE, self.miller, c, real).reshape(8, spinor, POINTS)
         self.projections = noise(rng, (8, 2 * 8 + 18 + 3 * 2), real)

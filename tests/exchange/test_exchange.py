@@ -192,7 +192,7 @@ def test_exchange_is_freed_without_the_collector_of_cycles(name):
         assert 0 < exchange.draft_gain < 1 and exchange.draft_error > 0  # There has been no draft yet.
         for accuracy in (DRAFT, exchange.final):
             exchange.apply(phi, f, accuracy)
-        exchange.stress(phi, f)
+        exchange.derivatives(phi, f, with_stress=True)
         fixed = exchange.fixed(phi, f, 1e-5, anywhere=True)
         fixed.at(ground.system.space.bases[0], 0).final(phi[0][:1])
         loop = exchange.loops.at(EXACT_CUTOFF)

@@ -8,7 +8,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.backend.fft.layout import LoopTables
-from acecli.backend.fft.spheres import Compensation, Projections, Spheres, phase_factors
+from acecli.backend.fft.spheres import MOMENTS, Compensation, Projections, Spheres, phase_factors
 from acecli.backend.memory import aligned, element_type
 
 
@@ -36,18 +36,18 @@ class CompiledSpheres:
         plain = slice(0)
         coupled = slice(0)
         for own in elements:
-            atoms, moments, points = own.shapes.shape
+            atoms, points = own.points.shape
             size = own.multipoles.shape[1]
             width = size + -size % lanes
             plain = slice(plain.stop, plain.stop + atoms * self._parts * width)
-            coupled = slice(coupled.stop, coupled.stop + atoms * self._parts * moments * width)
+            coupled = slice(coupled.stop, coupled.stop + atoms * self._parts * MOMENTS * width)
             multipoles = np.pad(own.multipoles, ((0, 0), (0, width - size), (0, width - size))).reshape(-1, width)
             order = np.argsort(layout.place_in_box(own.points), axis=1).astype(np.int32)
             self._elements.append(_Element(plain, coupled, multipoles.T.astype(layout.dtype, order="C"), order))
-            counts.append((atoms, moments, width // lanes, math.ceil(points / lanes)))
+            counts.append((atoms, width // lanes, math.ceil(points / lanes)))
             atom, i, part = np.indices((atoms, size, self._parts)).reshape(3, -1)
             columns.append(plain.start + (atom * self._parts + part) * width + i)
-        self._counts = np.array([*counts, (0, 0, 0, 0)], np.int32)
+        self._counts = np.array([*counts, (0, 0, 0)], np.int32)
         self._columns = np.concatenate(columns)  # These are the places of a plain row's real numbers in a padded one.
         self._list_points(elements)
 
@@ -56,17 +56,17 @@ class CompiledSpheres:
         lanes = layout.lanes
         points = []
         offsets = []
-        self._shapes = aligned((int(self._counts[:, [0, 1, 3]].prod(axis=1).sum()) * lanes,), layout.dtype)
+        self._vectors = int(self._counts[:, 0] @ self._counts[:, 2])
+        self._shapes = aligned((self._vectors, MOMENTS, lanes), layout.dtype)
         for own, element, table in zip(elements, self._elements, self._by_element(self._shapes), strict=True):
-            atoms, moments, count = own.shapes.shape
+            atoms, count = own.points.shape
             spare = (0, -count % lanes)
             in_order = (np.arange(atoms)[:, None], element.order)
             points.append(np.pad(own.points[in_order], ((0, 0), spare), constant_values=-1).ravel())
             offsets.append(np.pad(own.offsets[in_order], ((0, 0), spare, (0, 0))).reshape(-1, 3))
             shapes = np.pad(own.shapes.transpose(0, 2, 1)[in_order].astype(layout.dtype), ((0, 0), spare, (0, 0)))
-            table[...] = shapes.reshape(atoms, -1, lanes, moments).transpose(0, 1, 3, 2)
+            table[...] = shapes.reshape(atoms, -1, lanes, MOMENTS).transpose(0, 1, 3, 2)
         listed = np.concatenate(points)
-        self._vectors = len(listed) // lanes
         self._offsets = None if self._parts == 1 else np.concatenate(offsets).T.astype(layout.dtype, order="C")
         in_list = np.flatnonzero(listed >= 0)
         column, in_line = np.divmod(layout.place_in_box(listed[in_list]), layout.shape[0] * lanes)
@@ -78,9 +78,9 @@ class CompiledSpheres:
 
     def _by_element(self, table: Array) -> list[Array]:
         """Views [atom][vector of points][L][lane] of a table like that of the shapes."""
-        shapes = [(atoms, points, moments, self._layout.lanes) for atoms, moments, _, points in self._counts[:-1]]
-        parts = np.split(table, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        atoms, _, vectors = self._counts[:-1].T
+        parts = np.split(table, np.cumsum(atoms * vectors)[:-1])
+        return [part.reshape(count, -1, *table.shape[1:]) for count, part in zip(atoms, parts, strict=True)]
 
     def phases(self, p: Array) -> Array:
         if self._offsets is None:

@@ -11,7 +11,7 @@ from acecli.backend.fft.batched import BatchedFFT, BatchedPairs
 from acecli.backend.fft.compiled import CompiledPairs
 from acecli.backend.fft.compiled_spheres import CompiledSpheres
 from acecli.backend.fft.layout import layout_for
-from acecli.backend.fft.spheres import BatchedSpheres, Compensation, Spheres, SphereTables
+from acecli.backend.fft.spheres import MOMENTS, BatchedSpheres, Compensation, Spheres, SphereTables
 
 if TYPE_CHECKING:
     from acecli.backend.backend import Backend
@@ -62,6 +62,8 @@ class PairSolver:
 
     def prepare_spheres(self, elements: Sequence[Spheres]) -> SphereTables:
         """The tables for a `Compensation` of this solver's pairs."""
+        if any(len(own.multipoles) != MOMENTS or own.shapes.shape[1] != MOMENTS for own in elements):
+            raise ValueError(f"each atom must have {MOMENTS} multipoles")
         if isinstance(self._loop, CompiledPairs):
             return CompiledSpheres(elements, self._loop.layout, self.real)
         return BatchedSpheres(elements, self.shape, self.real, self.single, self._device)

@@ -15,12 +15,14 @@ from acecli.arrays import Array, Shape
 from acecli.backend.device import Device
 from acecli.backend.memory import element_type
 
+MOMENTS = 9  # These are the multipoles up to l = 2. It must equal the constant of that name in src/spheres.h.
+
 
 class Spheres(NamedTuple):
     """The points of a grid around each atom of one element. A point may be listed more than once."""
 
     multipoles: Array  # These are the Δ (L, i, j), which are real and symmetric.
-    points: Array  # These are flat indices (atom, point). An atom with fewer points than the others has −1 for the rest.
+    points: Array  # These are flat indices (atom, point). An atom with fewer than the others has −1 for the rest.
     offsets: Array  # These are the d (atom, point, 3).
     shapes: Array  # These are the g (atom, L, point), which vanish where there is no point.
 

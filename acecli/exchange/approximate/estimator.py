@@ -19,6 +19,7 @@ from acecli.exchange.distribute.solve import solve_pairs
 from acecli.exchange.fock import FockOperator
 from acecli.exchange.grids import EXACT_CUTOFF
 from acecli.exchange.kpairs import KPair, image_at
+from acecli.exchange.loops import PairLoops
 from acecli.exchange.pair_loop import PairLoop
 from acecli.model.kmesh import Image
 from acecli.numerics.metric import Metric
@@ -44,11 +45,15 @@ class Sample(NamedTuple):
 class ErrorEstimator:
     """Compares the W of some samples with the exact one. The ranks of `comm` share the solves."""
 
-    def __init__(self, samples: Sequence[Sample], exact: PairLoop, comm: Communicator) -> None:
-        self.samples = samples
-        self._exact = exact
+    def __init__(self, samples: Sequence[Sample], loops: PairLoops, comm: Communicator) -> None:
+        self._charges = loops.grids.charges
+        self.samples = [Sample(self._projected(a), self._projected(b), image) for a, b, image in samples]
+        self._exact = loops.at(EXACT_CUTOFF)
         self._comm = comm
         self._exact_w: dict[int, Array] | None = None
+
+    def _projected(self, held: OrbitalSet) -> OrbitalSet:
+        return held if held.x is None else replace(held, projections=self._charges.projections(held.basis, held.x))
 
     def errors(self, loops: Sequence[PairLoop | None]) -> tuple[Array, Array]:
         """Collective. For each pair: ⟨a|δW⟩, and the energy ⟨δW|R|δW⟩ by which δW would relax a.
@@ -74,9 +79,10 @@ class ErrorEstimator:
 
     def _w(self, loop: PairLoop | None, numbers: Sequence[int]) -> dict[int, Array]:
         """This rank's columns of b_n (v ∗ b_n* a_n), for those of the numbered samples that it holds."""
-        w = {number: np.zeros_like(x) for number in numbers if (x := self.samples[number].a.x) is not None}
+        held = {number: x for number in numbers if (x := self.samples[number].a.x) is not None}
         if loop is None:
-            return w
+            return {number: np.zeros_like(x) for number, x in held.items()}
+        w = {number: self._charges.zeros_for_w(x) for number, x in held.items()}
         sets: list[OrbitalSet] = []
         kpairs = []
         for number in numbers:
@@ -85,10 +91,10 @@ class ErrorEstimator:
             kpairs.append(KPair(len(sets), len(sets) + 1, image, tuple(shift.round(10).tolist())))
             sets += [replace(a, w=w.get(number)), replace(b)]  # These copies drop their cut rows afterwards.
         loop.tables.share_unshifted(self._comm)
-        diagonal = np.eye(max(len(held.f) for held in sets), dtype=bool)
+        diagonal = np.eye(max(len(own.f) for own in sets), dtype=bool)
         # Each target meets one source, so a large panel would only take memory.
         solve_pairs(self._comm, loop, sets, kpairs, diagonal, panel_rows=PROBES)
-        return w
+        return {number: self._charges.completed(self.samples[number].a.basis, sums) for number, sums in w.items()}
 
 
 class ProbeEstimator:
@@ -126,7 +132,7 @@ class ProbeEstimator:
                 a = _probes(fock, (spin, k), targets[spin, k], range(seed, seed + size))
                 b = _probes(fock, source, abs(fock.f[source]), range(seed + probes, seed + probes + size))
                 samples.append(Sample(a, b, image_at(mesh, q)))
-        self._estimator = ErrorEstimator(samples, exact, space.layout.world)
+        self._estimator = ErrorEstimator(samples, fock.loops, space.layout.world)
 
     def error(self, loop: PairLoop) -> Accuracy:
         """Collective. For the whole cell: the error of ½ Σ w t ⟨ψ|V_X|ψ⟩, and a bound on the energy of that of W."""
@@ -175,20 +181,20 @@ class PairEstimator:
         chances: Array,
         kinds: Array,
         count: int,
-        exact: PairLoop,
+        loops: PairLoops,
     ) -> None:
         picked = drawn_by_size(chances.ravel(), count)
         picked = picked[np.argsort(kinds.ravel()[picked], kind="stable")]
         self.pairs = np.unravel_index(picked, chances.shape)
         self._weights = weight * chances.sum() / chances[self.pairs]
-        self._prefactor = exact.kernel.prefactor
+        self._prefactor = loops.kernel().prefactor
         kinds = kinds[self.pairs]
         runs = np.split(np.arange(count), np.flatnonzero(np.diff(kinds)) + 1)
         self._kinds = [int(kinds[run[0]]) for run in runs]
         a, b = (with_precision(orbitals(bands), single=False) for bands in self.pairs)
         ones = np.ones(count)
         samples = [Sample(OrbitalSet(basis, ones[run], a[run]), OrbitalSet(basis, ones[run], b[run])) for run in runs]
-        self._estimator = ErrorEstimator(samples, exact, basis.comm)
+        self._estimator = ErrorEstimator(samples, loops, basis.comm)
 
     def estimates(self, loops: Sequence[PairLoop | None]) -> tuple[Array, Array]:
         """What each pair suggests for the two errors of the whole block, if kind n is solved by `loops[n]`."""

@@ -130,8 +130,7 @@ class PairPlanner:
             return combine(rotation[:, bands], fock.occupied(key))
 
         space = fock.space
-        exact = self._loops.at(EXACT_CUTOFF)
-        return PairEstimator(space.bases[key[1]], space.weights[key], orbitals, chances, kinds, count, exact)
+        return PairEstimator(space.bases[key[1]], space.weights[key], orbitals, chances, kinds, count, self._loops)
 
     def _loops_of(self, options: Sequence[Option]) -> list[PairLoop | None]:
         return [self._loops.at(option) if option else None for option in options]

@@ -27,6 +27,7 @@ class KernelTables:
         self._tuning = grid.backend.tuning.exchange
         self._prepared: dict[Shift, PreparedKernel] = {}
         self._in_zone: dict[Shift, Array] = {}
+        self._phases: dict[Shift, Array] = {}
         self._is_shared = False
 
     def __getitem__(self, shift: Shift) -> "PreparedKernel":
@@ -42,6 +43,14 @@ class KernelTables:
         if not any(shift) or len(self._prepared) * table.nbytes < self._tuning.kernel_bytes:
             self._prepared[shift] = table
         return table
+
+    def phases(self, shift: Shift) -> Array | None:
+        """Those of the compensation charges for this k − q."""
+        if (phases := self._phases.get(shift)) is None and any(shift):
+            phases = self._grid.spheres.phases(np.array(shift) @ self._grid.box.reciprocal)
+            if len(self._phases) * phases.nbytes < self._tuning.kernel_bytes / 2:
+                self._phases[shift] = phases
+        return phases
 
     def share(self, shifts: Iterable[Shift], comm: Communicator) -> None:
         """Collective. If the kernels of all these shifts can be kept, each rank computes its share for the others."""

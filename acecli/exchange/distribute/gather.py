@@ -22,6 +22,7 @@ class OrbitalSet:
     """Orbitals of one k-point, as every rank that may work on them knows them.
 
     Their columns lie on as many ranks as share the basis, from `first_rank` on. Only those have an `x`, and a `w`.
+    With PAW they also have all of its `projections`, and `w` has room for slopes: see `CompensationCharges`.
     """
 
     basis: PlaneWaves
@@ -30,6 +31,7 @@ class OrbitalSet:
     w: Array | None = None  # W is added to this, without the kernel's prefactor.
     first_rank: int = 0
     weight: float = 1.0  # This is the number of electrons in a full band, times the point's weight.
+    projections: Array | None = None
     _cut: dict[FockGrid, Array] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -49,14 +51,19 @@ class OrbitalSet:
         """This rank's columns of these rows, as far as the grid holds them. All that a pair sees of x passes here."""
         assert self.x is not None
         if grid not in self._cut:
-            self._cut[grid] = grid.map(self.basis).cut_own(self.x)
+            self._cut[grid] = grid.map(self.basis).cut_own(self.x, self.projections)
         return self._cut[grid][as_index(bands)]
 
     def add_w(self, grid: FockGrid, terms: Sequence[tuple[Array, Array]]) -> None:
         """Add terms of W, each as its bands and this rank's columns of their cut rows. All of W passes here."""
         assert self.w is not None
-        columns = grid.map(self.basis).own_columns
-        total = self.w if columns is None else np.zeros((len(self.w), len(columns)), terms[0][1].dtype)
+        grid_map = grid.map(self.basis)
+        waves = len(self.basis.kinetic)
+        width = waves + grid_map.own_projectors
+        columns = grid_map.own_columns
+        if columns is not None:
+            columns = np.append(columns, np.arange(waves, width))
+        total = self.w[:, :width] if columns is None else np.zeros((len(self.w), len(columns)), terms[0][1].dtype)
         for bands, rows in terms:
             total[as_index(bands)] += rows
         if columns is not None:

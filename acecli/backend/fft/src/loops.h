@@ -60,9 +60,9 @@ struct wave_job {
     const void *factors; /* the potential, or the weights of a density */
 };
 
-/* The PAW atoms of one element. `size` counts the vectors of an atom's projections, and `points` those of its sphere. */
+/* The PAW atoms of one element. `size` and `points` count the vectors of an atom's projections and of its sphere. */
 struct element {
-    int32_t atoms, moments, size, points;
+    int32_t atoms, size, points;
 };
 
 /* The tables of compiled_spheres.py, which explains their layout, and the projections of one call's orbitals. */

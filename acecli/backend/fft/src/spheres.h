@@ -4,12 +4,12 @@
    density, and the potential that comes back. Both meet the tables of shapes in whole vectors. Only the way between
    the lists and the grid goes point by point, and the sweep takes it while a column is in the L1 cache. */
 
-enum { CHUNK_MOMENTS = 9 }; /* The multipoles up to l = 2 fit in the registers together. */
+enum { MOMENTS = 9 }; /* The multipoles up to l = 2. Their sums fit in the registers together. */
 
 /* An atom, and where its part of each table starts. All counts are in vectors. */
 struct atom {
-    int moments, size, points;
-    ptrdiff_t projection, coupled, point, shape;
+    int size, points;
+    ptrdiff_t projection, point;
 };
 
 INLINE cvec *list_of(const struct pair_job *job, int transform, int potential) {
@@ -56,53 +56,53 @@ INLINE void sum_lanes(int count, vec *v, real *sums) {
     UNROLLED for (int i = 0; i < count; i++) ((loose_vec *)sums)[i] = v[i];
 }
 
-/* The functions below take the n multipoles from L on, for the pairs p[0] to p[riders - 1] of one transform. They
-   hold a value for each as two numbers: its real and imaginary parts, or its values for two real pairs. */
+/* The functions below take the pairs p[0] to p[riders - 1] of one transform. They hold a value for each multipole
+   as two numbers: its real and imaginary parts, or its values for two real pairs. */
 
 /* Q_L = Σ_i conj(P_bi) T_aLi */
-INLINE void find_moments(int n, int L, const struct pair_job *job, const struct atom *atom, const struct pair *p,
+INLINE void find_moments(const struct pair_job *job, const struct atom *atom, const struct pair *p,
                          int riders, real *moments) {
     const struct spheres *spheres = job->spheres;
     const int size = atom->size;
-    vec sums[2 * CHUNK_MOMENTS];
-    UNROLLED for (int m = 0; m < 2 * n; m++) sums[m] = nothing.re;
-    const loose_vec *t = box_of(spheres->coupled, p->i) + atom->coupled + L * size;
+    vec sums[2 * MOMENTS];
+    UNROLLED for (int m = 0; m < 2 * MOMENTS; m++) sums[m] = nothing.re;
+    const loose_vec *t = box_of(spheres->coupled, p->i) + atom->projection * MOMENTS;
     const loose_vec *b = box_of(spheres->projections, p->j) + atom->projection;
     if (job->real) {
         const struct pair *second = p + riders - 1;
-        const loose_vec *t1 = box_of(spheres->coupled, second->i) + atom->coupled + L * size;
+        const loose_vec *t1 = box_of(spheres->coupled, second->i) + atom->projection * MOMENTS;
         const loose_vec *b1 = box_of(spheres->projections, second->j) + atom->projection;
         const real scale1 = riders == 2 ? second->scale : 0;
         for (int i = 0; i < size; i++) {
             const vec first = b[i] * p->scale, other = b1[i] * scale1;
-            UNROLLED for (int m = 0; m < n; m++) {
+            UNROLLED for (int m = 0; m < MOMENTS; m++) {
                 sums[2 * m] += first * t[m * size + i];
                 sums[2 * m + 1] += other * t1[m * size + i];
             }
         }
     } else {
-        const loose_vec *t_im = t + atom->moments * size;
+        const loose_vec *t_im = t + MOMENTS * size;
         for (int i = 0; i < size; i++) {
             const vec re = b[i] * p->scale, im = b[size + i] * p->scale;
-            UNROLLED for (int m = 0; m < n; m++) {
+            UNROLLED for (int m = 0; m < MOMENTS; m++) {
                 sums[2 * m] = sums[2 * m] + re * t[m * size + i] + im * t_im[m * size + i];
                 sums[2 * m + 1] = sums[2 * m + 1] + re * t_im[m * size + i] - im * t[m * size + i];
             }
         }
     }
-    sum_lanes(2 * n, sums, moments);
+    sum_lanes(2 * MOMENTS, sums, moments);
 }
 
-/* charges += Σ_L Q_L g_L, and after the last L they are given their phases. */
-INLINE void spread_moments(int n, int L, const struct pair_job *job, const struct atom *atom, const struct pair *p,
+/* charges = Σ_L Q_L g_L, with their phases */
+INLINE void spread_moments(const struct pair_job *job, const struct atom *atom, const struct pair *p,
                            int riders, cvec *charges) {
-    real q[2 * CHUNK_MOMENTS + LANES];
-    find_moments(n, L, job, atom, p, riders, q);
-    const vec *shape = (const vec *)job->spheres->shapes + atom->shape + L;
-    const loose_vec *phase = L + n == atom->moments ? job->spheres->phases : NULL;
-    for (int x = 0; x < atom->points; x++, shape += atom->moments) {
-        cvec sum = L ? get(charges + x) : nothing;
-        UNROLLED for (int m = 0; m < n; m++) sum.re += shape[m] * q[2 * m], sum.im += shape[m] * q[2 * m + 1];
+    real q[2 * MOMENTS + LANES];
+    find_moments(job, atom, p, riders, q);
+    const vec *shape = (const vec *)job->spheres->shapes + atom->point * MOMENTS;
+    const loose_vec *phase = job->spheres->phases;
+    for (int x = 0; x < atom->points; x++, shape += MOMENTS) {
+        cvec sum = nothing;
+        UNROLLED for (int m = 0; m < MOMENTS; m++) sum.re += shape[m] * q[2 * m], sum.im += shape[m] * q[2 * m + 1];
         if (phase) {
             const vec re = phase[atom->point + x], im = phase[job->spheres->points + atom->point + x];
             sum = (cvec){sum.re * re - sum.im * im, sum.im * re + sum.re * im};
@@ -111,42 +111,43 @@ INLINE void spread_moments(int n, int L, const struct pair_job *job, const struc
     }
 }
 
-/* The transpose of `spread_moments`. Before the first L, it takes the phases off the potential. */
-INLINE void integrate(int n, int L, const struct pair_job *job, const struct atom *atom, cvec *u, real *integrals) {
-    vec sums[2 * CHUNK_MOMENTS];
-    UNROLLED for (int m = 0; m < 2 * n; m++) sums[m] = nothing.re;
-    const vec *shape = (const vec *)job->spheres->shapes + atom->shape + L;
-    const loose_vec *phase = L ? NULL : job->spheres->phases;
-    for (int x = 0; x < atom->points; x++, shape += atom->moments) {
+/* The transpose of `spread_moments`. It leaves the potential with its phases taken off. */
+INLINE void integrate(const struct pair_job *job, const struct atom *atom, cvec *u, real *integrals) {
+    vec sums[2 * MOMENTS];
+    UNROLLED for (int m = 0; m < 2 * MOMENTS; m++) sums[m] = nothing.re;
+    const vec *shape = (const vec *)job->spheres->shapes + atom->point * MOMENTS;
+    const loose_vec *phase = job->spheres->phases;
+    for (int x = 0; x < atom->points; x++, shape += MOMENTS) {
         cvec value = get(u + x);
         if (phase) {
             const vec re = phase[atom->point + x], im = phase[job->spheres->points + atom->point + x];
             value = (cvec){value.re * re + value.im * im, value.im * re - value.re * im};
             put(u + x, value);
         }
-        UNROLLED for (int m = 0; m < n; m++) sums[2 * m] += shape[m] * value.re, sums[2 * m + 1] += shape[m] * value.im;
+        UNROLLED for (int m = 0; m < MOMENTS; m++)
+            sums[2 * m] += shape[m] * value.re, sums[2 * m + 1] += shape[m] * value.im;
     }
-    sum_lanes(2 * n, sums, integrals);
+    sum_lanes(2 * MOMENTS, sums, integrals);
 }
 
 /* With the integrals I_L of one pair: Z_aLi += weight_a I_L P_bi, and S_bi += weight_b Σ_L conj(I_L) T_aLi. */
-INLINE void add_slopes(int n, int L, const struct pair_job *job, const struct atom *atom, const struct pair *p,
+INLINE void add_slopes(const struct pair_job *job, const struct atom *atom, const struct pair *p,
                        const real *integrals) {
     const struct spheres *spheres = job->spheres;
-    const int size = atom->size, to_im = atom->moments * size;
+    const int size = atom->size, to_im = MOMENTS * size;
     const real weight_a = spheres->sums ? spheres->sign * p->scale : p->wa ? p->fb : 0;
     const real weight_b = spheres->sums ? weight_a : p->wb ? p->fa : 0;
     if (weight_a != 0) {
         const loose_vec *b = box_of(spheres->projections, p->j) + atom->projection;
-        loose_vec *restrict z = box_of(spheres->coupled_slopes, p->i) + atom->coupled + L * size;
+        loose_vec *restrict z = box_of(spheres->coupled_slopes, p->i) + atom->projection * MOMENTS;
         for (int i = 0; i < size; i++) {
             const vec re = b[i] * weight_a;
             if (job->real) {
-                UNROLLED for (int m = 0; m < n; m++) z[m * size + i] += re * integrals[2 * m];
+                UNROLLED for (int m = 0; m < MOMENTS; m++) z[m * size + i] += re * integrals[2 * m];
                 continue;
             }
             const vec im = b[size + i] * weight_a;
-            UNROLLED for (int m = 0; m < n; m++) {
+            UNROLLED for (int m = 0; m < MOMENTS; m++) {
                 loose_vec *to = z + m * size + i;
                 to[0] = to[0] + re * integrals[2 * m] - im * integrals[2 * m + 1];
                 to[to_im] = to[to_im] + im * integrals[2 * m] + re * integrals[2 * m + 1];
@@ -154,13 +155,13 @@ INLINE void add_slopes(int n, int L, const struct pair_job *job, const struct at
         }
     }
     if (weight_b != 0) {
-        const loose_vec *t = box_of(spheres->coupled, p->i) + atom->coupled + L * size;
+        const loose_vec *t = box_of(spheres->coupled, p->i) + atom->projection * MOMENTS;
         loose_vec *slopes = box_of(spheres->slopes, p->j) + atom->projection;
         for (int i = 0; i < size; i++) {
             cvec straight = nothing, crossed = nothing;
-            UNROLLED for (int m = 0; m < n; m++) straight.re += t[m * size + i] * integrals[2 * m];
+            UNROLLED for (int m = 0; m < MOMENTS; m++) straight.re += t[m * size + i] * integrals[2 * m];
             if (!job->real) {
-                UNROLLED for (int m = 0; m < n; m++) {
+                UNROLLED for (int m = 0; m < MOMENTS; m++) {
                     straight.im += t[to_im + m * size + i] * integrals[2 * m];
                     crossed.re += t[to_im + m * size + i] * integrals[2 * m + 1];
                     crossed.im += t[m * size + i] * integrals[2 * m + 1];
@@ -173,17 +174,18 @@ INLINE void add_slopes(int n, int L, const struct pair_job *job, const struct at
 }
 
 /* Gives the orbitals their slopes, and if they are wanted, the shapes theirs: Re(conj(Q_L) u) at each point. */
-INLINE void use_potential(int n, int L, const struct pair_job *job, const struct atom *atom, const struct pair *p,
+INLINE void use_potential(const struct pair_job *job, const struct atom *atom, const struct pair *p,
                           int riders, cvec *u) {
-    real values[2 * CHUNK_MOMENTS + LANES];
-    integrate(n, L, job, atom, u, values);
-    for (int rider = 0; rider < riders; rider++) add_slopes(n, L, job, atom, p + rider, values + rider);
+    real values[2 * MOMENTS + LANES];
+    integrate(job, atom, u, values);
+    for (int rider = 0; rider < riders; rider++) add_slopes(job, atom, p + rider, values + rider);
     if (!job->spheres->sums) return;
-    find_moments(n, L, job, atom, p, riders, values);
-    vec *sums = (vec *)job->spheres->sums + atom->shape + L;
-    for (int x = 0; x < atom->points; x++, sums += atom->moments) {
+    find_moments(job, atom, p, riders, values);
+    vec *sums = (vec *)job->spheres->sums + atom->point * MOMENTS;
+    for (int x = 0; x < atom->points; x++, sums += MOMENTS) {
         const cvec value = scale(get(u + x), job->spheres->sign);
-        UNROLLED for (int m = 0; m < n; m++) sums[m] = sums[m] + value.re * values[2 * m] + value.im * values[2 * m + 1];
+        UNROLLED for (int m = 0; m < MOMENTS; m++)
+            sums[m] = sums[m] + value.re * values[2 * m] + value.im * values[2 * m + 1];
     }
 }
 
@@ -193,22 +195,15 @@ static void visit_atoms(const struct pair_job *job, const struct queue *queue, i
     struct atom atom = {0};
     for (const struct element *own = job->spheres->elements; own->atoms; own++)
         for (int count = 0; count < own->atoms; count++) {
-            atom.moments = own->moments, atom.size = own->size, atom.points = own->points;
+            atom.size = own->size, atom.points = own->points;
             for (int first = 0, t = 0; first < queue->pairs; first += most_riders, t++) {
                 const struct pair *p = queue->pair + first;
                 const int riders = first + 1 == queue->pairs ? 1 : most_riders;
                 cvec *list = list_of(job, t, potential) + atom.point;
-                int L = 0;
-                for (; L + CHUNK_MOMENTS <= atom.moments; L += CHUNK_MOMENTS)
-                    if (potential) use_potential(CHUNK_MOMENTS, L, job, &atom, p, riders, list);
-                    else spread_moments(CHUNK_MOMENTS, L, job, &atom, p, riders, list);
-                for (; L < atom.moments; L++)
-                    if (potential) use_potential(1, L, job, &atom, p, riders, list);
-                    else spread_moments(1, L, job, &atom, p, riders, list);
+                if (potential) use_potential(job, &atom, p, riders, list);
+                else spread_moments(job, &atom, p, riders, list);
             }
             atom.projection += parts * atom.size;
-            atom.coupled += parts * atom.moments * atom.size;
             atom.point += atom.points;
-            atom.shape += atom.moments * atom.points;
         }
 }
