@@ -22,6 +22,7 @@ from acecli.xc.functional import starting_functional
 from acecli.xc.tabulated import Tabulated
 
 _NOISE = 0.02  # So much is mixed into atomic orbitals, as an eigensolver never finds a symmetry that its start lacks.
+_SEED_MOMENT = 0.3  # An atom gets up to so many μB where the deck has spin but no moments.
 _CACHED_NUMBERS = 1 << 17  # So many numbers of that noise are made at a time.
 
 
@@ -42,10 +43,23 @@ def atomic_shares(problem: Problem) -> Array:
     return np.array([charge, polarisation])
 
 
-def atomic_density(system: System) -> Density:
-    """Collective. The superposed free atoms. They have no τ of their own, so that is zero."""
+def _parting_spins(problem: Problem, shares: Array) -> Array:
+    """With moments of no particular order if the shares leave both spins alike, as an SCF would keep them for ever.
+
+    The moments die away again unless a magnetic state is lower.
+    """
+    if len(shares) == 1 or shares[1:].any():
+        return shares
+    moments = np.cos(np.pi * (np.sqrt(5) - 1) * np.arange(shares.shape[1]))
+    if problem.electrons.magnetization is not None:
+        moments -= moments.mean()
+    return np.array([shares[0], _SEED_MOMENT * moments / problem.valences])
+
+
+def atomic_density(system: System, shares: Array | None = None) -> Density:
+    """Collective. The superposed free atoms, by default with `atomic_shares`. They have no τ, so that is zero."""
     problem = system.problem
-    shares = atomic_shares(problem)
+    shares = atomic_shares(problem) if shares is None else shares
     radials = {symbol: pseudo.density for symbol, pseudo in problem.pseudopotentials.items()}
     fields = np.array([system.grid.superpose(radials, weights) for weights in shares])
     atomic = {}
@@ -95,7 +109,7 @@ def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Arr
 
 def cold_start(system: System) -> State:
     """Collective. The start from the free atoms."""
-    density = atomic_density(system)
+    density = atomic_density(system, _parting_spins(system.problem, atomic_shares(system.problem)))
     potential = MeanField.of(system, density, starting_terms(system)).operator
     with system.timers("guess"):
         pairs = system.each(lambda b: starting_orbitals(system.problem, Hamiltonian(b, potential), system.carried))

@@ -21,11 +21,24 @@ _SPIN_STIFFNESS = 1.0  # In Ha·bohr³, this is about what f_xc is at valence de
 _TAU_STIFFNESS = 0.1  # In bohr³/Ha. At valence densities τ changes by a few Ha for each electron that moves.
 _ATOMIC_STIFFNESS = 0.1  # In Ha, this is about half of the U of a d shell.
 
+_ORDINARY_SOFTNESS = 3.0
+_SLOWEST = 0.98  # A step that gains less on the residual, or loses, counts as this.
+
 
 def density_error(system: System, before: Density, after: Density) -> float:
     """Collective. The energy of a change of the density, in Ha."""
     vector = _as_vector(system, _own_waves(system, after) - _own_waves(system, before))
     return system.world.total(float(vector @ vector))
+
+
+def softness(gain: float, stride: float = 1.0) -> float:
+    """How many times further from the solution an iterate may be than its residual says.
+
+    The step to it was `stride` times as long as the residual before, and multiplied the error by `gain`. At that rate,
+    the residual vanishes after 1/(1 − √gain) such steps. Ordinary steps are allowed for in every tolerance.
+    """
+    steps = 1 / (1 - min(float(np.sqrt(gain)), _SLOWEST))
+    return max(1.0, max(1.0, stride) * steps / _ORDINARY_SOFTNESS)
 
 
 def _own_waves(system: System, density: Density) -> Density:
@@ -49,14 +62,23 @@ def _as_vector(system: System, own: Density) -> Array:
 class Mixer(Generic[T]):
     """Anderson mixing of the density. Anything that comes with the densities can be given the same weights."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, excited: bool) -> None:
         self.system = system
-        self._anderson: Anderson[tuple[Density, Any]] = Anderson(system.tuning.mixing_depth, system.world)
+        tuning = system.tuning
+        # An excited state is meant to be a saddle point.
+        self._anderson: Anderson[tuple[Density, Any]] = Anderson(
+            tuning.mixing_depth, system.world, not excited, tuning.linear_range * np.sqrt(system.atoms)
+        )
         self._metal: Screening | None = None
 
     @property
-    def unstable(self) -> bool:
-        return self._anderson.unstable
+    def escaping(self) -> bool:
+        """Whether the last mix led away from a saddle point, so that the residual is meant to grow."""
+        return self._anderson.last.escaping
+
+    def softness(self, gain: float) -> float:
+        """`softness` after the last mix, if that has multiplied the error by `gain`."""
+        return softness(gain, self._anderson.last.reach)
 
     def mix(
         self,

@@ -59,7 +59,7 @@ def _fast_start(
     """The state after a few steps, and the gap at each of them."""
     tuning = system.tuning
     terms = starting_terms(system)
-    mixer = Mixer[None](system)
+    mixer = Mixer[None](system, excited=False)
     error = tuning.cold_error
     known = None
     gaps = []

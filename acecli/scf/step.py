@@ -118,19 +118,24 @@ def converge_density(
 ) -> State:
     """The inner loop: take the density from the first of `errors` to the second, with V_X[φ] fixed. `e_x` is E_X[φ]."""
     error, target = errors
-    mixer = Mixer[None](system)
+    soft = 1.0
+    mixer = Mixer[None](system, excited=bool(state.reference))
     solvers = [solver] * len(system.blocks)
-    limit = system.problem.scf.max_inner
-    for left in range(min(limit, most or limit), 0, -1):
+    limit = min(system.problem.scf.max_inner, most or system.problem.scf.max_inner)
+    for left in range(limit, 0, -1):
         field = field_of(state.density)
-        state, _ = diagonalise(state, field, v_x, solvers, steps, system.tuning.inner_solver_share * max(error, target))
+        state, _ = diagonalise(
+            state, field, v_x, solvers, steps, system.tuning.inner_solver_share * max(error, target / soft)
+        )
         f = state.filling.occupations
         output = system.density(state.orbitals, f)
+        before = error
         error = system.world.broadcast(density_error(system, state.density, output) / system.atoms)
+        soft = mixer.softness(error / before) if left < limit and before else 1.0
         total = energy.from_bands(field, system.band_sum(f, state.eigenvalues) - 2 * e_x, state.filling, e_x)
         shown = compressed_energy(system, state, v_x) if v_x and isinstance(v_x[0], LowRank) else e_x
         monitor.report(state, "start" if state.cold and system.exchange else "inner", total, shown, error)
-        if error < target or left == 1:
+        if error * soft**2 < target or left == 1:
             break
         state = replace(state, density=mixer.mix(state, output)[0])
     return state

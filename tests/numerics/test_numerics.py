@@ -43,14 +43,12 @@ def test_eigensolvers_find_the_lowest_pairs(solver, size):
     np.testing.assert_allclose(pairs.hx, h(x), atol=1e-10)
 
 
-@pytest.mark.parametrize(("gain", "unstable"), [(0.9, False), (1.1, True)])
-def test_anderson_solves_a_linear_map_and_knows_a_saddle(gain, unstable):
-    gains, x, anderson, seen = np.array([gain, 0.3, -2.0]), np.ones(3), Anderson(8, SERIAL), False
+@pytest.mark.parametrize("gain", [0.9, 1.1])
+def test_anderson_solves_a_linear_map(gain):
+    gains, x, anderson = np.array([gain, 0.3, -2.0]), np.ones(3), Anderson(8, SERIAL)
     for _ in range(7):
         x = sum(weight * output for weight, output in anderson.mix(gains * x, x, gains * x - x))
-        seen |= anderson.unstable
     assert abs(x).max() < 1e-3
-    assert seen == unstable
 
 
 @pytest.mark.parametrize("l", range(4))

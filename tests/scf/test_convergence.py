@@ -18,7 +18,7 @@ from acecli.scf.levels import LevelSolver
 from acecli.scf.mean_field import MeanField
 from acecli.scf.monitor import Monitor
 from acecli.scf.solve import solve
-from acecli.scf.solvers import Minimiser, TwoLoops
+from acecli.scf.solvers import Minimiser
 from acecli.scf.state import Ending
 from acecli.scf.system import System
 from acecli.tuning import Tuning
@@ -86,13 +86,12 @@ def test_a_level_missing_from_the_start_is_found():
     np.testing.assert_allclose(found.values[:6], expected, rtol=0, atol=4e-5)
 
 
-def test_a_part_filled_shell_does_not_stop_at_the_saddle_point(steps_of):
-    """Mixing alone heads for a saddle point here. Two loops only go downhill."""
+def test_a_part_filled_shell_does_not_stop_at_the_saddle_point():
+    """Plain Anderson mixing heads for a saddle point here. The paper's outer loop only goes downhill."""
     atoms = [["Al", 0.02, 0.0, 0.01], *(["Al", *site] for site in FCC)]
     smeared = {"bands": 12, "smearing": "fermi-dirac", "smearing_width": 0.01}
-    deck, steps = changed(crystal(7.65, atoms, 3.0, "PBE0"), electrons=smeared), steps_of(TwoLoops)
+    deck = changed(crystal(7.65, atoms, 3.0, "PBE0"), electrons=smeared)
     found = total(ground_state(deck))
-    assert len(steps) > 3
     assert found == pytest.approx(total(ground_state(changed(deck, scf={"method": "paper"}))), abs=1e-6)
 
 

@@ -21,7 +21,8 @@ class Mixing(ScfSolver):
 
     def __init__(self, system: System, first: State, target: float) -> None:
         super().__init__(system, target)
-        self._mixer = Mixer[tuple[Sequence[LowRank], Array]](system)
+        self._excited = bool(first.reference)
+        self._mixer = Mixer[tuple[Sequence[LowRank], Array]](system, self._excited)
         self._sketch = Sketcher(system, first) if system.exchange else None
         self._h: ApproximateHamiltonian | None = None
         self._errors: list[float] = []  # These are the errors of the steps under that Hamiltonian.
@@ -41,24 +42,22 @@ class Mixing(ScfSolver):
             # That step was not the last after all, and the mixer needs its true output.
             last = h.with_exchange(last)
         density, v_ace = self._next_input(last)
-        # The point ahead is a saddle, which only an excited state is meant to be.
-        if self._mixer.unstable and self.system.exchange and not last.state.reference:
-            self.stuck = True
-            return last
-
         use_coarse = self._slow_steps < tuning.slow_steps
-        iterate = h.step(last, density, v_ace, self.target, use_coarse, rebuild)
+        iterate = h.step(last, density, v_ace, self.target / self.softness**2, use_coarse, rebuild)
 
         self._rebuilt = rebuild
-        self._reached_target = iterate.error < self.target
         self._gain = iterate.error / last.error if iterate.error < last.error else 1.0
+        self.softness = self._mixer.softness(self._gain) if last.solved else 1.0
+        self._reached_target = iterate.error * self.softness < self.target
         self._slow_steps += last.solved is not None and self._gain > tuning.slow_ratio
+        if self._mixer.escaping:
+            self._errors = []
         self._errors.append(iterate.error)
         self.stuck = self._has_stalled()
         return iterate
 
     def forget(self) -> None:
-        self._mixer = Mixer(self.system)
+        self._mixer = Mixer(self.system, self._excited)
 
     def _adopt(self, h: ApproximateHamiltonian) -> None:
         """Under a new Δ, each past step would have given an operator that differs by the change of Δ."""
@@ -76,7 +75,7 @@ class Mixing(ScfSolver):
 
     def _exchange_has_settled(self, h: ApproximateHamiltonian, last: Iterate) -> bool:
         """Whether the next step can do without a draft, which would only confirm what the final check will measure."""
-        if last.solved is None or not self._errors:
+        if last.solved is None or not self._errors or self.softness > 1:
             return False
         tuning = self.system.tuning
         still = tuning.settled_share * level_tolerance(self.system.problem.scf.tolerance)
@@ -87,8 +86,8 @@ class Mixing(ScfSolver):
         return ends_here and self._rebuilt and self._gain**0.5 * last.solved.level_error < still
 
     def _has_stalled(self) -> bool:
-        if self.system.problem.electrons.smearing and not self.system.exchange:
-            return False  # A semilocal metal has no other solver, and mixing gets there in the end.
+        if self.system.problem.electrons.smearing:
+            return False  # Only fixed occupations have another solver.
         patience = self.system.tuning.patience
         errors = self._errors
         return len(errors) > patience + 1 and min(errors[-patience:]) > 0.5 * min(errors[1:-patience])

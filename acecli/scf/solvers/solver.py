@@ -15,6 +15,7 @@ class ScfSolver(ABC):
     """
 
     stuck = False  # It has found that it will not get there.
+    softness = 1.0  # The last iterate is so many times further from the solution than its residual says.
 
     def __init__(self, system: System, target: float) -> None:
         self.system = system
@@ -30,13 +31,15 @@ class ScfSolver(ABC):
 
     def trial(self, iterate: Iterate) -> Trial | None:
         """The iterate made ready for the final check, if both its energy and its levels are close enough."""
-        if iterate.solved is None or iterate.error >= self.target:
+        if iterate.solved is None or iterate.error * self.softness >= self.target:
             return None
         trial = Trial.of(iterate.state, iterate.solved.field)
         excess = max(trial.drift, iterate.solved.level_error) / level_tolerance(self.system.problem.scf.tolerance)
         if excess > 0.9:
             # The levels are first order in the error, and the energy second.
             self.target = iterate.error * min(0.8, excess**-2)
+            return None
+        if excess * self.softness > 1:
             return None
         self.forget()  # This makes room for the check, which seldom fails.
         return trial
