@@ -18,6 +18,16 @@ from acecli.xc.functional import Functional
 
 _BALL = 20.0  # The ball has this radius in bohr.
 _STEP = 0.02  # The spherical waves are integrated in steps of so many bohr.
+_RIPPLES = 5.0  # The ripples of a core that is cut off are followed out to so many bohr.
+_Q_STEP = 0.15  # Transforms are integrated in steps of so many /bohr.
+_LAST_Q = 45.0
+
+# A cutoff of the density is one of these, in Ha. It keeps to both limits, and so does every higher one.
+_DENSITY_CUTOFFS = np.arange(40.0, 401.0, 20.0)
+_LEVEL_SHIFT = 2.2e-4  # This is 6 meV.
+# A core's ripples also reach its neighbours. With the ∫|∇ñ_c|² that JTH's nitrogen loses at this limit, they move the
+# levels of AlN by 5 meV. validation/paw_density.py measures that.
+_LOST_GRADIENT = 0.013
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +61,18 @@ class FreeAtom:
         # The smooth problem has the potential of the ion, of the compensated valence density, and of the functional.
         ball = RadialMesh(_BALL)
         charge = np.sum(data.free_atom * data.overlap) * Y00**2
-        valence = self._valence(data.smooth_waves, ball.r)[0] + charge * data.shape(0, ball.r)
+        valence = _density(data, data.smooth_waves, ball.r)[0] + charge * data.shape(0, ball.r)
         hartree = ball.hartree(0, valence)
         self._local = self._ion(self._r) + RadialFunctions(ball.r, hartree[None])(self._r)[0]
 
         per_function = data.by_function(data.free_atom / (2 * np.array(data.ls) + 1))
         first = np.searchsorted(data.wave_of, np.arange(len(data.ls)))
         electrostatic = data.ion_matrix + np.tensordot(per_function, data.hartree_tensor, 2)
-        sphere = RadialMesh(data.radius)
         self._atomic = (
             electrostatic[np.ix_(first, first)]
             + data.overlap * ball.integral(data.shape(0, ball.r) * (self._ion(ball.r) + hartree))
-            + self._one_centre_xc(sphere, data.waves, data.core)
-            - self._one_centre_xc(sphere, data.smooth_waves, data.smooth_core)
+            + _one_centre_xc(data, functional, data.waves, data.core)
+            - _one_centre_xc(data, functional, data.smooth_waves, data.smooth_core)
         )
 
     def waves(self, l: int, ecut: float) -> SphericalWaves:
@@ -76,7 +85,8 @@ class FreeAtom:
         values /= norms
         slopes = np.gradient(values, _STEP, axis=1) / np.sinc(q * _STEP / np.pi)
         kinetic = q[:, 0] ** 2 / 2
-        local = self._xc_integrand(values, slopes, r, data.smooth_waves, data.smooth_core) + values * self._local / 2
+        density = _density(data, data.smooth_waves, r) + _with_slope(data.smooth_core, r)
+        local = _xc_integrand(self._functional, density, values, slopes) + values * self._local / 2
         half = (local * weights) @ values.T
 
         own = np.flatnonzero(np.equal(data.ls, l))
@@ -94,25 +104,66 @@ class FreeAtom:
         ion = data._ion_potential
         return np.where(r < ion.reach, ion(r)[0], -data.valence / r) + data.zero_potential(r)[0]
 
-    def _valence(self, waves: RadialFunctions, r: Array) -> Array:
-        """The density of the occupied waves, and its slope."""
-        values = waves(r)
-        filled = Y00**2 * self._data.free_atom @ values
-        return np.array([np.sum(filled * values, axis=0), 2 * np.sum(filled * waves(r, derivative=True), axis=0)])
 
-    def _xc_integrand(
-        self, values: Array, slopes: Array, r: Array, waves: RadialFunctions, core: RadialFunctions
-    ) -> Array:
-        """The matrix of the functional's potential between functions f is ∫ this_n f_n' r² dr plus its transpose."""
-        density, slope = self._valence(waves, r) + np.array([core(r)[0], core(r, derivative=True)[0]])
-        _, vrho, vsigma = self._functional.evaluate(np.maximum(density, 0)[None], slope[None] ** 2)
-        return vrho[0] * values / 2 + (0 if vsigma is None else 2 * vsigma[0] * slope * slopes)
+def least_density_cutoff(data: PawData, functional: Functional) -> float:
+    """The cutoff that the smooth core and the compensation charge need. The bound waves must be the atom's states."""
+    q = _Q_STEP * np.arange(0.5, _LAST_Q / _Q_STEP)
+    beyond = (q**2 / 2 > _DENSITY_CUTOFFS[:, None]) * _Q_STEP * q**2 / (2 * np.pi**2)
+    transform = data.core_transform()
+    core = np.zeros_like(q) if transform is None else transform(q**2)
+    too_low = _level_shifts(data, functional, q, beyond, core) > _LEVEL_SHIFT
+    too_low |= beyond @ (q * core) ** 2 > _LOST_GRADIENT
+    return float(_DENSITY_CUTOFFS[np.flatnonzero(too_low[:-1]).max(initial=-1) + 1])
 
-    def _one_centre_xc(self, mesh: RadialMesh, waves: RadialFunctions, core: RadialFunctions) -> Array:
-        values = waves(mesh.r)
-        integrand = self._xc_integrand(values, waves(mesh.r, derivative=True), mesh.r, waves, core)
-        half = mesh.integral(integrand[:, None] * values)
-        return half + half.T
+
+def _level_shifts(data: PawData, functional: Functional, q: Array, beyond: Array, core: Array) -> Array:
+    """How far each cutoff moves an occupied level at most, to first order. `beyond` integrates over what it drops."""
+    r = _STEP * np.arange(1, round(_RIPPLES / _STEP))
+    occupied = np.flatnonzero(np.diag(data.free_atom))
+    values = data.smooth_waves(r)[occupied]
+    slopes = data.smooth_waves(r, derivative=True)[occupied]
+
+    shape = data.shape_transforms[0](q**2) * Y00**2
+    charge = np.sum(data.free_atom * data.overlap)
+    potential = data.local_transform()(q**2) + 4 * np.pi * (charge * shape - data.valence) / q**2
+    shifts = -np.outer(beyond @ (shape * potential), np.diag(data.overlap)[occupied])
+
+    def expected_xc(density: Array) -> Array:
+        return 2 * (_xc_integrand(functional, density, values, slopes) * values) @ (_STEP * r**2)
+
+    whole = _density(data, data.smooth_waves, r) + _with_slope(data.smooth_core, r)
+    waves = np.sinc(np.outer(q, r) / np.pi)
+    lost = (beyond * core) @ np.array([waves, (np.cos(np.outer(q, r)) - waves) / r])
+    shifts += np.array([expected_xc(whole - own) for own in lost.transpose(1, 0, 2)]) - expected_xc(whole)
+    return abs(shifts).max(axis=1)
+
+
+def _with_slope(function: RadialFunctions, r: Array) -> Array:
+    return np.array([function(r)[0], function(r, derivative=True)[0]])
+
+
+def _density(data: PawData, waves: RadialFunctions, r: Array) -> Array:
+    """The density of the occupied waves, and its slope."""
+    values = waves(r)
+    filled = Y00**2 * data.free_atom @ values
+    return np.array([np.sum(filled * values, axis=0), 2 * np.sum(filled * waves(r, derivative=True), axis=0)])
+
+
+def _xc_integrand(functional: Functional, density: Array, values: Array, slopes: Array) -> Array:
+    """The matrix of the functional's potential between functions f is ∫ this_n f_n' r² dr plus its transpose.
+
+    `density` holds its slope too, and `values` and `slopes` are those of the functions.
+    """
+    _, vrho, vsigma = functional.evaluate(np.maximum(density[:1], 0), density[1:] ** 2)
+    return vrho[0] * values / 2 + (0 if vsigma is None else 2 * vsigma[0] * density[1] * slopes)
+
+
+def _one_centre_xc(data: PawData, functional: Functional, waves: RadialFunctions, core: RadialFunctions) -> Array:
+    mesh = RadialMesh(data.radius)
+    values = waves(mesh.r)
+    density = _density(data, waves, mesh.r) + _with_slope(core, mesh.r)
+    half = mesh.integral(_xc_integrand(functional, density, values, waves(mesh.r, derivative=True))[:, None] * values)
+    return half + half.T
 
 
 def _bessel_roots(l: int, highest: float) -> Array:

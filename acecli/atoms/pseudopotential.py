@@ -96,6 +96,7 @@ class Pseudopotential:
     family: str | None = None  # the family that picked it; None where a file alone decides
     stored_orbitals: Sequence[AtomicOrbital] = ()  # those in the file, if any; levels are projected on them
     paw: "PawData | None" = None  # A PAW data set has this in place of `channels`.
+    least_ecut_density: float = 0.0  # A PAW data set may need a higher cutoff of the density than 4·ecut.
 
     @property
     def has_spin_orbit(self) -> bool:

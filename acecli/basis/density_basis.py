@@ -1,4 +1,7 @@
-"""The sphere ½G² ≤ 4·ecut, which holds densities and potentials as f(r) = Σ_G f_G exp(iG·r)."""
+"""The sphere ½G² ≤ ecut_density, which holds densities and potentials as f(r) = Σ_G f_G exp(iG·r).
+
+Products of orbitals reach to 4·ecut, and so does the sphere unless PAW's cores and compensation charges need more.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -22,7 +25,7 @@ class DensityBasis:
     """The plane waves of densities and potentials, with their transforms and their sums over atoms.
 
     `shape` is the deck's grid, on which the functional is integrated. Products of orbitals are exact on any grid
-    that holds the sphere, so they use the cheapest: `for_orbitals`.
+    that holds their own sphere, so they use the cheapest: `for_orbitals`. Such a grid carries no wave beyond 4·ecut.
 
     Every rank of `world` holds whole fields. They share the sums over atoms, so the `superpose` methods are collective.
     """
@@ -35,13 +38,15 @@ class DensityBasis:
         symmetry: Symmetry,
         world: Communicator = SERIAL,
         backend: Backend | None = None,
+        ecut_density: float | None = None,
     ) -> None:
         self.backend = backend or default_backend()
         self.structure = structure
         self.ecut = ecut
+        self.ecut_density = ecut_density or 4 * ecut
         self.shape = shape
         self.volume = structure.volume
-        self.miller = lattice.points_within(structure.reciprocal, np.sqrt(8 * ecut))
+        self.miller = lattice.points_within(structure.reciprocal, np.sqrt(2 * self.ecut_density))
         # G = 0 is in the middle, and −G is at the mirror image of G's place. The upper half fixes a real field.
         self.origin = len(self.miller) // 2
         self._world = world
@@ -51,9 +56,11 @@ class DensityBasis:
         self.g = self.miller @ structure.reciprocal
         self.g2 = np.einsum("ga,ga->g", self.g, self.g)
         # This v(G) serves the Hartree term and the ions' long-range attraction.
-        self.coulomb = structure.boundary.interaction(structure.cell, ecut, shape)(tuple(self.miller.T), self.g2)
+        interaction = structure.boundary.interaction(structure.cell, self.ecut_density / 4, shape)
+        self.coulomb = interaction(tuple(self.miller.T), self.g2)
+        self._in_products = self._half_within(4 * ecut)
         self._stars = Stars(self.miller, symmetry) if len(symmetry) > 1 else None
-        self._transforms: dict[FFTGrid, fft.Transform] = {}
+        self._transforms: dict[FFTGrid | None, fft.Transform] = {}
         self._for_orbitals: dict[bool, FFTGrid] = {}
 
     def for_orbitals(self, single: bool) -> FFTGrid:
@@ -66,11 +73,22 @@ class DensityBasis:
         return self._for_orbitals[single]
 
     def _transform(self, on: FFTGrid | None) -> fft.Transform:
-        on = on or FFTGrid(self.shape)
         if on not in self._transforms:
-            indices = on.indices(self.miller[self.origin :])
-            self._transforms[on] = self.backend.transform(on.shape, indices, real=True, single=False)
+            grid = on or FFTGrid(self.shape)
+            indices = grid.indices(self.miller[self.origin :][self._carried(on)])
+            self._transforms[on] = self.backend.transform(grid.shape, indices, real=True, single=False)
         return self._transforms[on]
+
+    def _half_within(self, cutoff: float) -> Array | None:
+        """The places, from G = 0 on, of the waves within a cutoff. None stands for all of them."""
+        if cutoff >= self.ecut_density:
+            return None
+        inner = lattice.points_within(self.structure.reciprocal, np.sqrt(2 * cutoff))
+        return sphere.positions_in(self.miller[self.origin :], inner[len(inner) // 2 :])
+
+    def _carried(self, on: FFTGrid | None) -> Array | slice:
+        """The places, from G = 0 on, of the waves that a grid carries."""
+        return slice(None) if on is None or self._in_products is None else self._in_products
 
     def whole(self, half: Array) -> Array:
         """Real fields (n, G), from their coefficients from G = 0 on."""
@@ -84,7 +102,7 @@ class DensityBasis:
         return self.whole(self._world.joined(own, self._shares))
 
     def to_real(self, fields: Array, on: FFTGrid | None = None) -> Array:
-        """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` another."""
+        """Real fields (n, *shape) from their coefficients (n, G), on the deck's grid or `on` one for orbitals."""
         return self.half_to_real(fields[:, self.origin :].astype(complex, order="C"), on)
 
     def from_real(self, fields: Array, on: FFTGrid | None = None) -> Array:
@@ -93,6 +111,7 @@ class DensityBasis:
 
     def half_to_real(self, half: Array, on: FFTGrid | None = None) -> Array:
         """`to_real` from the coefficients from G = 0 on, which it overwrites."""
+        half = np.ascontiguousarray(half[:, self._carried(on)])
         half[:, 0] = half[:, 0].real
         half[:, 1:] *= np.sqrt(2)
         return self._transform(on).to_real(half.view(float))
@@ -101,7 +120,11 @@ class DensityBasis:
         """`from_real`, but only the coefficients from G = 0 on."""
         half = self._transform(on).from_real(fields).view(complex)
         half[:, 1:] *= np.sqrt(0.5)
-        return half
+        if half.shape[1] == self.origin + 1:
+            return half
+        padded = np.zeros((len(half), self.origin + 1), complex)
+        padded[:, self._carried(on)] = half
+        return padded
 
     def integral(self, f: Array, g: Array) -> float:
         """∫ f(r) g(r) dr over the cell, summed over any leading axes."""

@@ -16,6 +16,7 @@ LOOSEST_TOLERANCE = 1e-4  # This is 3 meV per atom.
 HIGHEST_CUTOFF = 250.0  # No built-in potential needs so many Ha.
 HIGH_CUTOFF = 100.0  # From here on, four times what the potentials need is suspect too.
 SHORTEST_WALLTIME = 3600.0  # Slurm reads a bare number as minutes, and few jobs ask it for more.
+_OTHER_UNITS = {"ry": ("Ry", 2.0), "rydberg": ("Ry", 2.0), "ev": ("eV", EV_PER_HA)}
 
 
 class Doubt(NamedTuple):
@@ -32,6 +33,8 @@ def doubts(value: Callable[[str], float], species: Species | None, functional: F
         ecut >= HIGH_CUTOFF and species and ecut > 4 * max(map(starting_cutoff, species.pseudopotentials.values()))
     ):
         yield Doubt("basis.ecut", "Ha", "eV", EV_PER_HA)
+    if value("basis.ecut_density") >= 4 * HIGHEST_CUTOFF:
+        yield Doubt("basis.ecut_density", "Ha", "eV", EV_PER_HA)
     if value("electrons.smearing_width") > WIDEST_SMEARING:
         yield Doubt("electrons.smearing_width", "Ha", "eV", EV_PER_HA)
     if functional and functional.name == "HSE06" and value("exchange.screening") > STRONGEST_SCREENING:
@@ -56,6 +59,9 @@ def check(draft: Draft, species: Species | None, functional: Functional | None) 
     # Beside a basis.ecut in Ry, the cutoff of exchange is suspect if it would be in range in Ry too.
     if draft.unit_of("basis.ecut") in ("ry", "rydberg") and bare("exchange.ecut") / 2 >= draft.given["basis.ecut"]:
         found.append(Doubt("exchange.ecut", "Ha", "Ry", 2.0))
+    # The cutoff of the density is suspect whenever that of the orbitals has another unit than Ha.
+    if bare("basis.ecut_density") and (typed := _OTHER_UNITS.get(draft.unit_of("basis.ecut") or "")):
+        found.append(Doubt("basis.ecut_density", "Ha", *typed))
     for name, unit, other, ratio in found:
         value = draft.given[name]
         key = name.partition(".")[2]

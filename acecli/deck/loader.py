@@ -6,7 +6,7 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from acecli.deck import advice, bare_numbers, defaults, electrons, excitation, geometry, requests, settings
+from acecli.deck import advice, bare_numbers, defaults, electrons, excitation, geometry, paw, requests, settings
 from acecli.deck.choice import Choices, Earlier
 from acecli.deck.draft import Draft
 from acecli.deck.source import read_source
@@ -57,12 +57,13 @@ def load(
     species = draft.attempt(electrons.load_species, listing)
     if earlier is None:
         draft.attempt(electrons.check_coupling, species)
+    draft.attempt(paw.check_core_exchange, species, functional)
     bare_numbers.check(draft, species, functional)
     draft.attempt(defaults.choose_cutoff, structure, species)
     chosen = draft.passes(defaults.choose_mesh_and_filling, structure, species, functional)
     draft.attempt(settings.check_mesh)
     ecut = draft.attempt(partial(settings.orbital_cutoff, species=species))
-    basis = draft.attempt(settings.build_basis, structure, ecut)
+    basis = draft.attempt(partial(settings.build_basis, species=species), structure, ecut)
     basis = draft.attempt(excitation.without_space_group, basis)
     draft.attempt(settings.check_dispersion, functional, structure)
     filling = draft.attempt(electrons.fill, listing, structure, species) if chosen else None

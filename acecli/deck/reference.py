@@ -64,6 +64,7 @@ settles it.
 | Key | A bare number is refused | It may have been meant in |
 |---|---|---|
 | `basis.ecut` | From {bare_numbers.HIGHEST_CUTOFF:g}, and from {bare_numbers.HIGH_CUTOFF:g} if that is over four times what the potentials need | eV |
+| `basis.ecut_density` | From {4 * bare_numbers.HIGHEST_CUTOFF:g}, and if `basis.ecut` is in Ry or eV | eV or Ry |
 | `electrons.smearing_width` | Above {bare_numbers.WIDEST_SMEARING:g} | eV |
 | `exchange.ecut` | If `basis.ecut` is in Ry, and the number would be in range in Ry | Ry |
 | `exchange.screening` | Above {bare_numbers.STRONGEST_SCREENING:g}, for PBE0 and HSE06 | 1/Å |
@@ -117,7 +118,7 @@ cannot have `vacuum`, a dielectric tensor, a pressure, `exchange.divergence` or 
 is a cell thinner than {plausibility.THINNEST:g} bohr.""",  # noqa: E501
     "basis": """\
 Along each lattice vector a, the default grid has at least 2⌊√(8·`ecut`)·|a|/2π⌋ + 1 points. That number is rounded up
-to the next one with no prime factor above 5.
+to the next one with no prime factor above 5. With PAW, `ecut_density` takes the place of 4·`ecut`.
 
 **Shifted meshes.** A shifted mesh can have less symmetry than the lattice, as in an fcc or hexagonal cell. Its copies
 under the lattice's rotations are then sampled too, as in pw.x, wherever the atoms are. That costs nothing in a crystal

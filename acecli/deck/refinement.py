@@ -69,7 +69,7 @@ def meshes(deck: Deck) -> Iterator[Shape]:
 def at_setting(deck: Deck, setting: Setting, tolerance: float) -> Tables:
     """The deck as it was typed, with the choices that were made for it, at this setting.
 
-    The cutoff and the mesh of exchange keep their proportions.
+    The cutoff and the mesh of exchange keep their proportions. A given cutoff of the density rises if it must.
     """
     problem = deck.problem
     tables = copy.deepcopy(deck.typed)
@@ -77,6 +77,8 @@ def at_setting(deck: Deck, setting: Setting, tolerance: float) -> Tables:
     exchange = tables.get("exchange", {})
     basis.pop("fft_grid", None)
     basis["ecut"] = f"{setting.ecut:g} Ha"
+    if "ecut_density" in basis:
+        basis["ecut_density"] = f"{max(problem.basis.density_cutoff, 4 * setting.ecut):.10g} Ha"
     if not problem.structure.isolated:
         basis["kpoints"] = list(setting.kpoints)
     if "ecut" in exchange:

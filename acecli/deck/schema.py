@@ -87,13 +87,18 @@ TABLES: dict[str, dict[str, Key]] = {
     "basis": {
         "ecut": Key(
             v.number_or_word(_energy(1e4), *CUTOFF_LEVELS),
-            "The cutoff of the orbitals: ½|k+G|² ≤ `ecut`. A word takes the largest such cutoff that PseudoDojo's "
-            "authors give for the elements, and needs their potentials.",
+            "The cutoff of the orbitals: ½|k+G|² ≤ `ecut`. A word takes the largest such cutoff among the elements, "
+            "and needs the potentials of [PseudoDojo](pseudopotentials.md) or [JTH](paw.md#cutoffs).",
             otherwise=_STARTER,
+        ),
+        "ecut_density": Key(
+            _energy(4e4),
+            "With [PAW](paw.md#cutoffs), the cutoff of the augmented density. It is at least 4·`ecut`.",
+            otherwise="converged for the data sets",
         ),
         "fft_grid": Key(
             _mesh(limits.GRID_EDGE),
-            "The density's grid. It must hold every G with ½G² ≤ 4·`ecut`.",
+            "The density's grid. It must hold every G with ½G² ≤ 4·`ecut`, or with PAW up to `ecut_density`.",
             otherwise="the smallest fast size",
         ),
         "kpoints": Key(

@@ -5,7 +5,7 @@ from dataclasses import fields
 from functools import partial
 
 from acecli.backend.fft import smooth_size
-from acecli.deck import lattice, limits
+from acecli.deck import lattice, limits, paw
 from acecli.deck.draft import Draft, Undecidable
 from acecli.deck.electrons import Species
 from acecli.io.pseudo import hinted_cutoff
@@ -78,11 +78,14 @@ def orbital_cutoff(draft: Draft, species: Species | None) -> float:
     return draft.blame("basis.ecut", hinted_cutoff, species.pseudopotentials.values(), ecut)
 
 
-def build_basis(draft: Draft, structure: Structure, ecut: float) -> BasisSettings:
+def build_basis(draft: Draft, structure: Structure, ecut: float, species: Species | None) -> BasisSettings:
+    ecut_density = paw.density_cutoff(draft, ecut, species)
+    sphere = ecut_density or 4 * ecut
+    cutoff_key = "basis.ecut_density" if "basis.ecut_density" in draft else "basis.ecut"
     grid = draft["basis.fft_grid"]
     reminder = 'A bare number is in Hartree; other units are written as in "500 eV" or "40 Ry".'
-    bounds = [2 * int(bound) + 1 for bound in lattice.index_bounds(structure.cell, 4 * ecut)]
-    for name, size in (("basis.ecut", bounds), ("basis.fft_grid", grid or bounds)):
+    bounds = [2 * int(bound) + 1 for bound in lattice.index_bounds(structure.cell, sphere)]
+    for name, size in ((cutoff_key, bounds), ("basis.fft_grid", grid or bounds)):
         if max(size) > limits.GRID_EDGE or math.prod(size) > limits.GRID_POINTS:
             raise draft.refuse(
                 name,
@@ -92,11 +95,11 @@ def build_basis(draft: Draft, structure: Structure, ecut: float) -> BasisSetting
     if grid is None:
         grid = tuple(smooth_size(size) for size in bounds)
     elif any(n < bound for n, bound in zip(grid, bounds, strict=True)):
-        least = lattice.least_grid(structure.cell, 4 * ecut)
+        least = lattice.least_grid(structure.cell, sphere)
         if any(n < bound for n, bound in zip(grid, least, strict=True)):
             draft.refuse("basis.fft_grid", f"{list(grid)} cannot hold the density, which needs at least {list(least)}")
     keys = ("kpoints", "kshift", "symmetry", "dielectric_kpoints")
-    return BasisSettings(ecut, grid, **{key: draft[f"basis.{key}"] for key in keys})
+    return BasisSettings(ecut, grid, ecut_density=ecut_density, **{key: draft[f"basis.{key}"] for key in keys})
 
 
 def build_functional(draft: Draft) -> Functional:

@@ -63,6 +63,7 @@ def setup(system: System) -> Iterator[str]:
         *(("  excited", _promotion(move)) for move in electrons.excite),
         ("Bands", f"{electrons.bands} reported, {system.carried} carried{spinors}"),
         ("Basis", f"{problem.basis.ecut:g} Ha, {system.bases[0].count} plane waves, grid {_mesh(system.grid.shape)}"),
+        *([("  density", f"{problem.basis.ecut_density:g} Ha")] if problem.basis.ecut_density else []),
         *_cutoff_advice(problem),
         ("k-points", "Gamma only, real orbitals" if system.bases[0].real else kpoints),
     ]

@@ -77,6 +77,7 @@ def _previous_run(path: Path) -> PreviousRun:
     previous = PreviousRun(
         structure=structure,
         ecut=keys["basis.ecut"],
+        density_cutoff=keys.get("basis.ecut_density", 4 * keys["basis.ecut"]),
         kpoints=arrays["kpoints"],
         symmetry=symmetry,
         magnetization=keys.get("electrons.magnetization"),

@@ -23,6 +23,11 @@ class BasisSettings:
     dielectric_kpoints: Shape | None = None  # This mesh is for ε∞ alone.
     # A relaxation or a checkpoint may fix which rotated copies of a shifted mesh are sampled. These are their shifts.
     copy_shifts: tuple[tuple[float, float, float], ...] | None = None
+    ecut_density: float | None = None  # Only PAW has one of its own.
+
+    @property
+    def density_cutoff(self) -> float:
+        return self.ecut_density or 4 * self.ecut
 
 
 @dataclass(frozen=True)

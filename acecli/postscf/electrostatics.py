@@ -53,7 +53,7 @@ class Electrostatics:
         middle = slab.middle(structure.cell, structure.positions)
         positions = structure.positions - np.rint(structure.fractional[:, 2:] - middle) * structure.cell[2]
         tall = replace(structure, cell=structure.cell * [[1], [1], [2]], positions=positions)
-        grid = DensityBasis(tall, problem.basis.ecut, (rows, columns, 2 * count), Symmetry.none())
+        grid = DensityBasis(tall, self.grid.ecut_density / 4, (rows, columns, 2 * count), Symmetry.none())
         planes = np.arange(count)
         planes = (planes - count * np.rint(planes / count - middle).astype(int)) % (2 * count)
         density = np.zeros((1, *grid.shape))

@@ -22,7 +22,7 @@ def magnetic_moments(ground: GroundState) -> tuple[float, Array]:
     (magnetisation,) = ground.state.density.m
     # Cut off sharply at the edge of the sphere, a free atom would ripple below zero. Wendland's window has a positive
     # transform, so it blurs the atom instead, by 4.5/G_max, and every weight stays between 0 and 1.
-    x = np.sqrt(grid.g2 / (8 * problem.basis.ecut))
+    x = np.sqrt(grid.g2 / (2 * grid.ecut_density))
     window = (1 - x) ** 4 * (1 + 4 * x)
     radials = {symbol: pseudo.density for symbol, pseudo in problem.pseudopotentials.items()}
     m, free_atoms = grid.to_real(np.array([magnetisation, window * grid.superpose(radials)]))

@@ -93,7 +93,7 @@ def at_geometry(problem: Problem, cell: Array, positions: Array) -> Problem:
     structure = replace(problem.structure, cell=cell, positions=positions)
     basis = problem.basis
     if not np.array_equal(cell, problem.structure.cell):
-        needed = 2 * lattice.points_within(structure.reciprocal, np.sqrt(8 * basis.ecut)).max(axis=0) + 1
+        needed = 2 * lattice.points_within(structure.reciprocal, np.sqrt(2 * basis.density_cutoff)).max(axis=0) + 1
         sizes = [n if n >= least else smooth_size(int(least)) for n, least in zip(basis.fft_grid, needed, strict=True)]
         basis = replace(basis, fft_grid=lattice.as_shape(np.array(sizes)))
     return replace(problem, structure=structure, basis=basis)

@@ -45,6 +45,7 @@ class PreviousRun:
 
     structure: Structure
     ecut: float
+    density_cutoff: float
     kpoints: Array  # These are the irreducible ones.
     symmetry: Symmetry  # With time reversal, it takes them to all other points where the orbitals are known.
     magnetization: float | None
@@ -68,6 +69,7 @@ class PreviousRun:
         return PreviousRun(
             structure=problem.structure,
             ecut=problem.basis.ecut,
+            density_cutoff=problem.basis.density_cutoff,
             kpoints=system.mesh.kpoints,
             symmetry=system.mesh.symmetry,
             magnetization=problem.electrons.magnetization,
@@ -87,7 +89,7 @@ class PreviousRun:
         return PlaneWaves(self.structure, self.ecut, self.kpoints[k], self.real, SERIAL, self.spinor)
 
     def density_miller(self) -> Array:
-        return lattice.points_within(self.structure.reciprocal, np.sqrt(8 * self.ecut))
+        return lattice.points_within(self.structure.reciprocal, np.sqrt(2 * self.density_cutoff))
 
 
 def is_near(old: Structure, new: Structure) -> bool:
@@ -202,7 +204,7 @@ def _density(old: PreviousRun, system: System) -> Density:
         shape = problem.pseudopotentials[symbol].density(g2)
         for component, weights in zip(bonding, shares, strict=True):
             component -= shape * sphere.structure_factor(miller, old.structure.fractional[atoms], weights[atoms])
-    bonding[:, g2 > 8 * old.ecut] = 0
+    bonding[:, g2 > 2 * old.density_cutoff] = 0
     bonding[0, g2 == 0] = 0
     density = atomic_density(system) + Density(grid.joined(bonding / grid.volume))
     moment = problem.electrons.magnetization or 0.0

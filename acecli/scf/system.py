@@ -62,7 +62,9 @@ class System:
 
         settings = problem.basis
         symmetry = self.mesh.symmetry
-        self.grid = DensityBasis(problem.structure, settings.ecut, settings.fft_grid, symmetry, world, problem.backend)
+        self.grid = DensityBasis(
+            problem.structure, settings.ecut, settings.fft_grid, symmetry, world, problem.backend, settings.ecut_density
+        )
         self.terms = [kind(problem, self.grid, world) for kind in terms]
         self.compensation = Compensation(problem, self.grid, world)
         self.atomic_bases = {term.name: bases for term in self.terms if (bases := term.atomic_bases)}

@@ -14,7 +14,7 @@ from acecli.units import EV_PER_HA
 
 # The deck's keys that change what a total energy means. Spin, smearing and the solver's settings may differ.
 _SHARED = {
-    "basis": ("ecut", "fft_grid", "kpoints", "kshift"),
+    "basis": ("ecut", "ecut_density", "fft_grid", "kpoints", "kshift"),
     "electrons": ("functional", "dispersion", "spin_orbit"),
     "exchange": (
         *("fraction", "screening", "long_range_fraction", "epsilon"),

@@ -192,7 +192,8 @@ def _misfits(runs: Sequence[CellRun], bulk: CellRun) -> Iterator[str]:
         if "electrons.functional" in different:
             different = [name for name in different if not name.startswith("exchange.")]
         if "basis.ecut" in different or miss > _SAME_CELL:  # These follow from the cutoff and the cell.
-            different = [name for name in different if name not in ("basis.fft_grid", "exchange.ecut")]
+            following = ("basis.ecut_density", "basis.fft_grid", "exchange.ecut")
+            different = [name for name in different if name not in following]
         for name in different:
             values = " against ".join(str(each.settings[name] or "none") for each in (run, bulk))
             yield f"{pair} {names.get(name, name)}: {values}. Give both decks the same value."

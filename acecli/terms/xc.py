@@ -38,7 +38,7 @@ class Semilocal(Term):
         self._compensation = Compensation(problem, grid, world)
         self._window = None
         if self.cores and self.functional.unbounded:
-            ripples = core_ripples(self.cores.values(), problem.basis.ecut)
+            ripples = core_ripples(self.cores.values(), grid.ecut_density / 4)
             self._window = CoreWindow(self._on_points(self.core[None])[0], ripples)
 
     def with_functional(self, functional: Functional) -> "Semilocal":

@@ -26,12 +26,13 @@ from acecli.model.structure import Structure
 from acecli.xc.functional import Functional, resolve_functional
 
 AS_IN_FILE = "As in the structure file."
+CUTOFFS = ("basis.ecut", "basis.ecut_density")
 
 
 def keep_earlier(draft: Draft, earlier: Earlier) -> None:
     """Give the keys that are left out the values of the calculation that this one continues."""
     settings = {SMEARING: "none"} | dict(earlier.settings)
-    names = ["structure.boundary", "structure.charge", "basis.ecut", "basis.kpoints", SMEARING]
+    names = ["structure.boundary", "structure.charge", *CUTOFFS, "basis.kpoints", SMEARING]
     if draft.given.get(SMEARING) != "none":
         names.append(WIDTH)
     if draft.given.get(SPIN) is not False:
@@ -41,7 +42,7 @@ def keep_earlier(draft: Draft, earlier: Earlier) -> None:
         names.append(SPIN)
     for name in names:
         if name in settings and name not in draft:
-            value = f"{settings[name]!r} Ha" if name in ("basis.ecut", WIDTH) else settings[name]
+            value = f"{settings[name]!r} Ha" if name in (*CUTOFFS, WIDTH) else settings[name]
             draft.choose(name, Choice(value, earlier.reason))
 
 

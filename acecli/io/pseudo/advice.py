@@ -15,7 +15,8 @@ _LIBXC_PARENTS = {
     r"HYB_GGA_XC_(LR?C_W|CAMY?_|HJS_)?(PBE|HSE)(?!.*(SOL|MOL|B0))": "PBE",
     r"HYB_GGA_XC_(B[13]LYP|BHANDHLYP|LCY?_BLYP|CAM[HY]_B3?LYP)": "BLYP",
 }
-_SHORT_NAMES = {
+PBE_VARIANTS = {"revPBE": "GGA_C_PBE+GGA_X_PBE_R", "RPBE": "GGA_C_PBE+GGA_X_RPBE"}
+_SHORT_NAMES = {components: name for name, components in PBE_VARIANTS.items()} | {
     "LDA_C_PW+LDA_X": "LDA",
     "LDA_C_PW_MOD+LDA_X": "LDA",
     "LDA_C_PZ+LDA_X": "LDA",

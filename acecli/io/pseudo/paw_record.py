@@ -8,11 +8,13 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.atoms.paw import PawData
-from acecli.atoms.paw_atom import FreeAtom
+from acecli.atoms.paw_atom import FreeAtom, least_density_cutoff
 from acecli.atoms.pseudopotential import AtomicOrbital, Pseudopotential
+from acecli.atoms.radial import STEP, TabulatedTransform
 from acecli.atoms.radial_mesh import RadialMesh
 from acecli.errors import InputError
-from acecli.xc.functional import resolve_functional
+from acecli.io.pseudo.advice import PBE_VARIANTS
+from acecli.xc.functional import Functional, resolve_functional
 
 # Each limit is a few times the largest value among the files of JTH and GPAW, which validation/paw_files.py prints.
 CORE_CHARGE_ERROR = 1e-3  # This is in electrons.
@@ -20,8 +22,9 @@ DUALITY_ERROR = 0.02
 LEVEL_ERROR = 0.02  # This is in Ha.
 
 _OTHER_FUNCTIONAL = 0.15  # Levels differ by less than so many Ha between two semilocal functionals.
-_SOLVED_WITH = ("LDA", "PBE", "PBEsol", "revPBE", "RPBE", "BLYP")
+_SOLVED_WITH = {name: name for name in ("LDA", "PBE", "PBEsol", "BLYP")} | PBE_VARIANTS
 _GHOST = 0.5  # A level so many Ha below the lowest stated one is not looked for, and counts as damage.
+_ORBITAL_REACH = 20.0  # The free atom's orbitals are followed out to so many bohr.
 _CUTOFF = 100.0  # The free atom is solved with waves of up to so many Ha.
 
 
@@ -71,7 +74,7 @@ class PawRecord:
     def pseudopotential(self, origin: str) -> Pseudopotential:
         data = self.data
         orbitals = [
-            AtomicOrbital(state.l, data.wave_transform(n), electrons=state.electrons)
+            AtomicOrbital(state.l, self._orbital(n), electrons=state.electrons)
             for n, state in enumerate(self.states)
             if state.bound
         ]
@@ -88,7 +91,16 @@ class PawRecord:
             core_density=data.core_transform(),
             functional=self.functional,
             paw=data.orthonormalised(),
+            least_ecut_density=least_density_cutoff(data, self._functional),
         )
+
+    def _orbital(self, n: int) -> TabulatedTransform:
+        """A bound smooth wave. Its tail is faded out, as a step there would look like a need for a high cutoff."""
+        waves = self.data.smooth_waves
+        end = min(waves.reach, _ORBITAL_REACH)
+        r = STEP * np.arange(1, round(end / STEP))
+        fade = np.sin(np.pi / 2 * np.minimum(4 * (1 - r / end), 1)) ** 2
+        return TabulatedTransform(self.states[n].l, r, waves(r)[n] * fade)
 
     def check(self) -> None:
         """Refuse numbers that do not fit each other. A file whose checksum is known needs none of this."""
@@ -142,6 +154,10 @@ class PawRecord:
                 )
 
     @property
+    def _functional(self) -> Functional:
+        return resolve_functional(_SOLVED_WITH.get(str(self.functional), "PBE"))
+
+    @property
     def _same_l(self) -> Array:
         return np.equal.outer(self.written.ls, self.written.ls)
 
@@ -163,8 +179,7 @@ class PawRecord:
 
     def levels(self, ecut: float = _CUTOFF) -> dict[State, float]:
         """The level of each occupied state, as the free atom gives it. Those of one l are the lowest, in order."""
-        name = self.functional if self.functional in _SOLVED_WITH else "PBE"
-        atom = FreeAtom(self.data.orthonormalised(), resolve_functional(str(name)))
+        atom = FreeAtom(self.data.orthonormalised(), self._functional)
         occupied = sorted((state for state in self.states if state.electrons), key=lambda state: state.energy)
         found: dict[State, float] = {}
         for l in {state.l for state in occupied}:

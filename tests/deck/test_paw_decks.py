@@ -1,0 +1,94 @@
+"""Decks with PAW data sets: the cutoff of the density, and what is refused before any work."""
+
+import re
+
+import numpy as np
+import pytest
+
+from acecli.deck import load
+from acecli.errors import InputError
+from acecli.postscf.forces import Derivatives
+from acecli.postscf.moments import magnetic_moments
+from tests import paw_files
+from tests.engine import ground_state, levels_ev, total
+from tests.helpers import FCC, changed, crystal, molecule, run_deck, si2, water
+
+
+def boron_nitride(ecut=8.0, **tables):
+    """GPAW's nitrogen has a narrow compensation charge, which 4·ecut cuts off."""
+    atoms = [["B", 0.0, 0.0, 0.0], ["N", 0.26, 0.25, 0.25]]
+    deck = changed(crystal(6.8 * np.array(FCC), atoms, ecut, "PBE"), pseudopotentials=paw_files.table("B", "N"))
+    return changed(deck, **tables)
+
+
+def test_the_default_cutoff_of_the_density_is_converged_where_four_times_ecut_is_not():
+    decks = [boron_nitride(basis=keys) for keys in ({"ecut_density": 32.0}, {}, {"ecut_density": 160.0})]
+    least, default, high = (ground_state(deck) for deck in decks)
+    assert 32 < default.system.grid.ecut_density < 160
+    errors = [np.ptp(levels_ev(ground) - levels_ev(high)) for ground in (default, least)]
+    assert errors[0] < 0.006 and errors[1] > 0.012
+    # The orbitals stay on the grid that their own cutoff needs.
+    assert len({ground.system.grid.for_orbitals(False) for ground in (least, default, high)}) == 1
+    assert load(boron_nitride(40.0)).problem.basis.ecut_density == 160
+
+
+def test_forces_are_exact_with_a_larger_sphere():
+    def moved(step):
+        atoms = [["B", 0.0, 0.0, 0.0], ["N", 0.26 + step, 0.25, 0.25]]
+        return ground_state(boron_nitride(5.0, structure={"atoms": atoms}, scf={"tolerance": 1e-12}))
+
+    slope = (total(moved(1e-3)) - total(moved(-1e-3))) / 2e-3
+    assert -Derivatives(moved(0)).forces[1] @ (6.8 * np.array(FCC[0])) == pytest.approx(slope, abs=2e-3)
+
+
+def test_atoms_share_the_whole_moment_in_a_larger_sphere():
+    deck = molecule(6.0, [["N", 0.0, 0.0, 0.0], ["H", 2.0, 0.0, 0.0]], 6.0, "PBE")
+    tables = {"pseudopotentials": paw_files.table("N", "H"), "electrons": {"magnetization": 2}}
+    shares = [magnetic_moments(ground_state(changed(deck, basis={"ecut_density": x}, **tables)))[1] for x in (60, 120)]
+    assert shares[0].sum() == pytest.approx(2, abs=1e-6)
+    assert shares[0] == pytest.approx(shares[1], abs=0.03) and 1.5 < shares[0][0] < 2
+
+
+def test_restart_and_start_follow_the_cutoff_of_the_density(tmp_path):
+    first = run_deck(tmp_path, boron_nitride(5.0, basis={"ecut_density": 45.0}))
+    again = run_deck(tmp_path, boron_nitride(5.0), "--restart")
+    assert again["deck"]["basis"]["ecut_density"] == 45
+    assert again["energies_ha"]["total"] == pytest.approx(first["energies_ha"]["total"], abs=1e-6)
+    higher = boron_nitride(5.0, basis={"ecut_density": 70.0})
+    started = run_deck(tmp_path / "next", higher, "--start", tmp_path / "out", ranks=2)
+    assert started["energies_ha"]["total"] == pytest.approx(total(ground_state(higher)), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("deck", "message"),
+    [
+        (si2(basis={"ecut_density": 40.0}), "ecut_density: has no effect without PAW"),
+        (boron_nitride(basis={"ecut_density": 30.0}), "less than 4·basis.ecut, 32 Ha"),
+        (boron_nitride(basis={"ecut_density": 100.0, "fft_grid": 15}), "cannot hold the density"),
+        (boron_nitride("20 Ry", basis={"ecut_density": 160}) | {"default_units": False}, '"160 Ry" if you meant'),
+    ],
+)
+def test_a_wrong_cutoff_of_the_density_is_refused(deck, message):
+    with pytest.raises(InputError, match=message):
+        load(deck)
+
+
+def test_a_hybrid_needs_exchange_with_the_core_where_there_is_one(tmp_path):
+    for symbol in "OH":
+        bare = re.sub(r"(?s)<exact_exchange_X_matrix>.*</exact_exchange_X_matrix>", "", paw_files.text(symbol))
+        (tmp_path / f"{symbol}.xml").write_text(bare)
+    table = {"directory": str(tmp_path)}
+    load(water("PBE", pseudopotentials=table))
+    load(water("PBE0", pseudopotentials=table | paw_files.table("O")))
+    with pytest.raises(InputError, match=r"PBE0 needs the exchange between core and valence.* of O has no"):
+        load(water("PBE0", pseudopotentials=table))
+
+
+def test_a_folder_of_gpaw_gives_the_default_data_set_of_the_functional():
+    def description(functional, **table):
+        deck = si2(functional, pseudopotentials={"directory": str(paw_files.FOLDER)} | table)
+        return load(deck).problem.pseudopotentials["Si"].description
+
+    assert description("PBE").startswith("Si.PBE.gz, PAW, 4 valence electrons, PBE")
+    assert description("LDA").startswith("Si.LDA.gz")
+    assert description("PBE", Si="Si.RPBE.gz").endswith("RPBE")
