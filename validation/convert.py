@@ -1,23 +1,27 @@
 """Check `acecli convert` against pw.x.
 
-    python validation/convert.py [REFERENCE] [--only cells,groups,energies,converts,references]
+    python validation/convert.py [REFERENCE] [--only cells,groups,energies,examples,converts,references]
 
 cells       every ibrav, by celldm and by A, B, C: the cell and atoms that pw.x builds
 groups      space_group with crystal_sg: the atoms that pw.x builds
 energies    small inputs with pw.x's defaults left in place: the total energy of both codes
+examples    no pw.x input among Quantum ESPRESSO's examples is refused for its potentials alone
 converts    every .pw.in under the folder REFERENCE converts
 references  those in its gamma/ and upf/ give the energy in their .expected.json
 
-The first three need pw.x (Debian: apt-get install quantum-espresso).
+The first three need pw.x (Debian: apt-get install quantum-espresso). `examples` needs the family jth-pbe, and the
+files of Debian's quantum-espresso-data, under /usr/share or the folder that --share names.
 """
 
 import argparse
+import gzip
 import json
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -152,6 +156,40 @@ def energies(folder: Path) -> Iterator[Outcome]:
         yield name, error, OWN_CODE_TOLERANCE if "hse" in system or "b3lyp" in system else TOLERANCE
 
 
+def example_inputs(share: Path) -> Iterator[tuple[str, str]]:
+    """The name and the text of each input, whether it is a file or lies within a script, with the package's files."""
+    for path in sorted((share / "doc/quantum-espresso/examples").rglob("*")):
+        if path.is_file() and re.search(r"\.in(\.gz)?$|^run_", path.name):
+            data = path.read_bytes()
+            text = (gzip.decompress(data) if path.suffix == ".gz" else data).decode("latin_1")
+            scripted = re.findall(r"(?ms)^\s*cat *> *(\S+) *<< *EOF *\n(.*?)^EOF", text)
+            for name, body in scripted or [("", text)]:
+                if re.match(r"(?is)\s*(?:[^&\n]*\n){0,3}\s*&control.*ATOMIC_SPECIES", body) and "CPV" not in path.parts:
+                    folder = f"pseudo_dir = '{share / 'espresso/pseudo'}',"
+                    yield f"{path.parent.name}/{path.name} {name}", re.sub(r"(?i)pseudo_dir *=[^,\n]*,?", folder, body)
+
+
+def examples(share: Path, folder: Path) -> Iterator[Outcome]:
+    """An input that only its potentials stop is a miss, unless it has an atom that no family can stand in for."""
+    counts = Counter[str]()
+    for name, text in example_inputs(share):
+        (folder / "example.in").write_text(text)
+        try:
+            deck = convert(folder / "example.in").deck
+            counts["convert with jth-pbe" if "family" in deck["pseudopotentials"] else "convert with their files"] += 1
+        except InputError as error:
+            if not all(re.search(r"ATOMIC_SPECIES|pseudopotentials|was not found", fault) for fault in error.problems):
+                counts["are refused for something else"] += 1
+            elif re.search(r"core hole|no data set for", str(error)):
+                counts["have a core hole, a fractional charge or an element that JTH lacks"] += 1
+            elif "was not found" in str(error):
+                counts["name only norm-conserving files that the package lacks, and no functional"] += 1
+            else:
+                yield f"{name}: {error}", np.inf, 0.0
+    for outcome, count in counts.items():
+        yield f"{count} {outcome}", 0.0, 0.0
+
+
 def converts(reference: Path) -> Iterator[Outcome]:
     for path in sorted(reference.rglob("*.pw.in")):
         try:
@@ -173,12 +211,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("reference", nargs="?", type=Path, metavar="REFERENCE")
     parser.add_argument("--only", type=lambda text: text.split(","))
+    parser.add_argument("--share", type=Path, default=Path("/usr/share"))
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         checks = {"cells": cells(folder), "groups": groups(folder), "energies": energies(folder)}
         if not shutil.which("pw.x") and set(args.only or checks) & set(checks):
             parser.error("pw.x was not found; on Debian, apt-get install quantum-espresso")
+        if (args.share / "espresso/pseudo").is_dir():
+            checks["examples"] = examples(args.share, folder)
         if args.reference:
             checks |= {"converts": converts(args.reference), "references": references(args.reference, folder)}
         if set(args.only or ()) - set(checks):

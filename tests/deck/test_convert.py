@@ -1,6 +1,7 @@
 """pw.x inputs. validation/convert.py holds the same conversions against pw.x itself."""
 
 import argparse
+import re
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from acecli.deck.pwx.cell import IBRAVS
 from acecli.errors import InputError
 from acecli.io.pseudo import abinit_gth_text
 from acecli.units import ANGSTROM_PER_BOHR, GPA_PER_AU
+from tests.paw_files import stand_in_paw_family
 from tests.pseudo_files import LINEAR, upf_text
 
 INPUT = """\
@@ -400,5 +402,45 @@ def test_spin_orbit_coupling(written, tmp_path):
     with pytest.raises(InputError, match="no coupling on Si"):
         convert(written(system=on))
     assert "spin_orbit" not in convert(written(system="noncolin=F, lspinorb=F")).deck["electrons"]
-    with pytest.raises(InputError, match=r"fully relativistic.*set noncolin and lspinorb"):
-        convert(written(relativistic))
+    assert "fully relativistic, in a run without lspinorb" in convert(written(relativistic)).notes[0]
+
+
+def ultrasoft(symbol, valence=None):
+    text = upf_text(symbol, r=LINEAR).replace('is_ultrasoft="F"', 'is_ultrasoft="T"')
+    return re.sub(r'z_valence="[^"]*"', f'z_valence="{valence}"', text) if valence else text
+
+
+@pytest.mark.parametrize("installed", [False, True])
+def test_ultrasoft_files_give_way_to_the_family_of_paw(written, tmp_path, monkeypatch, installed):
+    stand_in_paw_family(tmp_path, monkeypatch, {"Si": (6, 9, 12)}, installed)
+    (tmp_path / "Si.upf").write_text(ultrasoft("Si", 12))
+    system = "ecutrho=120, nr1=9, nr2=9, nr3=9, nbnd=14, input_dft='pbe0', ecutfock=30"
+    conversion = convert(written(("Si.gth", "Si.upf"), system=system))
+    deck = conversion.deck
+    assert deck["pseudopotentials"] == {"family": "jth-pbe"} and "ecut" not in deck["exchange"]
+    assert deck["basis"] == {"ecut": "normal", "kpoints": [4, 4, 4]}
+    assert deck["electrons"]["bands"] == 6  # The input asks for two empty bands.
+    assert re.search(r"Si.upf is ultrasoft.*total energies will differ", conversion.notes[0])
+    assert ("pseudos install jth-pbe" in conversion.notes[0]) != installed
+    assert "ecutwfc" not in next(line for line in conversion.text().splitlines() if line.startswith("ecut ="))
+    assert not installed or load(deck).problem.basis.ecut == 9
+
+
+def test_files_that_are_missing_or_old_are_known_by_their_names_and_headers(written, tmp_path, monkeypatch):
+    stand_in_paw_family(tmp_path, monkeypatch, {"Si": (6, 9, 12)})
+    spin = "nspin=2, starting_magnetization(1)=0.25, occupations='smearing', degauss=0.02, nbnd=20"
+    electrons = convert(written(("Si.gth", "Si.pbesol-n-kjpaw_psl.1.0.0.UPF"), system=spin)).deck["electrons"]
+    assert (electrons["functional"], electrons["initial_moments"], electrons["bands"]) == ("PBEsol", [1, 1], 8)
+    (tmp_path / "Si.van").write_text(
+        "    7    3    2\nsilicon                14.000000000    4.000000000    5.000000000\n"
+    )
+    assert convert(written(("Si.gth", "Si.van"))).deck["electrons"]["functional"] == "PBE"
+    with pytest.raises(InputError, match="would name the functional, was not found"):
+        convert(written(("Si.gth", "Si_US.van")))
+
+
+@pytest.mark.parametrize(("name", "valence"), [("Si.upf", 5), ("Si.upf", 3.98), ("Si.star1s-pbe.upf", 4)])
+def test_no_family_stands_in_for_a_core_hole_or_a_virtual_atom(written, tmp_path, name, valence):
+    (tmp_path / name).write_text(ultrasoft("Si", valence))
+    with pytest.raises(InputError, match="core hole or a fractional charge"):
+        convert(written(("Si.gth", name)))

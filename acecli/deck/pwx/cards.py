@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.atoms.elements import SYMBOLS
+from acecli.atoms.elements import ATOMIC_NUMBERS, SYMBOLS
 from acecli.deck import limits
 from acecli.deck.pwx import fortran, spacegroup
 from acecli.deck.pwx.cell import read_alat, read_cell
 from acecli.deck.pwx.reader import PwInput
+from acecli.deck.pwx.substitution import UnreadFile, examine
 from acecli.errors import InputError
 from acecli.io.pseudo import load_pseudopotential
+from acecli.io.pseudo.families import JTH
 from acecli.units import ANGSTROM_PER_BOHR
 
 
@@ -23,7 +25,12 @@ class SpeciesCard:
     label: str
     symbol: str
     file: Path
-    valence: float | None  # It is None when the file is not at hand.
+    valence: float | None  # This is the file's. It is None when the file is not at hand.
+    unread: UnreadFile | None = None
+
+    @property
+    def family_valence(self) -> float:
+        return JTH.members()[self.symbol].valence
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +67,34 @@ def read_species(pw: PwInput, home: Path, spin_orbit: bool) -> list[SpeciesCard]
         for other in species[:-1]:
             if other.label == label:
                 pw.refuse(name, f"the label {label} appears twice", line)
-            elif other.symbol == species[-1].symbol and other.file != file:
-                pw.refuse(name, f"{other.label} and {label} use two files for one element; a deck takes one", line)
+    for count, ((line, _), kind) in enumerate(zip(card.rows, species, strict=True)):
+        if takes_family(species):
+            _check_substitute(pw, line, kind)
+            continue
+        if not os.path.isfile(kind.file):
+            advice = "correct its path under [pseudopotentials]"
+            pw.notes.append(f"{kind.file} was not found, so it was not checked; {advice}.")
+        for other in species[:count]:
+            if other.symbol == kind.symbol and other.file != kind.file:
+                pw.refuse(name, f"{other.label} and {kind.label} use two files for one element; a deck takes one", line)
     return species
+
+
+def takes_family(species: list[SpeciesCard]) -> bool:
+    """One file that acecli does not read gives all elements jth-pbe, as a mixture would need the higher cutoff."""
+    return any(kind.unread for kind in species)
+
+
+def _check_substitute(pw: PwInput, line: int, kind: SpeciesCard) -> None:
+    if kind.symbol not in JTH.members():
+        reason = f"has a file that acecli does not read, and the family {JTH.name} has no data set for {kind.symbol}"
+        raise pw.refuse("ATOMIC_SPECIES", f"{reason}; take norm-conserving files", line)
+    # A closed core has an even number of electrons, unless it holds the open f shell of a lanthanide.
+    number = ATOMIC_NUMBERS[kind.symbol]
+    step = 1 if ATOMIC_NUMBERS["Ce"] <= number <= ATOMIC_NUMBERS["Yb"] else 2
+    if (number - (kind.valence or number)) % step or re.search(r"(?i)\.star|[-_]star", kind.file.name):
+        reason = f"{kind.file.name} is for an atom with a core hole or a fractional charge"
+        raise pw.refuse("ATOMIC_SPECIES", f"{reason}, for which the family {JTH.name} has no data set", line)
 
 
 def _identify(pw: PwInput, line: int, label: str, file: Path, spin_orbit: bool) -> SpeciesCard:
@@ -71,16 +103,18 @@ def _identify(pw: PwInput, line: int, label: str, file: Path, spin_orbit: bool) 
     symbols = [symbol for symbol in dict.fromkeys(starts) if symbol in SYMBOLS]
     if not symbols:
         raise pw.refuse("ATOMIC_SPECIES", f"the label {label[:20]} names no element", line)
+    named = re.split(r"[^A-Za-z]", file.name)[0].capitalize()
+    likely = named if named in symbols else symbols[0]
+    if unread := examine(file, spin_orbit):
+        return SpeciesCard(label, unread.symbol or likely, file, unread.valence, unread)
     if not os.path.isfile(file):
-        named = re.split(r"[^A-Za-z]", file.name)[0].capitalize()
-        pw.notes.append(f"{file} was not found, so it was not checked; correct its path under [pseudopotentials].")
-        return SpeciesCard(label, named if named in symbols else symbols[0], file, None)
+        return SpeciesCard(label, likely, file, None)
     faults = []
     for symbol in symbols:
         try:
             pseudo = load_pseudopotential(symbol, str(file), "gth-pbe", None, file.parent, spin_orbit)
         except InputError as error:
-            faults.append(str(error).replace("electrons.spin_orbit = true", "noncolin and lspinorb"))
+            faults.append(str(error))
             continue
         if pseudo.has_spin_orbit and file.suffix.lower() == ".gth":
             pw.notes.append(f"The deck uses the spin-orbit terms in {file.name}, which pw.x passes over.")

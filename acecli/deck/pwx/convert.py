@@ -27,6 +27,7 @@ from acecli.deck.pwx.relax import relaxation
 from acecli.deck.values import one_line
 from acecli.deck.writer import dumps
 from acecli.errors import InputError
+from acecli.io.pseudo.families import JTH
 from acecli.io.text import read_text
 from acecli.units import ANGSTROM_PER_BOHR
 
@@ -83,7 +84,8 @@ class Conversion:
     def text(self) -> str:
         paragraphs = [f"Converted from the pw.x input {self.source}.", *self.notes]
         lines = [line for note in paragraphs for line in textwrap.wrap(one_line(note), 110, break_long_words=False)]
-        return "".join(f"# {line}\n" for line in lines) + "\n" + dumps(self.deck, _ORIGINS)
+        origins = _ORIGINS | ({"basis.ecut": ""} if self.deck["basis"]["ecut"] == "normal" else {})
+        return "".join(f"# {line}\n" for line in lines) + "\n" + dumps(self.deck, origins)
 
 
 def convert(path: str | PathLike[str]) -> Conversion:
@@ -105,10 +107,11 @@ def convert(path: str | PathLike[str]) -> Conversion:
     dispersion = attempt(electrons.dispersion)
     mesh = attempt(read_mesh, crystal)
     boundary = attempt(_boundary, calculation, crystal, mesh)
+    family = cards.takes_family(species or [])
     deck = {
         "title": one_line(pw.get("title", str, "")) or None,
         "structure": attempt(_structure, crystal, species, boundary),
-        "basis": attempt(_basis, mesh, boundary),
+        "basis": attempt(_basis, mesh, boundary, family),
         "pseudopotentials": {kind.symbol: str(kind.file) for kind in species or ()},
         "electrons": attempt(electrons.occupations, crystal, species, spin_orbit),
         "exchange": attempt(exchange, functional, crystal, mesh, boundary),
@@ -123,8 +126,25 @@ def convert(path: str | PathLike[str]) -> Conversion:
     deck["electrons"] = {"functional": functional, "dispersion": dispersion} | deck["electrons"]
     present = {species[kind].symbol for kind in crystal.kinds}
     deck["pseudopotentials"] = {symbol: file for symbol, file in deck["pseudopotentials"].items() if symbol in present}
+    if family:
+        deck["pseudopotentials"] = {"family": JTH.name}
+        deck["exchange"].pop("ecut", None)
+        pw.notes.insert(0, _note_on_family(species))
     deck = _without_blanks(deck)
-    return Conversion(deck, path.name, pw.notes + _check(deck, all(kind.valence for kind in species)))
+    found = JTH.is_installed() if family else all(kind.valence for kind in species)
+    return Conversion(deck, path.name, pw.notes + _check(deck, found))
+
+
+def _note_on_family(species: list[SpeciesCard]) -> str:
+    file, unread = next((kind.file, kind.unread) for kind in species if kind.unread)
+    install = "" if JTH.is_installed() else f" Run {JTH.install_command} before you run the deck."
+    guess = "" if file.is_file() else ", by its name"
+    return (
+        f"{file.name} is {unread.kind}{guess}, which acecli does not read. So every element takes a PAW data set of "
+        f"the family {JTH.name}, and total energies will differ from pw.x's. Compare differences of energies, gaps, "
+        'forces and stress. ecutwfc, ecutrho, ecutfock and nr1, nr2, nr3 give way to ecut = "normal".'
+        f"{install}"
+    )
 
 
 def _without_blanks(table: Table) -> Table:
@@ -204,7 +224,18 @@ def _structure(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], bounda
     }
 
 
-def _basis(pw: PwInput, mesh: Mesh, boundary: str) -> Table:
+def _basis(pw: PwInput, mesh: Mesh, boundary: str, family: bool) -> Table:
+    symmetric = not pw.get("nosym", fortran.logical, False)
+    if family:
+        pw.asked.update(("ecutwfc", "ecutrho", "nr1", "nr2", "nr3"))
+    return ({"ecut": "normal"} if family else _cutoff_and_grid(pw)) | {
+        "kpoints": None if boundary == "isolated" and mesh.sizes == [1, 1, 1] else mesh.sizes,
+        "kshift": mesh.shifts if any(mesh.shifts) else None,
+        "symmetry": None if symmetric else False,
+    }
+
+
+def _cutoff_and_grid(pw: PwInput) -> Table:
     ecut = pw.require("ecutwfc", fortran.real)
     density = pw.get("ecutrho", fortran.real) or 4 * ecut
     if not math.isclose(density, 4 * ecut, rel_tol=1e-6):
@@ -216,14 +247,7 @@ def _basis(pw: PwInput, mesh: Mesh, boundary: str) -> Table:
     grid = [pw.get(f"nr{axis}", fortran.integer, 0) for axis in "123"]
     if any(grid) and not all(grid):
         pw.notes.append("nr1, nr2 and nr3 are left out: pw.x uses them only when all three are given.")
-    symmetric = not pw.get("nosym", fortran.logical, False)
-    return {
-        "ecut": f"{ecut:.12g} Ry",
-        "fft_grid": grid if all(grid) else None,
-        "kpoints": None if boundary == "isolated" and mesh.sizes == [1, 1, 1] else mesh.sizes,
-        "kshift": mesh.shifts if any(mesh.shifts) else None,
-        "symmetry": None if symmetric else False,
-    }
+    return {"ecut": f"{ecut:.12g} Ry", "fft_grid": grid if all(grid) else None}
 
 
 def _scf(pw: PwInput, crystal: Crystal) -> Table:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from acecli.deck.pwx import fortran
-from acecli.deck.pwx.cards import Crystal, SpeciesCard
+from acecli.deck.pwx.cards import Crystal, SpeciesCard, takes_family
 from acecli.deck.pwx.reader import PwInput
 
 _SMEARINGS = {
@@ -37,6 +37,10 @@ def occupations(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], spin_
     spin = _unmagnetised(pw, species) if spin_orbit else _spin(pw, crystal, species, smeared)
     bands = pw.get("nbnd", fortran.integer)
     valences = [species[kind].valence or 0.0 for kind in crystal.kinds]
+    if takes_family(species):
+        theirs = valences
+        valences = [species[kind].family_valence for kind in crystal.kinds]
+        bands = bands and _bands_with_family(pw, bands, theirs, valences, spin_orbit)
     if not bands and all(valences):
         count = sum(valences) - pw.get("tot_charge", fortran.real, 0.0)
         moment = spin.get("magnetization")
@@ -51,6 +55,17 @@ def occupations(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], spin_
         if pw.get("nbnd", fortran.integer):
             pw.notes.append(f"nbnd is raised to {bands}, so that no Kramers pair is split.")
     return {"bands": bands or None} | smearing | spin
+
+
+def _bands_with_family(pw: PwInput, nbnd: int, theirs: list[float], ours: list[float], spinors: bool) -> int | None:
+    """The family may have other semicore shells than the files, so the number of empty bands is what is kept."""
+    if not all(theirs):
+        pw.notes.append("nbnd is left out, as the valences of the files that it was meant for are not known.")
+        return None
+    bands = nbnd + math.ceil((sum(ours) - sum(theirs)) / (1 if spinors else 2))
+    if bands != nbnd:
+        pw.notes.append(f"nbnd = {nbnd} becomes {bands}, as the family has other valences than the files.")
+    return bands
 
 
 def _unmagnetised(pw: PwInput, species: list[SpeciesCard]) -> dict[str, Any]:
@@ -101,17 +116,21 @@ def _spin(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], smeared: bo
     spin = {"spin": True, "magnetization": None if total == _UNSET else total}
     if total != _UNSET and not any(starts):
         return spin
+    valences = [kind.valence or (kind.family_valence if takes_family(species) else None) for kind in species]
     if max(map(abs, starts)) >= 1:
         pw.notes.append(
             "A starting_magnetization is 1 or more in size, so all are read as moments per atom, as pw.x does from "
             "version 7.3. Earlier versions read them as shares of the valence."
         )
-        most = [kind.valence or math.inf for kind in species]  # At most, pw.x polarises an atom fully.
+        most = [valence or math.inf for valence in valences]  # At most, pw.x polarises an atom fully.
         starts = [min(max(start, -valence), valence) for start, valence in zip(starts, most, strict=True)]
-    elif any(start and not kind.valence for start, kind in zip(starts, species, strict=True)):
+    elif any(start and not valence for start, valence in zip(starts, valences, strict=True)):
         raise pw.refuse("starting_magnetization", "is a share of the valence, but a pseudopotential cannot be read")
     else:
-        starts = [round(start * (kind.valence or 0.0), 10) for start, kind in zip(starts, species, strict=True)]
+        starts = [round(start * (valence or 0.0), 10) for start, valence in zip(starts, valences, strict=True)]
+    if takes_family(species):
+        most = [kind.family_valence for kind in species]
+        starts = [min(max(start, -valence), valence) for start, valence in zip(starts, most, strict=True)]
     return spin | {"initial_moments": [starts[kind] for kind in crystal.kinds]}
 
 

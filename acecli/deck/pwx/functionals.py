@@ -38,12 +38,8 @@ def read_functional(pw: PwInput, species: list[SpeciesCard]) -> str:
     if given.strip().lower() not in ("none", ""):
         names = {_normal(given)}
         origin = ""
-    elif missing := [kind.file for kind in species if not os.path.isfile(kind.file)]:
-        raise pw.refuse("input_dft", f"missing, and {missing[0]}, which would name the functional, was not found")
-    elif not all(kind.valence for kind in species):
-        raise Undecidable
     else:
-        names = {_normal(_made_with(kind.file)) for kind in species}
+        names = {_normal(name) for name in _of_the_files(pw, species)}
         origin = ", the pseudopotential's functional,"
     for name in sorted(names - set(FUNCTIONALS)):
         known = ", ".join(theirs[0].replace(" ", "-") for theirs in _NAMES.values())
@@ -52,6 +48,19 @@ def read_functional(pw: PwInput, species: list[SpeciesCard]) -> str:
     if len({FUNCTIONALS[name] for name in names}) > 1:
         raise pw.refuse("input_dft", f"missing, and the pseudopotentials disagree: {', '.join(sorted(names))}")
     return FUNCTIONALS[names.pop()]
+
+
+def _of_the_files(pw: PwInput, species: list[SpeciesCard]) -> list[str]:
+    """pw.x demands that its files agree. So where the family stands in for them, any that tells is enough."""
+    told = [kind.unread.functional for kind in species if kind.unread and kind.unread.functional]
+    unknown = [kind.file for kind in species if kind.unread or not os.path.isfile(kind.file)]
+    if unknown and not told:
+        fault = "does not name it" if os.path.isfile(unknown[0]) else "was not found"
+        raise pw.refuse("input_dft", f"missing, and {unknown[0]}, which would name the functional, {fault}")
+    read = [kind for kind in species if kind.file not in unknown]
+    if not all(kind.valence for kind in read):
+        raise Undecidable
+    return told + [_made_with(kind.file) for kind in read]
 
 
 def _normal(name: str) -> str:

@@ -89,7 +89,7 @@ def recognises(text: str) -> bool:
 
 
 def elements(text: str) -> set[str]:
-    return {element(_header(_Document(text))["element"])}
+    return {element(header_of(text)["element"])}
 
 
 def read(text: str, symbol: str, family: str) -> PseudoRecord:
@@ -143,14 +143,28 @@ def _header(document: _Document) -> _Field:
     return _Field(field.name, attributes, "")
 
 
-def _refuse_unsupported(header: _Field) -> None:
+def header_of(text: str) -> _Field:
+    return _header(_Document(text))
+
+
+def is_fully_relativistic(text: str) -> bool:
+    return header_of(text).flag("has_so", "F") or bool(_Document(text).all("PP_ADDINFO"))
+
+
+def unsupported_kind(header: _Field) -> str | None:
+    """What the file is, if pw.x takes that kind and acecli does not."""
     kind = header["pseudo_type"].upper()
     if kind == "PAW" or header.flag("is_paw", "F"):
-        raise InputError(f"it is a PAW data set in UPF; {TAKE_PAW_XML}")
+        return "a PAW data set in UPF"
     if kind in ("US", "USPP") or header.flag("is_ultrasoft", "F"):
-        raise InputError(f"it is ultrasoft; {TAKE_PAW_XML}")
-    if kind == "1/R" or header.flag("is_coulomb", "F"):
-        raise InputError("it is the bare Coulomb potential, not a norm-conserving pseudopotential")
+        return "ultrasoft"
+    return "the bare Coulomb potential" if kind == "1/R" or header.flag("is_coulomb", "F") else None
+
+
+def _refuse_unsupported(header: _Field) -> None:
+    if unsupported := unsupported_kind(header):
+        raise InputError(f"it is {unsupported}; {TAKE_PAW_XML}")
+    kind = header["pseudo_type"].upper()
     if kind not in ("NC", "SL"):  # A semilocal file holds the separable form too.
         raise InputError(f"its type is {kind[:30]!r}, and only norm-conserving pseudopotentials (NC) are supported")
 
