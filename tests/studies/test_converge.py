@@ -15,7 +15,7 @@ from acecli.errors import InputError, NotConvergedError
 from acecli.parallel.comm import SERIAL
 from acecli.studies.converge import Search, converge
 from acecli.studies.targets import read_target, require_quantity
-from acecli.studies.trials import Trial
+from acecli.studies.trials import TrialRun
 from acecli.units import EV_PER_HA
 from tests import helpers
 
@@ -25,7 +25,7 @@ def search(deck, model, quantity="gap", within="10 meV"):
 
     def trial(setting):
         gap = model(setting.ecut, max(setting.kpoints))
-        return Trial(setting, None, {"converged": True, "gap_ev": gap}, reused=True)
+        return TrialRun(setting, None, {"converged": True, "gap_ev": gap}, reused=True)
 
     return Search(load(deck), read_target(quantity, within), trial, lambda _: None).run().setting
 
