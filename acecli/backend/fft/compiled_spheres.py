@@ -1,4 +1,4 @@
-"""The tables with which src/spheres.h adds compensation charges. docs/kernel.md explains their layout."""
+"""The tables with which src/spheres.h adds compensation charges. docs/developer/kernel.md explains their layout."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ class _Element(NamedTuple):
 
     plain: slice
     coupled: slice
-    multipoles: Array  # (j, L and i), with i and j padded to whole vectors
+    multipoles: Array  # (j, L and i), padded to whole vectors. Rounding them would bias the energy.
     order: Array  # (atom, point)
 
 
@@ -43,7 +43,7 @@ class CompiledSpheres:
             coupled = slice(coupled.stop, coupled.stop + atoms * self._parts * MOMENTS * width)
             multipoles = np.pad(own.multipoles, ((0, 0), (0, width - size), (0, width - size))).reshape(-1, width)
             order = np.argsort(layout.place_in_box(own.points), axis=1).astype(np.int32)
-            self._elements.append(_Element(plain, coupled, multipoles.T.astype(layout.dtype, order="C"), order))
+            self._elements.append(_Element(plain, coupled, multipoles.T.copy(), order))
             counts.append((atoms, width // lanes, math.ceil(points / lanes)))
             atom, i, part = np.indices((atoms, size, self._parts)).reshape(3, -1)
             columns.append(plain.start + (atom * self._parts + part) * width + i)

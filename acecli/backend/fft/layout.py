@@ -87,11 +87,18 @@ class LoopTables:
 
 
 def _round_on_circle(factors: Array) -> Array:
-    """Rounds phase factors to single precision, keeping the modulus nearest to 1 so that transforms gain nothing."""
+    """Rounds phase factors to single precision so that their moduli are 1 on average, and transforms gain nothing."""
     nudges = 2.0**-25 * np.array([0, 1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j, 2, -2, 2j, -2j])
     near = (factors[:, None] + nudges).astype(np.complex64)
-    gain = np.abs(np.abs(near.astype(complex)) - 1)
-    return near[np.arange(len(near)), np.argmin(gain + 1e-12 * (nudges != 0), axis=1)]
+    gains = np.abs(near.astype(complex)) - 1
+    rounded = near[:, 0].copy()
+    excess = 0.0
+    # Each factor makes up for the rounding of those before it. Whole quarter turns are exact as they are.
+    for place in np.flatnonzero(abs(factors.real * factors.imag) > 1e-9):
+        best = np.argmin(abs(excess + gains[place]) + 1e-12 * (nudges != 0))
+        rounded[place] = near[place, best]
+        excess += gains[place, best]
+    return rounded
 
 
 def layout_for(shape: Shape, kernel: str, single: bool) -> LoopTables | None:

@@ -1,4 +1,4 @@
-/* What the Python module and the builds of the loops share. docs/kernel.md explains the method and the layout. */
+/* What the Python module and the builds of the loops share. docs/developer/kernel.md explains the method and the layout. */
 #ifndef LOOPS_H
 #define LOOPS_H
 

@@ -16,6 +16,10 @@ INLINE cvec *list_of(const struct pair_job *job, int transform, int potential) {
     return (cvec *)job->spheres->work + (2 * transform + potential) * job->spheres->points;
 }
 
+INLINE const loose_vec *phases_of(const struct spheres *spheres, const struct atom *atom) {
+    return spheres->phases ? (const loose_vec *)spheres->phases + atom->point : NULL;
+}
+
 /* No point of the grid fills the spare places of a list, and a vanishing shape would not cancel a NaN there. */
 static void clear_padding(const struct pair_job *job) {
     const int transforms = (job->tile_a * job->tile_b + job->real) / (1 + job->real);
@@ -27,8 +31,9 @@ static void add_charges(const struct spheres *spheres, int column, const cvec *c
     real *restrict to = (real *)line;
     const int32_t *place = spheres->places + 2 * spheres->starts[column];
     for (const int32_t *end = spheres->places + 2 * spheres->starts[column + 1]; place < end; place += 2) {
-        to[place[0]] += from[place[1]];
-        to[place[0] + LANES] += from[place[1] + LANES];
+        const ptrdiff_t in_line = place[0], in_list = place[1];
+        to[in_line] += from[in_list];
+        to[in_line + LANES] += from[in_list + LANES];
     }
 }
 
@@ -99,12 +104,13 @@ INLINE void spread_moments(const struct pair_job *job, const struct atom *atom, 
     real q[2 * MOMENTS + LANES];
     find_moments(job, atom, p, riders, q);
     const vec *shape = (const vec *)job->spheres->shapes + atom->point * MOMENTS;
-    const loose_vec *phase = job->spheres->phases;
-    for (int x = 0; x < atom->points; x++, shape += MOMENTS) {
+    const loose_vec *phase = phases_of(job->spheres, atom);
+    const ptrdiff_t points = atom->points, to_im = job->spheres->points;
+    for (ptrdiff_t x = 0; x < points; x++, shape += MOMENTS) {
         cvec sum = nothing;
         UNROLLED for (int m = 0; m < MOMENTS; m++) sum.re += shape[m] * q[2 * m], sum.im += shape[m] * q[2 * m + 1];
         if (phase) {
-            const vec re = phase[atom->point + x], im = phase[job->spheres->points + atom->point + x];
+            const vec re = phase[x], im = phase[to_im + x];
             sum = (cvec){sum.re * re - sum.im * im, sum.im * re + sum.re * im};
         }
         put(charges + x, sum);
@@ -116,11 +122,12 @@ INLINE void integrate(const struct pair_job *job, const struct atom *atom, cvec 
     vec sums[2 * MOMENTS];
     UNROLLED for (int m = 0; m < 2 * MOMENTS; m++) sums[m] = nothing.re;
     const vec *shape = (const vec *)job->spheres->shapes + atom->point * MOMENTS;
-    const loose_vec *phase = job->spheres->phases;
-    for (int x = 0; x < atom->points; x++, shape += MOMENTS) {
+    const loose_vec *phase = phases_of(job->spheres, atom);
+    const ptrdiff_t points = atom->points, to_im = job->spheres->points;
+    for (ptrdiff_t x = 0; x < points; x++, shape += MOMENTS) {
         cvec value = get(u + x);
         if (phase) {
-            const vec re = phase[atom->point + x], im = phase[job->spheres->points + atom->point + x];
+            const vec re = phase[x], im = phase[to_im + x];
             value = (cvec){value.re * re + value.im * im, value.im * re - value.re * im};
             put(u + x, value);
         }
