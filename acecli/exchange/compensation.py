@@ -63,6 +63,7 @@ class CompensationCharges:
                 with_spin = np.kron(multipoles, np.eye(self._spinor))
                 self._elements.append(_Element(atoms, paw.ls, paw.exchange_shape, with_spin))
         self.count = sum(len(own.atoms) * own.multipoles.shape[1] for own in self._elements)  # It counts projectors.
+        self.atoms = sum(len(own.atoms) for own in self._elements)
         self._turns: dict[Operation, list[_Turn]] = {}
 
     def __bool__(self) -> bool:

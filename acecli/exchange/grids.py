@@ -78,7 +78,17 @@ class FockGrid:
         tuning = self.backend.tuning.exchange
         share = tuning.real_pair_share if self.real else tuning.spinor_pair_share if self.spinor > 1 else 1
         cost = self.backend.transform_cost(self.shape, self.single)
-        return tuning.least_solve_seconds + tuning.seconds_per_transform_cost * cost * share
+        seconds = tuning.least_solve_seconds + tuning.seconds_per_transform_cost * cost * share
+        if self.charges:
+            at_points = tuning.sphere_point_seconds * self.sphere_points * (1 if self.single else 2)
+            at_atoms = tuning.sphere_seconds * self.charges.atoms * self.spinor
+            seconds += (at_points + at_atoms) / (2 if self.real else 1)
+        return seconds
+
+    @property
+    def sphere_points(self) -> float:
+        """About how many points the compensation charges have, with those in two spheres counted twice."""
+        return self.charges.filling * math.prod(self.shape) if self.charges else 0.0
 
     @cached_property
     def solver(self) -> "PairSolver":
