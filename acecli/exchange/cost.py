@@ -12,6 +12,7 @@ import numpy as np
 
 from acecli.arrays import Array, Shape
 from acecli.backend import Backend, default_backend
+from acecli.backend.fft import MOMENTS
 from acecli.basis.fft_grid import FFTGrid
 from acecli.exchange.accuracy import DRAFT, EXACT, Accuracy
 from acecli.exchange.distribute.solve import most_gathered_rows
@@ -23,6 +24,7 @@ from acecli.model.kmesh import is_integer, preserves
 from acecli.model.problem import Problem
 
 _COUNTED_POINTS = 20_000  # On a larger mesh, the points that a symmetry leaves in place are too few to matter.
+_MOST_TRANSFORMS = 8  # The compiled loop takes up to so many through the grid together.
 
 # Before there are orbitals to measure, these stand for what the planner usually finds.
 _USUAL_CUTOFF = FockCutoff(1.3)
@@ -177,12 +179,16 @@ class Costs:
         return self.tuning.estimate_seconds + self.tuning.estimate_solves * self.grids[cutoff].seconds
 
     def _kept_bytes(self, grid: FockGrid, qmesh: Shape) -> float:
+        # A point of a sphere has nine shapes and two places, and for complex orbitals an offset.
+        number = 4 if grid.single else 8
+        spheres = grid.sphere_points * (12 + number * (MOMENTS + (0 if grid.real else 3)))
         if self.points == 1:
-            return grid.kernel_bytes
+            return grid.kernel_bytes + spheres
+        spheres += min(self._kpairs(qmesh) * grid.sphere_points * 2 * number, self.tuning.kernel_bytes / 2)
         in_zone = min(math.prod(qmesh) * grid.kernel_bytes, self.tuning.zone_kernel_bytes)
         prepared = min(self._kpairs(qmesh) * grid.kernel_bytes, self.tuning.kernel_bytes)
         symmetry_tables = 16 * self.points * self.workload.plane_waves
-        return in_zone + prepared + symmetry_tables
+        return in_zone + prepared + symmetry_tables + spheres
 
     def _working_bytes(self, grid: FockGrid, rows: int, ranks: int, threads: int) -> float:
         tuning = self.tuning
@@ -190,10 +196,23 @@ class Costs:
         boxes: float = 2 * threads * (min(panel, rows) + min(tuning.tile, self.sources)) * grid.box_bytes
         if self.points > 1:
             boxes = max(boxes, 2 * min(tuning.many_points_bytes, self.blocks * rows / ranks * grid.box_bytes))
+        boxes += self._compensation_bytes(grid, boxes / grid.box_bytes, threads)
         row_bytes = self.workload.plane_waves * grid.box_bytes / math.prod(grid.shape) / grid.spinor
         all_rows = self.workload.kpoints * rows
         gathered = min(all_rows, most_gathered_rows(tuning, all_rows, row_bytes, ranks))
         return boxes + 3 * gathered * row_bytes  # A rank holds the orbitals, their W, and what it sends or receives.
+
+    def _compensation_bytes(self, grid: FockGrid, boxes: float, threads: int) -> float:
+        """What PAW adds while so many boxes are on the grid, half of them for W."""
+        if not self.grids.charges:
+            return 0.0
+        number = 4 if grid.single else 8
+        lanes = self.problem.tuning.basis.widest_vector_length * 4 // number
+        padded = self.grids.charges.count + self.grids.charges.atoms * lanes / 2
+        coupled = boxes * (MOMENTS + 1) * padded * number * (1 if grid.real else 2)
+        lists = threads * _MOST_TRANSFORMS * 4 * number * grid.sphere_points
+        # The tables are made in double precision. The estimate of the error needs those of the full grid too.
+        return coupled + lists + 8 * (2 * MOMENTS + 8) * self.grids[EXACT_CUTOFF].sphere_points
 
 
 def pair_pace(seconds_of: Callable[[Callable[[], object]], float], backend: Backend | None = None) -> float:

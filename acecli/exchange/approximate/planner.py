@@ -176,7 +176,11 @@ class Planner:
         """Some sizes transform so much faster than others that a grid may cost more than the next finer one."""
         for cutoff, finer in itertools.pairwise(itertools.chain(self._grids.distinct(cutoffs), [None])):
             assert cutoff is not None
-            if finer is None or finer.radius < cutoff.radius or self._grids[cutoff].seconds < self._grids[finer].seconds:
+            if (
+                finer is None
+                or finer.radius < cutoff.radius
+                or self._grids[cutoff].seconds < self._grids[finer].seconds
+            ):
                 yield cutoff
 
     def _between(
