@@ -36,7 +36,6 @@ from acecli.units import EV_PER_HA, GPA_PER_AU
 HERE = Path(__file__).resolve().parent
 # The cheapest first, so that a run that is stopped has done the most.
 GAP_SOLIDS = "Si AlP C SiC Ar LiF NaCl GaP AlAs ZnS MgO InP BN Ge GaAs CdTe GaN ZnO".split()  # noqa: SIM905
-DIRECT_AT_GAMMA = {"Ar", "LiF", "NaCl", "ZnS", "MgO", "InP", "GaAs", "CdTe", "GaN", "ZnO"}  # as PBE's bands show
 OXIDES = ["Be", "Mg", "Ca", "Zn", "Sr", "Ba", "Pb"]
 CUTOFF_SOLIDS = ["Si", "MgO", "GaAs", "ZnO"]
 WURTZITE_U = {"GaN": 0.377, "ZnO": 0.382}
@@ -49,7 +48,6 @@ OXIDE_KEYS += ["basis.kpoints=8", "output.checkpoint=false", "output.edges=false
 OXIDE_KEYS += [f"pseudopotentials.family={DOJO.name}"]
 VOLUME_RANGE = np.linspace(0.94, 1.06, 5)
 EMPTY_BANDS = 3  # for the oxides, whose narrow smearing reaches none of them
-OFF_THE_MESH = 2e-3  # eV by which an edge on the path must beat the mesh's to be looked for with a hybrid
 
 
 class RunFailed(Exception):
@@ -100,41 +98,16 @@ def _settings(results: dict[str, Any]) -> Row:
 
 
 def gap(run: Runner, solid: str, functional: str, more: Sequence[str] = ()) -> Row:
-    """PBE follows the whole standard path. A hybrid follows only the stretch where PBE has an edge off the mesh."""
-
-    def with_functional(name: str, keys: Sequence[str]) -> dict[str, Any]:
-        return run(f"{solid}-{name}", crystal(solid), [f"electrons.functional={name}", *ENERGY_ALONE, *keys])
-
-    path = ["bands.points=40"]
-    if functional != "PBE":
-        path = [] if solid in DIRECT_AT_GAMMA else _path_past_the_edges(with_functional("PBE", path))
-    results = with_functional(functional, [*path, *more])
-    top, bottom, bands = results["homo_ev"], results["lumo_ev"], results.get("bands") or {}
-    if bands.get("gap_ev") is not None:
-        top = max(top, bands["valence_maximum"]["energy_ev"])
-        bottom = min(bottom, bands["conduction_minimum"]["energy_ev"])
+    keys = [f"electrons.functional={functional}", *ENERGY_ALONE, *more]
+    results = run(f"{solid}-{functional}", crystal(solid), keys)
     known = published("gaps", solid)
     return _settings(results) | {
-        "gap_ev": round(bottom - top, 4),
+        "gap_ev": round(results["gap_ev"], 4),
         "mesh_gap_ev": round(results["mesh_gap_ev"], 4),
         "published_ev": known.get(f"{functional.lower()}_ev", ""),
         "measured_ev": known["measured_ev"],
         "epsilon": (results.get("dielectric_hybrid") or {}).get("epsilon", ""),
     }
-
-
-def _path_past_the_edges(pbe: dict[str, Any]) -> list[str]:
-    bands, corners = pbe["bands"], []
-    for name, on_mesh, sign in (("valence_maximum", pbe["homo_ev"], 1), ("conduction_minimum", pbe["lumo_ev"], -1)):
-        if bands[name] and sign * (bands[name]["energy_ev"] - on_mesh) > OFF_THE_MESH:
-            kpoints, ends = np.array(bands["kpoints"]), [index for index, _ in bands["labels"]]
-            nearest = int(np.linalg.norm(kpoints - bands[name]["kpoint"], axis=1).argmin())
-            first, last = max(nearest - 1, 0), min(nearest + 1, len(kpoints) - 1)
-            if nearest in ends:  # the path turns there, so keep to the side that has the edge
-                side = min(first, last, key=lambda index: np.linalg.norm(kpoints[index] - bands[name]["kpoint"]))
-                first, last = sorted((nearest, side))
-            corners += [[f"P{index}", *kpoints[index].tolist()] for index in (first, last)]
-    return [f"bands.path={json.dumps(corners)}", f"bands.points={2 * len(corners) - 1}"] if corners else []
 
 
 def oxide(run: Runner, element: str, functional: str) -> Row:

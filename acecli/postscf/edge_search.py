@@ -21,13 +21,13 @@ from acecli.postscf.kriging import Kriging, ZoneCovariance
 from acecli.units import EV_PER_HA
 
 ACCURACY = 0.010 / EV_PER_HA
-_WORTH_A_SOLVE = 0.002 / EV_PER_HA  # A gain of this much that the interpolation itself promises is always taken.
+LEAST_GAIN = 0.002 / EV_PER_HA
 _CONFIDENCE = 0.99  # A band stays within the interpolation's error bar with this probability.
 _SPECIAL_DOUBT = 1.6  # The bar is so much longer at a point of high symmetry, where bands often have narrow valleys.
 _HOPELESS = 2.5  # A trial point is dropped once it lies so many error bars short of both edges.
 _FEWEST_SAMPLES = 4  # Fewer levels than this say nothing about how rough a band is.
 _DIVISIONS = 6  # The first trial points divide each step of the mesh so finely. They include halves and thirds.
-_ZOOMS = 3  # The spacing of trial points is halved so often around the lowest of them.
+_ZOOMS = 4  # The spacing of trial points is halved so often around the lowest of them.
 _CONE_ZOOMS = 8  # It is halved so often around the tip of a cone.
 _CONE_GAIN = 0.7  # A cone is followed while the squared distance between the bands promises to fall below this share.
 
@@ -47,15 +47,22 @@ def dispersive_axes(problem: Problem) -> list[bool]:
 
 
 class EdgeSearch:
-    """Says which levels to solve next, starting from the `frontier` of the mesh. It needs no other rank."""
+    """Says which levels to solve next, starting from the `frontier` of the mesh. It needs no other rank.
 
-    def __init__(self, mesh: KMesh, reciprocal: Array, axes: Sequence[bool], frontier: Frontier) -> None:
+    A level is also solved wherever the interpolation itself promises to pass an edge by `least_gain`.
+    """
+
+    def __init__(
+        self, mesh: KMesh, reciprocal: Array, axes: Sequence[bool], frontier: Frontier, least_gain: float = LEAST_GAIN
+    ) -> None:
         self.frontier = frontier  # This has every level that is known.
         # If both spins have the same levels, as in an antiferromagnet, the first stands for both.
         sides = np.array([frontier.top, frontier.bottom])
-        alike = np.allclose(sides, sides[:, :1], rtol=0, atol=_WORTH_A_SOLVE)
+        alike = np.allclose(sides, sides[:, :1], rtol=0, atol=LEAST_GAIN)
         zone = _Zone(mesh, reciprocal, axes)
-        self._spins = [_BandPair(zone, frontier, spin) for spin in range(1 if alike else len(frontier.filled))]
+        self._spins = [
+            _BandPair(zone, frontier, spin, least_gain) for spin in range(1 if alike else len(frontier.filled))
+        ]
 
     def add(self, spin: int, kpoint: Array, top: float, bottom: float) -> None:
         """Take note of the highest full and the lowest empty level of one spin at a point."""
@@ -104,8 +111,9 @@ class _Zone:
 class _BandPair:
     """The highest full and the lowest empty band of one spin. A band's *depth* is its distance from the gap."""
 
-    def __init__(self, zone: _Zone, frontier: Frontier, spin: int) -> None:
+    def __init__(self, zone: _Zone, frontier: Frontier, spin: int, least_gain: float) -> None:
         self._zone = zone
+        self._least_gain = least_gain
         self._top = frontier.top[spin]
         self._bottom = frontier.bottom[spin]
         promising = np.zeros(len(self._top), bool)
@@ -151,7 +159,7 @@ class _BandPair:
             # Student's distribution allows for the roughness being itself a guess, from few samples.
             bars = stdtrit(count - 1, _CONFIDENCE) * errors * self._doubts()
             hopeful |= means - _HOPELESS * bars <= max(means.min(), ACCURACY)
-            undecided = (means - bars < -ACCURACY) | (means < -_WORTH_A_SOLVE)
+            undecided = (means - bars < -ACCURACY) | (means < -self._least_gain)
             if (undecided & self._special).any():
                 undecided &= self._special
             if undecided.any():

@@ -11,9 +11,10 @@ from acecli.errors import InputError
 from acecli.job.properties.context import Context
 from acecli.job.properties.saved import saved_work
 from acecli.job.results import Results
+from acecli.model.problem import ScfSettings
 from acecli.model.requests import BandSettings
 from acecli.postscf.bands import BandSolver
-from acecli.postscf.edge_search import ACCURACY, EdgeSearch, dispersive_axes
+from acecli.postscf.edge_search import ACCURACY, LEAST_GAIN, EdgeSearch, dispersive_axes
 from acecli.postscf.edges import Edge, Frontier, Gap, placed_on
 from acecli.postscf.ground_state import GroundState
 from acecli.postscf.path import BandPath, build_path
@@ -23,6 +24,7 @@ _TOLERANCE = (
     1e-5  # Levels are solved as in an SCF to this tolerance, which as a rule leaves them within `_LEVEL_ERROR`.
 )
 _LEVEL_ERROR = 5e-4 / EV_PER_HA
+_FINEST = 0.1
 _MOST_SOLVES = 300
 UNKNOWN = {"gap_ev": None, "homo_ev": None, "lumo_ev": None, "edges": None}
 
@@ -34,7 +36,9 @@ def compute(context: Context, on_path: Frontier | None = None) -> Results:
     on_mesh = mesh_frontier(context.ground)
     if on_mesh is None:
         return {}
-    search = EdgeSearch(system.mesh, problem.structure.reciprocal, dispersive_axes(problem), on_mesh)
+    fineness = _fineness(context)
+    axes = dispersive_axes(problem)
+    search = EdgeSearch(system.mesh, problem.structure.reciprocal, axes, on_mesh, fineness * LEAST_GAIN)
     if on_path:
         for spin, (top, bottom) in enumerate(zip(on_path.top, on_path.bottom, strict=True)):
             for k in sorted({top.argmax(), bottom.argmin()}):
@@ -42,7 +46,7 @@ def compute(context: Context, on_path: Frontier | None = None) -> Results:
     if fault := _search(context, search):
         return UNKNOWN | {"converged": False, "message": f"The SCF converged, but {fault}"}
     frontier = search.frontier
-    gap = frontier.gap(same=_LEVEL_ERROR)
+    gap = frontier.gap(same=fineness * _LEVEL_ERROR)
     # With a fixed moment, the empty levels of one spin may well lie below the full ones of the other.
     narrowest = gap.size if problem.electrons.magnetization is None else frontier.gaps_by_spin.min()
     if narrowest < -ACCURACY:
@@ -56,6 +60,11 @@ def compute(context: Context, on_path: Frontier | None = None) -> Results:
         "lumo_ev": conduction.energy * EV_PER_HA,
         "edges": describe(path, replace(gap, valence=valence, conduction=conduction)),
     }
+
+
+def _fineness(context: Context) -> float:
+    """The factor by which a tight tolerance in the deck sharpens the edges, as it does the levels of the mesh."""
+    return float(np.clip(np.sqrt(context.deck.problem.scf.tolerance / ScfSettings.tolerance), _FINEST, 1))
 
 
 def mesh_frontier(ground: GroundState) -> Frontier | None:
@@ -88,7 +97,7 @@ def _search(context: Context, search: EdgeSearch) -> str | None:
                 f"its band edges were not found in {len(done)} steps. Bands are rough in a basis that is far too "
                 "small: raise basis.ecut, or set output.edges = false."
             )
-        solver = solver or BandSolver(context.ground, _TOLERANCE)
+        solver = solver or BandSolver(context.ground, _fineness(context) ** 2 * _TOLERANCE)
         found, stopped = solver.next_to_gap(wanted, filled, context.stop)
         for (spin, kpoint), levels in zip(wanted, found, strict=True):
             if levels is not None:
