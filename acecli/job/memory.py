@@ -1,7 +1,11 @@
 """The peak memory of a rank, predicted from the deck alone. validation/memory.py checks it against real runs.
 
-The peak is what stays allocated, plus the largest of the phases' temporaries. Orbital-sized arrays are counted in
-*sets*: as many rows as there are carried bands, in double precision. A set in single precision counts a half.
+Users size their jobs by it, so it must never be too low. It therefore counts an SCF that runs long enough to fill the
+history of its mixer, and that goes on in double precision if its tolerance may ask for that.
+
+The peak is what the SCF holds between its steps, plus the largest temporaries of any one phase. Arrays of the size of
+the orbitals are counted in *sets*: as many rows as there are carried bands, in double precision. A set in single
+precision counts a half. Functions of position are counted in *fields* on the density's sphere, and in *grids*.
 """
 
 import math
@@ -10,11 +14,12 @@ from collections import Counter
 from acecli.deck import Deck
 from acecli.errors import InputError
 from acecli.exchange.accuracy import DRAFT, final_accuracy
-from acecli.exchange.cost import Costs
-from acecli.job import resources
+from acecli.exchange.cost import Cost, Costs
+from acecli.job import properties, resources
 from acecli.job.driver import problem_of
 from acecli.model.kmesh import build_kmesh
 from acecli.model.problem import Problem
+from acecli.model.vacuum import vacuum_axes
 from acecli.parallel.comm import Communicator
 from acecli.parallel.layout import group_count
 from acecli.scf.approximate import needs_double
@@ -22,16 +27,27 @@ from acecli.scf.coarse import band_group_count, kept_share
 from acecli.scf.sizes import LARGEST_STAR, Sizes
 
 MB = 2**20
-_ERROR = 0.3  # of the model
+_EXCESS = 1.5  # The prediction is at most so many times the true peak.
 
-# Python, NumPy, LibXC and HDF5; an MPI library; spglib; SciPy and ASE.
-_PROGRAM, _MPI, _SYMMETRY, _ASE = 55 * MB, 25 * MB, 5 * MB, 60 * MB
+_PROGRAM = 105 * MB  # This is Python with NumPy, SciPy, spglib, LibXC and HDF5.
+_MPI = 25 * MB
+_PATHS = 20 * MB  # ASE's paths through the zone and its optimisers bring more of SciPy.
+_HOLES = 0.14  # The heap has gaps between its arrays, which add this share to them.
+_TIGHTENING = 30  # The SCF may lower its target by this factor, to converge the levels.
 
-# Sets by (method, hybrid). Kept for every block: ψ, Hψ, and for a hybrid W, ξ and the mixer's past ξ.
-_KEPT_SETS = {("fast", False): 2.5, ("fast", True): 3.5, ("paper", False): 3.0, ("paper", True): 6.0}
-# Temporaries of the block that is being solved: conjugate gradients, or LOBPCG's three sets and their images.
+# Each block keeps so many sets, by (method, hybrid). The fast method has ψ and Hψ of two steps, and for a hybrid also
+# W with and without its correction, V_ACE and that correction.
+_KEPT_SETS = {("fast", False): 5.0, ("fast", True): 11.0, ("paper", False): 3.0, ("paper", True): 6.0}
+_KEPT_SINGLE_SETS = {False: 3.0, True: 6.0}  # These are in single precision, but for those of the final check.
+_LATE_SHARE = 0.25  # An insulator that lowers its target at all takes only this share of its steps in double.
+# The block that is being solved has so many more. They serve conjugate gradients, or are LOBPCG's sets and images.
 _WORKING_SETS = {"fast": 5.0, "paper": 13.0}
-_MATRICES = {"fast": 8, "paper": 60}  # of bands × bands, on every rank
+_MATRICES = {"fast": 8, "paper": 60}  # Every rank has so many matrices of bands × bands.
+_LEVEL_SETS = 10.0  # A point off the mesh has a growing span of orbitals with its images, besides LOBPCG's own.
+_SKETCH_ROWS = 12  # Each past step keeps three sketches of exchange, of four rows each.
+_TABLE_BYTES = 100  # A k-point needs so much for each plane wave: k + G, its length, and its place on the grids.
+_TRANSFORM_BYTES = 32  # So does a symmetry transform, for its Miller indices and its permutation.
+_TRANSFORMS_PER_POINT = 8  # The average over a little group keeps about so many.
 
 
 def sizes(problem: Problem, kpoints: int | None = None) -> Sizes:
@@ -39,59 +55,152 @@ def sizes(problem: Problem, kpoints: int | None = None) -> Sizes:
 
 
 def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, float]:
-    """Bytes on the fullest rank at its peak, by what holds them."""
-    problem, basis = deck.problem, deck.problem.basis
-    spins, hybrid, mesh = problem.electrons.spins, problem.functional.hybrid, math.prod(basis.kpoints)
-    method = "fast" if problem.runs_fast else "paper"
-    number = 8 if size.real else 16
-
-    groups = group_count(ranks, spins * size.kpoints)
-    sharing, blocks = ranks // groups, math.ceil(spins * size.kpoints / groups)
-    at_once = threads if sharing == 1 and blocks >= threads else 1  # blocks that are solved side by side
-    row = number * size.plane_waves / sharing
-    one_set = size.carried * row
-    precision = 2 if method == "fast" and needs_double(problem_of(deck)) else 1
-
-    sphere, points = 16 * 8 * size.plane_waves, 8 * math.prod(basis.fft_grid)  # one field, in either space
-    fields = spins * (4 if problem.functional.needs_gradient else 1)
-    depth = problem.tuning.scf.mixing_depth
-    past_xi = depth / 2 if hybrid and method == "fast" else 0.0
-    kept = {
-        "program": _PROGRAM + _MPI * (ranks > 1) + _SYMMETRY * (mesh > 1) + _ASE * bool(deck.relax or deck.bands),
-        "orbitals": (_KEPT_SETS[method, hybrid] + past_xi) * precision * blocks * one_set,
-        "projectors": _projector_copies(size, method, precision) * min(blocks, size.kpoints) * size.projectors * row,
-        # G, G², the fixed terms; the potentials; the mixer's history; each k-point's own tables.
-        "density and potentials": sphere * (7 + spins * (6 + depth * 1.5 / ranks))
-        + (2 + 3 * threads) * points
-        + 100 * size.kpoints * size.plane_waves,
+    """The bytes on the fullest rank at its peak, by what holds them."""
+    rank = _Rank(problem_of(deck), size, ranks, threads)
+    off_mesh = bool(deck.bands or properties.EDGES.wanted(deck))
+    held = {
+        "orbitals": rank.orbitals(),
+        "history of the mixer": rank.history(),
+        "projectors": rank.projectors(),
+        "density and potentials": rank.fields(),
+        "copies for band groups": rank.band_group_copies(),
+        "exchange operator": rank.exchange_tables(),
     }
-    if method == "fast" and (copies := (band_group_count(sharing, size) - 1) * kept_share(size)):
-        copied = 2 * size.carried * blocks + size.projectors * min(blocks, size.kpoints)
-        kept["copies for band groups"] = copies * copied * row / 2
+    # The start comes before the SCF's own sets exist, and the points off the mesh after its history has gone.
+    scf_only = held["orbitals"] + held["history of the mixer"]
     phases = {
-        # The atoms' orbitals are made and dropped before the SCF's own sets exist.
-        "start": at_once * 4 * max(size.atomic_orbitals, size.carried) * row + blocks * one_set / 2 - kept["orbitals"],
-        "functional": fields * (2.5 * points + 4 * sphere),
-        "eigensolver": at_once
-        * (_WORKING_SETS[method] * precision * one_set + _MATRICES[method] * number * size.carried**2),
+        "start": rank.start() - scf_only,
+        "functional": rank.functional(),
+        "eigensolver": rank.eigensolver(),
+        "exchange": rank.exchange_work(),
+        "levels off the mesh": rank.off_mesh() - scf_only if off_mesh else 0.0,
     }
-    if hybrid:
-        costs, final = Costs(problem, size.workload, size.real), final_accuracy(problem_of(deck))
-        builds = [costs.of(final, size.carried if method == "paper" else problem.occupied_bands, sharing, threads)]
-        builds += [costs.of(DRAFT, size.carried, sharing, threads)] * (method == "fast")
-        phases["exchange"] = max(build.working_bytes for build in builds) + 2 * one_set
-        # The fast method's corrections and empty levels have a grid of their own, of nearly the final one's size.
-        kept["exchange operator"] = sum(build.kept_bytes for build in builds) + builds[0].kept_bytes * (
-            method == "fast"
-        )
     largest = max(phases, key=lambda name: phases[name])
-    return kept | {f"work of the {largest}": phases[largest]}
+    arrays = {name: part for name, part in held.items() if part} | {f"work of the {largest}": phases[largest]}
+    program = _PROGRAM + _MPI * (ranks > 1) + _PATHS * bool(deck.relax or off_mesh)
+    return {"program": program} | arrays | {"gaps in the heap": _HOLES * sum(arrays.values())}
 
 
-def _projector_copies(size: Sizes, method: str, precision: int) -> float:
-    """Counted in double precision. The fast method has them in single too, and large ones in that alone."""
-    large = size.projectors * size.plane_waves > size.problem.tuning.scf.large_projectors
-    return 1.0 if method == "paper" else 0.7 if large and precision == 1 else 1.5
+def _settles_slowly(problem: Problem) -> bool:
+    """Whether the levels tend to lag behind the energy, so that the SCF takes many steps at a lowered target."""
+    structure = problem.structure
+    vacuum = not all(structure.boundary.periodic) or any(vacuum_axes(structure.cell, structure.positions))
+    return vacuum or problem.electrons.spins > 1 or problem.electrons.smearing is not None
+
+
+class _Rank:
+    """The bytes of each kind of array on the fullest of so many `ranks`."""
+
+    def __init__(self, problem: Problem, size: Sizes, ranks: int, threads: int) -> None:
+        self.problem = problem
+        self.size = size
+        self.ranks = ranks
+        self.threads = threads
+        self.spins = problem.electrons.spins
+        self.hybrid = problem.functional.hybrid
+        self.method = "fast" if problem.runs_fast else "paper"
+        tuning = problem.tuning.scf
+        self.double = not problem.runs_fast or tuning.margin * problem.scf.tolerance < _TIGHTENING * tuning.single_floor
+        # This share of the SCF's last steps is in double precision.
+        self.double_share = self.double * (1.0 if needs_double(problem) or _settles_slowly(problem) else _LATE_SHARE)
+        self.depth = tuning.mixing_depth
+
+        groups = group_count(ranks, self.spins * size.kpoints)
+        self.sharing = ranks // groups  # So many ranks share a block.
+        self.blocks = math.ceil(self.spins * size.kpoints / groups)
+        self.kpoints = min(self.blocks, size.kpoints)
+        self.at_once = threads if self.sharing == 1 and self.blocks >= threads else 1  # They are solved side by side.
+
+        self.number = 8 if size.real else 16
+        self.row = self.number * size.plane_waves / self.sharing
+        self.one_set = size.carried * self.row
+        self.waves = size.plane_waves / problem.electrons.spin.spinor
+        # A real field needs half of the density's sphere.
+        self.field = 16 * self.waves * (problem.basis.density_cutoff / problem.basis.ecut) ** 1.5 / 2
+        self.grid = 8 * math.prod(problem.basis.fft_grid)
+        self.builds = self._builds() if self.hybrid else []
+
+    def _builds(self) -> list[Cost]:
+        """The costs of the final build of exchange, and of a draft."""
+        problem = self.problem
+        costs = Costs(problem, self.size.workload, self.size.real)
+        carried = self.size.carried
+        kinds = [(final_accuracy(problem), problem.occupied_bands if problem.runs_fast else carried)]
+        kinds += [(DRAFT, carried)] * problem.runs_fast
+        return [costs.of(accuracy, rows, self.sharing, self.threads) for accuracy, rows in kinds]
+
+    def orbitals(self) -> float:
+        sets = _KEPT_SETS[self.method, self.hybrid]
+        if self.method == "fast" and self.double_share < 1:
+            # The step that goes over to double precision still has the one before it in single.
+            single = _KEPT_SINGLE_SETS[self.hybrid]
+            sets = (single + sets) / 2 if self.double else single
+        return sets * self.blocks * self.one_set
+
+    def history(self) -> float:
+        """Each past step has a density, its input and its residual, and in the fast method also a V_ACE."""
+        step = 3 * self.spins * self.field / self.ranks
+        if self.hybrid and self.method == "fast":
+            step += self.blocks * ((1 + self.double_share) / 2 * self.one_set + _SKETCH_ROWS * self.row)
+        return self.depth * step
+
+    def projectors(self) -> float:
+        """The fast method has them in both precisions, unless they are large and it stays in single."""
+        size = self.size
+        large = size.projectors * size.plane_waves > self.problem.tuning.scf.large_projectors
+        copies = 1.0 if self.method == "paper" else 0.7 if large and not self.double else 1.5
+        coarse = kept_share(size) / 2 if self.method == "fast" else 0.0
+        return (copies + coarse) * self.kpoints * size.projectors * self.row
+
+    def fields(self) -> float:
+        """G and the fixed terms, the densities and potentials of two steps, the transforms, and each point's tables."""
+        fields = (11 + 12 * self.spins) * self.field
+        return (
+            fields + (1 + 2 * self.spins + 3 * self.threads) * self.grid + _TABLE_BYTES * self.size.kpoints * self.waves
+        )
+
+    def band_group_copies(self) -> float:
+        size = self.size
+        if self.method != "fast":
+            return 0.0
+        copies = (band_group_count(self.sharing, size) - 1) * kept_share(size)
+        return copies * (2 * size.carried * self.blocks + size.projectors * self.kpoints) * self.row / 2
+
+    def exchange_tables(self) -> float:
+        """The kernels, and the transforms that unfold the mesh and average over little groups."""
+        if not self.builds:
+            return 0.0
+        # The fast method's corrections and empty levels have a grid of their own, coarser than the final one.
+        own_grid = self.builds[0].kept_bytes / 2 if self.method == "fast" else 0.0
+        kernels = sum(build.kept_bytes for build in self.builds) + own_grid
+        transforms = 0 if self.size.real else _TRANSFORMS_PER_POINT * self.kpoints
+        return kernels + transforms * _TRANSFORM_BYTES * self.waves
+
+    def start(self) -> float:
+        atomic = 4 * max(self.size.atomic_orbitals, self.size.carried) * self.row
+        return self.at_once * atomic + self.blocks * self.one_set / 2
+
+    def functional(self) -> float:
+        components = self.spins * (4 if self.problem.functional.needs_gradient else 1)
+        return components * (2.5 * self.grid + 2 * self.field)
+
+    def eigensolver(self) -> float:
+        sets = _WORKING_SETS[self.method] * (1.4 if self.double and self.method == "fast" else 1)
+        return self.at_once * (sets * self.one_set + _MATRICES[self.method] * self.number * self.size.carried**2)
+
+    def exchange_work(self) -> float:
+        return max(build.working_bytes for build in self.builds) + 2 * self.one_set if self.builds else 0.0
+
+    def off_mesh(self) -> float:
+        """The band edges and a path. The converged orbitals stay, and exchange has kernels for each point."""
+        converged = (3 if self.hybrid else 1) * self.blocks * self.one_set
+        projectors = 1.5 * self.size.projectors * self.row
+        exchange = sum(build.kept_bytes for build in self.builds) + self.exchange_work()
+        total = converged + self.at_once * (_LEVEL_SETS * self.one_set + projectors + exchange)
+        if not self.size.real:
+            return total
+        # Off Γ all of that is complex, and exchange needs a complex copy of the whole system at Γ.
+        return 2 * total + self.hybrid * (2 * projectors + 2 * converged + self.fields())
 
 
 def amount(size: float) -> str:
@@ -109,15 +218,18 @@ def admit(deck: Deck, world: Communicator, threads: int) -> list[str]:
 
     # Reducing a large mesh takes a while, and the bounds on its size mostly settle the question.
     mesh = math.prod(deck.problem.basis.kpoints)
-    if (1 + _ERROR) * need(mesh) < room:
+    if need(mesh) < room:
         return []
-    needed, about = need(math.ceil(mesh / LARGEST_STAR)), "at least" if mesh > 1 else "about"
-    if needed < (1 + _ERROR) * room:
-        needed, about = need(None), "about"
-    seen = f"This job needs {about} {amount(needed)} of memory per rank, and {owner} has {amount(room)} for each."
-    if needed > (1 + _ERROR) * room:
+    needed = need(math.ceil(mesh / LARGEST_STAR))
+    about = "at least" if mesh > 1 else "up to"
+    if needed < _EXCESS * room:
+        needed = need(None)
+        about = "up to"
+    shown = amount(needed / _EXCESS if about == "at least" else needed)
+    seen = f"This job needs {about} {shown} of memory per rank, and {owner} has {amount(room)} for each."
+    if needed > _EXCESS * room:
         raise InputError(
             f"{seen} Ask for more memory or more nodes (`acecli check DECK -n RANKS` shows the need), or lower "
             "basis.ecut, basis.kpoints or electrons.bands."
         )
-    return [f"{seen} It may run out."] if needed > (1 - _ERROR) * room else []
+    return [f"{seen} It may run out."] if needed > room else []

@@ -8,7 +8,7 @@ from acecli.deck import load
 from acecli.job import memory, resources
 from acecli.parallel import threads
 from acecli.parallel.comm import SERIAL, Communicator
-from tests.helpers import run_deck, si8
+from tests.helpers import run_deck, si2, si8
 
 
 @pytest.fixture
@@ -93,8 +93,15 @@ def test_a_job_that_cannot_fit_is_refused_before_it_starts(cgroup, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_prediction_is_within_30_percent(tmp_path):
-    deck = si8("HSE06", 8.0, structure={"repeat": [2, 2, 1]})
+@pytest.mark.parametrize(
+    "deck",
+    [
+        si8("HSE06", 8.0, structure={"repeat": [2, 2, 1]}),
+        si2("HSE06", 25.0, basis={"kpoints": [4, 4, 4]}, output={"forces": True, "edges": True}),
+    ],
+    ids=["a supercell", "a mesh"],
+)
+def test_the_prediction_is_never_below_the_peak_nor_far_above(tmp_path, deck):
     loaded = load(deck)
     predicted = sum(memory.predict(loaded, memory.sizes(loaded.problem), 1, 1).values()) / memory.MB
-    assert predicted == pytest.approx(run_deck(tmp_path, deck)["peak_memory_mb_per_rank"][0], rel=0.3)
+    assert 1 <= predicted / run_deck(tmp_path, deck)["peak_memory_mb_per_rank"][0] <= 1.5
