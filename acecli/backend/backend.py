@@ -25,7 +25,7 @@ class Backend:
     device: Device = field(default_factory=Device)
 
     def __post_init__(self) -> None:
-        if self.kernel != builds.ARRAY_CODE and self.device != Device():
+        if self.kernel != builds.ARRAY_CODE and not self.device.is_host:
             raise ValueError(f"the {self.kernel} kernel takes only arrays of the host")
 
     @property

@@ -11,7 +11,13 @@ from acecli.backend.memory import aligned
 
 @dataclass(frozen=True)
 class Device:
-    """The host's processor, with NumPy and SciPy. Another device is a subclass that overrides every member."""
+    """The host's processor, with NumPy and SciPy. Another device is a subclass that overrides its libraries."""
+
+    name: str = "cpu"
+
+    @property
+    def is_host(self) -> bool:
+        return type(self) is Device
 
     @property
     def xp(self) -> Any:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
+from acecli.arrays import Array, Shape, to_host
 from acecli.atoms.pseudopotential import Radial
 from acecli.backend import Backend, default_backend, fft
 from acecli.basis import sphere
@@ -114,11 +114,11 @@ class DensityBasis:
         half = np.ascontiguousarray(half[:, self._carried(on)])
         half[:, 0] = half[:, 0].real
         half[:, 1:] *= np.sqrt(2)
-        return self._transform(on).to_real(half.view(float))
+        return to_host(self._transform(on).to_real(self.backend.xp.asarray(half.view(float))))
 
     def half_from_real(self, fields: Array, on: FFTGrid | None = None) -> Array:
-        """`from_real`, but only the coefficients from G = 0 on."""
-        half = self._transform(on).from_real(fields).view(complex)
+        """`from_real`, but only the coefficients from G = 0 on. The values may be on the device."""
+        half = to_host(self._transform(on).from_real(self.backend.xp.asarray(fields))).view(complex)
         half[:, 1:] *= np.sqrt(0.5)
         if half.shape[1] == self.origin + 1:
             return half

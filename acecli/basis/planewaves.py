@@ -8,6 +8,8 @@ At Γ a row is real: half the sphere, as (Re, Im) pairs, with G ≠ 0 scaled by 
 dot product, and no factor of two appears outside this layer.
 
 With spin-orbit coupling a row is a spinor: each plane wave has two complex columns, for spin up and spin down.
+
+Rows lie on the back end's device. The tables of the plane waves, such as `q` and `kinetic`, are on the host.
 """
 
 import copy
@@ -16,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside, contiguous, to_host
 from acecli.atoms.harmonics import solid_harmonics
 from acecli.backend import Backend, default_backend, fft
 from acecli.basis import sphere, spinors
@@ -26,7 +28,7 @@ from acecli.model import lattice
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Operation
 from acecli.numerics.metric import Metric
-from acecli.numerics.subspace import as_real, is_single
+from acecli.numerics.subspace import as_real, is_single, with_precision
 from acecli.parallel import threads
 from acecli.parallel.columns import Selection
 from acecli.parallel.comm import Communicator, Part
@@ -85,7 +87,7 @@ class PlaneWaves:
         vars(moved).pop("metric", None)
         moved.q = self.q + step
         moved.q2 = np.sum(moved.q**2, axis=1)
-        moved.kinetic = self.per_column(moved.q2 / 2)
+        moved._set_kinetic()
         return moved
 
     @cached_property
@@ -102,12 +104,15 @@ class PlaneWaves:
         self.local_miller = miller[self._shares[self.comm.rank]]
         self.q = (self.local_miller + self.kpoint) @ self.structure.reciprocal  # These are this rank's k + G.
         self.q2 = np.sum(self.q**2, axis=1)
-        self.kinetic = self.per_column(self.q2 / 2)
-        self._single_kinetic = self.kinetic.astype(np.float32)
+        self._set_kinetic()
         self._transforms: dict[tuple[FFTGrid, bool], fft.Transform] = {}
         # A transpose sends each rank its bands among our columns, and receives its columns among our whole rows.
         self._by_band: list[Part] = [(self.own_bands(rank), slice(None)) for rank in range(self.comm.size)]
         self._by_column: list[Part] = [(slice(None), columns) for columns in self._columns]
+
+    def _set_kinetic(self) -> None:
+        self.kinetic = self.per_column(self.q2 / 2)
+        self._kinetic_on_device: dict[bool, Array] = {}
 
     def _columns_of(self, waves: slice) -> slice:
         return slice(waves.start * self._width, waves.stop * self._width)
@@ -156,12 +161,15 @@ class PlaneWaves:
         return self.per_column(np.sum(((self.miller + self.kpoint) @ self.structure.reciprocal) ** 2, axis=1) / 2)
 
     def kinetic_like(self, x: Array) -> Array:
-        """½|k+G|² for each column, in the precision of x."""
-        return self._single_kinetic if is_single(x) else self.kinetic
+        """½|k+G|² for each column, in the precision of the rows x, and on their device."""
+        single = is_single(x)
+        if single not in self._kinetic_on_device:
+            self._kinetic_on_device[single] = self.backend.xp.asarray(with_precision(self.kinetic, single))
+        return self._kinetic_on_device[single]
 
     def empty(self, count: int, single: bool = False) -> Array:
         """Room for this rank's columns of `count` orbitals."""
-        return np.empty((count, len(self.kinetic)), fft.element_type(self.real, single))
+        return self.backend.xp.empty((count, len(self.kinetic)), fft.element_type(self.real, single))
 
     def per_column(self, values: Array) -> Array:
         """A real function of this rank's k + G, laid out to multiply rows."""
@@ -175,14 +183,14 @@ class PlaneWaves:
         """Rows from complex coefficients c_G. At Γ they must be those of real functions."""
         if not self.real:
             return coefficients
-        origin = ~self.local_miller.any(axis=1)
+        origin = slice(int(not self.local_miller[:1].any()))  # G = 0 comes first, on the rank that has it.
         rows = coefficients * np.sqrt(2)
         rows[:, origin] = coefficients[:, origin].real
         return as_real(rows)
 
     def _waves(self, rows: Array) -> Array:
         """Rows with one complex number for each plane wave. Re Σ a* b is still their inner product."""
-        return np.ascontiguousarray(rows).view(complex)
+        return contiguous(rows).view(complex)
 
     def components(self, rows: Array) -> Array:
         """Scalar rows from spinors: each one's spin up, then its spin down. Scalar orbitals stay as they are."""
@@ -218,12 +226,12 @@ class PlaneWaves:
         """Rows moved from the origin to each of `atoms`, into `out`. It may have only some of the `column_blocks`."""
         start, stop, _ = columns.indices(len(self.kinetic))
         miller = self.local_miller[start // self._width : stop // self._width]
-        shapes = self._waves(shapes[:, columns])
+        shapes = beside(self._waves(shapes[:, columns]), out)
         waves = out.view(fft.element_type(False, is_single(out))).reshape(len(atoms), *shapes.shape)
 
         def place(part: slice) -> None:
             # exp(−ik·τ) is left out: a constant phase on a projector or a trial orbital changes nothing.
-            phases = sphere.phases(miller, self.structure.fractional[atoms[part]])
+            phases = sphere.phases(miller, self.structure.fractional[atoms[part]], like=out)
             phases = phases if self.spinor == 1 else self.per_column(phases)
             np.multiply(phases[:, None], shapes, out=waves[part])
 
@@ -239,11 +247,11 @@ class PlaneWaves:
     def adopt(self, rows: Array, miller: Array, whole: bool = False) -> Array:
         """This rank's columns, or whole rows, from whole rows on other plane waves, matched by Miller index."""
         waves = sphere.regather(self._waves(self.components(rows)), miller, self.miller if whole else self.local_miller)
-        return as_real(waves) if self.real else self.joined(waves)
+        return self.backend.xp.asarray(as_real(waves) if self.real else self.joined(waves))
 
     def as_complex(self, x: Array, whole: "PlaneWaves") -> Array:
         """Real orbitals at Γ as complex rows on the `whole` sphere, where −G is at the mirror image of G's place."""
-        half = np.ascontiguousarray(self.to_bands(x), float).view(complex) * np.sqrt(0.5)
+        half = self._waves(with_precision(self.to_bands(x), single=False)) * np.sqrt(0.5)
         half[:, 0] *= np.sqrt(2)
         return whole.from_bands(np.concatenate([half[:, :0:-1].conj(), half], axis=1), len(x))
 
@@ -251,15 +259,16 @@ class PlaneWaves:
         """This rank's share of ∂/∂τ Re⟨a_i|b_i⟩ as a_i is moved by τ, for each row."""
         a = self._waves(a)
         b = self._waves(b)
-        return (a.imag * b.real - a.real * b.imag) @ np.repeat(self.q, self.spinor, axis=0)
+        return to_host((a.imag * b.real - a.real * b.imag) @ beside(np.repeat(self.q, self.spinor, axis=0), a))
 
     def strain_derivative(
         self, l: int, radial: Array, slope: Array, atoms: Array, b: Array, j: float | None = None
     ) -> Array:
         """This rank's share of ∂/∂ε Σ_i Re⟨a_i|b_i⟩, where a = centred(l, radial, atoms) and slope = d radial/d(q²)."""
-        phases = sphere.phases(self.local_miller, self.structure.fractional[atoms]).conj()
+        phases = sphere.phases(self.local_miller, self.structure.fractional[atoms], like=b).conj()
         waves = self._waves(self.components(b))
-        sums = np.einsum("ag,amg->mg", phases, waves.reshape(len(atoms), len(waves) // len(atoms), len(self.q2)))
+        waves = waves.reshape(len(atoms), len(waves) // len(atoms), len(self.q2))
+        sums = to_host(np.einsum("ag,amg->mg", phases, waves))
         if self.spinor > 1:
             sums = np.concatenate(spinors.spin_angles(l, j).transpose(0, 2, 1)).conj().T @ sums
         sums = (1j**l * sums).real / np.sqrt(self.structure.volume)
@@ -280,7 +289,8 @@ class PlaneWaves:
         key = (self.local_miller + 4096).astype(np.uint64) @ np.array([1, 1 << 13, 1 << 26], np.uint64)
         if self.spinor > 1:  # Spin down takes the numbers of plane waves that are far outside any sphere.
             key = (key[:, None] + np.array([0, 2048], np.uint64)).ravel()
-        bits = key + (np.array(seeds, np.uint64)[:, None] << np.uint64(39))
+        xp = self.backend.xp
+        bits = xp.asarray(key) + xp.asarray(np.array(seeds, np.uint64)[:, None] << np.uint64(39))
         # These multipliers are those of the generator SplitMix64.
         for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             bits *= np.uint64(multiplier)
@@ -295,7 +305,7 @@ class PlaneWaves:
         """From a slice of every row to the whole of this rank's own bands."""
         if self.comm.size == 1:
             return x
-        rows = np.empty((len(x[self.own_bands()]), self.row_length), x.dtype)
+        rows = np.empty((len(x[self.own_bands()]), self.row_length), x.dtype, like=x)
         self.comm.alltoall(x, self._by_band, rows, self._by_column)
         return rows
 
@@ -320,6 +330,6 @@ class PlaneWaves:
         return self.from_bands(self.joined(rows), len(x))
 
     def density(self, x: Array, weights: Array, on: FFTGrid) -> Array:
-        """This rank's share of Σ_i w_i |ψ_i(r)|²."""
+        """This rank's share of Σ_i w_i |ψ_i(r)|², on the device."""
         weights = np.repeat(weights[self.own_bands()], self.spinor) / self.structure.volume
         return self.transform(on, is_single(x)).density(self.components(self.to_bands(x)), weights)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 
 
 def positions_in(old: Array, new: Array) -> Array:
@@ -16,7 +16,7 @@ def positions_in(old: Array, new: Array) -> Array:
 def regather(values: Array, old: Array, new: Array) -> Array:
     """Coefficients (n, G) on the Miller indices `new`, from those on `old`. Those that `old` lacks are zero."""
     place = positions_in(old, new)
-    return np.where(place >= 0, np.take(values, place, axis=1), 0)
+    return np.where(beside(place >= 0, values), values.take(place, axis=1), 0)
 
 
 def axis_phases(miller: Array, fractional: Array) -> list[tuple[Array, Array]]:
@@ -29,9 +29,9 @@ def axis_phases(miller: Array, fractional: Array) -> list[tuple[Array, Array]]:
     return tables
 
 
-def phases(miller: Array, fractional: Array) -> Array:
-    """exp(−iG·τ), as (atom, G)."""
-    x, y, z = (table[:, columns] for table, columns in axis_phases(miller, fractional))
+def phases(miller: Array, fractional: Array, like: Array | None = None) -> Array:
+    """exp(−iG·τ), as (atom, G). They are multiplied out on the host, or on the device of `like`."""
+    x, y, z = (np.asarray(table, like=like)[:, columns] for table, columns in axis_phases(miller, fractional))
     return x * y * z
 
 

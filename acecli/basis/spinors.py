@@ -19,7 +19,7 @@ def components(rows: Array) -> Array:
 
 def joined(components: Array) -> Array:
     """The inverse of `components`."""
-    rows = np.empty((len(components) // 2, 2 * components.shape[1]), components.dtype)
+    rows = np.empty((len(components) // 2, 2 * components.shape[1]), components.dtype, like=components)
     rows[:, 0::2] = components[0::2]
     rows[:, 1::2] = components[1::2]
     return rows

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside, on_host
 from acecli.basis.sphere import positions_in
 from acecli.model.symmetry import Operation
 from acecli.numerics.subspace import is_single, with_precision
@@ -23,11 +23,11 @@ class SymmetryTransform:
         rotated = (miller + kpoint) @ operation.rotation
         self.miller: Array = np.rint((-rotated if self.time_reversed else rotated) - destination).astype(int)
         self._angles = -2 * np.pi * (rotated @ operation.translation) if operation.translation.any() else None
-        self._phases: dict[bool, Array] = {}
+        self._phases: dict[tuple[bool, bool], Array] = {}
 
     def __call__(self, rows: Array) -> Array:
         if self._angles is not None:
-            rows = rows * self._phase(self._angles, is_single(rows))
+            rows = rows * self._phase(self._angles, rows)
         if self.spin_rotation is not None:
             rows = _rotate_spins(rows, self.spin_rotation)
         return rows.conj() if self.time_reversed else rows
@@ -39,15 +39,17 @@ class SymmetryTransform:
         if self.spin_rotation is not None:
             rows = _rotate_spins(rows, self.spin_rotation.conj().T)
         if self._angles is not None:
-            rows = rows * self._phase(self._angles, is_single(rows)).conj()
+            rows = rows * self._phase(self._angles, rows).conj()
         return rows
 
-    def _phase(self, angles: Array, single: bool) -> Array:
-        """The translation's phase for each column. It is made once in each precision that is asked for."""
-        if single not in self._phases:
+    def _phase(self, angles: Array, rows: Array) -> Array:
+        """The translation's phase for each column of these rows. It is made once for each precision and side."""
+        kind = is_single(rows), on_host(rows)
+        if kind not in self._phases:
             components = 1 if self.spin_rotation is None else 2
-            self._phases[single] = with_precision(np.repeat(np.exp(1j * angles), components), single)
-        return self._phases[single]
+            phases = with_precision(np.repeat(np.exp(1j * angles), components), is_single(rows))
+            self._phases[kind] = beside(phases, rows)
+        return self._phases[kind]
 
 
 class InPlaceTransform:
@@ -60,12 +62,15 @@ class InPlaceTransform:
             self._origins = (2 * self._origins[:, None] + np.arange(2)).ravel()
         # In a cell that is only nearly symmetric, a plane wave at the edge of the sphere may have no partner.
         self._lost = np.flatnonzero(self._origins < 0)
+        self._origins[self._lost] = 0
 
     def __call__(self, rows: Array) -> Array:
-        moved = self._transform(rows).take(self._origins, axis=1, mode="wrap")
-        moved[:, self._lost] = 0
+        self._origins = beside(self._origins, rows)
+        moved = self._transform(rows).take(self._origins, axis=1)
+        if len(self._lost):
+            moved[:, self._lost] = 0
         return moved
 
 
 def _rotate_spins(spinors: Array, spin_rotation: Array) -> Array:
-    return (spinors.reshape(-1, 2) @ spin_rotation.T.astype(spinors.dtype)).reshape(spinors.shape)
+    return (spinors.reshape(-1, 2) @ beside(spin_rotation.T.astype(spinors.dtype), spinors)).reshape(spinors.shape)

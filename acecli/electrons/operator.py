@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside, contiguous
 from acecli.basis.density_basis import DensityBasis
 from acecli.basis.planewaves import PlaneWaves
 from acecli.electrons.block import Block
@@ -13,9 +13,9 @@ from acecli.numerics.subspace import is_single
 
 def gradient(basis: PlaneWaves, x: Array, axis: int) -> Array:
     """The rows of ∂ψ/∂r along one Cartesian axis. Those of real orbitals are real."""
-    waves = np.ascontiguousarray(x).view(np.result_type(x, np.complex64))
+    waves = contiguous(x).view(np.result_type(x.dtype, np.complex64))
     factors = np.repeat(1j * basis.q[:, axis], basis.spinor).astype(waves.dtype)
-    return (waves * factors).view(x.dtype)
+    return (waves * beside(factors, x)).view(x.dtype)
 
 
 class LocalPotential:

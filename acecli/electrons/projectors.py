@@ -171,7 +171,7 @@ class Projectors(Vectors):
             for symbol, own in self._shells.items()
         }
         for columns in blocks:
-            rows = np.empty((self.count, len(basis.kinetic[columns])), basis.empty(0, single).dtype)
+            rows = basis.backend.xp.empty((self.count, len(basis.kinetic[columns])), basis.empty(0, single).dtype)
             start = 0
             for symbol, (atoms, size) in self.shapes.items():
                 basis.placed(at_origin[symbol], self._atoms[symbol], rows[start : start + atoms * size], columns)

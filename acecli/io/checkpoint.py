@@ -84,7 +84,7 @@ def _at_first_rank(
 def write(
     path: Path, world: Communicator, header: Header, arrays: Mapping[str, Array], orbitals: Mapping[Key, Array]
 ) -> OSError | None:
-    """Collective. `orbitals` has this rank's columns of its blocks. A failure leaves the last file, and is returned."""
+    """Collective. `orbitals` has this rank's columns, on any device. A failure keeps the last file, and is returned."""
     arriving = _at_first_rank(world, orbitals)
     failure = None
     if world.rank == 0:

@@ -332,5 +332,6 @@ class Job:
             "timings_s": self.world.broadcast({"total": time.perf_counter() - self.started, **self.timers.seconds}),
             "peak_memory_mb_per_rank": self.world.allgather(resources.peak_memory_mb()),
             "ranks": self.world.size,
-            "threads": threads.count(),
+            "threads": threads.size(),
+            "device": self.deck.problem.backend.device.name,
         }

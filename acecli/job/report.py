@@ -76,11 +76,13 @@ def setup(system: System) -> Iterator[str]:
         ]
     kernel = problem.backend.kernel
     loops = "NumPy, which is slower: the compiled loops are not in use" if kernel == "numpy" else kernel
+    device = problem.backend.device
+    hardware = f"kernel {loops}" if device.is_host else f"on the {device.name}"
     rows += [
         ("SCF", f"{_method(problem)}, to {problem.scf.tolerance:g} Ha per atom"),
         ("", "a gap marked ~ is an estimate on the way, and not a result"),
         ("Parallel", f"ranks {system.world.size} ({layout.groups} x {layout.pw_comm.size}: k and spin x bands), "
-                     f"threads {threads.count()}, kernel {loops}"),
+                     f"threads {threads.size()}, {hardware}"),
     ]  # fmt: skip
     if system.world.size > 1:
         rows.append(("MPI", system.world.describe()))

@@ -118,7 +118,7 @@ def stored_state(path: Path, header: Header, system: System) -> State:
                 "Continue it where it was written, or run without --restart to start afresh."
             )
         orbitals = checkpoint.read(path, system.world, (), parts)[1]
-    rows = [orbitals.pop(key) for key in parts]
+    rows = [system.problem.backend.xp.asarray(orbitals.pop(key)) for key in parts]
     if excited:
         state = _as_excited(system, rows, arrays)
     else:

@@ -59,7 +59,8 @@ def lobpcg(h: Operator, x: Array, steps: int, tolerance: Array, frozen: Array | 
     fixed = metric.with_images(x[:0] if frozen is None else frozen)
     span = metric.with_images(x)
     h_span = h(x)
-    values, rotation = subspace.eigenpairs(hermitian_gram(x, h_span, comm), comm, hermitian_gram(x, span.sx, comm))
+    overlap = hermitian_gram(x, span.sx, comm)
+    values, rotation = subspace.eigenpairs(hermitian_gram(x, h_span, comm), comm, overlap, of=x)
     span = span.combined(rotation)
     h_span = combine(rotation, h_span)
     known = np.diag(values)  # This is ⟨span|H|span⟩.
@@ -75,17 +76,17 @@ def lobpcg(h: Operator, x: Array, steps: int, tolerance: Array, frozen: Array | 
         hw = h(new.x)
         span = span.joined(new)
         h_span = np.concatenate([h_span, hw])
-        values, rotation, known = _next_span(known, gram(span.x, hw, comm), active, comm)
+        values, rotation, known = _next_span(known, gram(span.x, hw, comm), active, comm, x)
         span = span.combined(rotation)
         h_span = combine(rotation, h_span)
     return Eigenpairs(values, span.x[:count].copy(), h_span[:count].copy())
 
 
-def _next_span(known: Array, border: Array, active: Array, comm: Communicator) -> tuple[Array, Array, Array]:
+def _next_span(known: Array, border: Array, active: Array, comm: Communicator, x: Array) -> tuple[Array, Array, Array]:
     """Rayleigh-Ritz on [X, P, W]: the Ritz values, the coefficients of the next [X, P], and H in that set."""
     count = len(active)
     matrix = subspace.hermitian(np.hstack([np.vstack([known, border[: len(known)].conj().T]), border]))
-    values, vectors = subspace.eigenpairs(matrix, comm)
+    values, vectors = subspace.eigenpairs(matrix, comm, of=x)
 
     def solve() -> tuple[Array, Array, Array]:
         # P spans what the step added to X. Among the unused Ritz vectors it is orthogonal to the new X for free.

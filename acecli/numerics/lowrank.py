@@ -21,7 +21,8 @@ class Vectors:
     def __init__(self, rows: Array, comm: Communicator) -> None:
         self.count = len(rows)
         self.comm = comm
-        self._copies = {is_single(rows): rows}
+        self.single = is_single(rows)  # This is the precision in which they were made.
+        self._copies = {self.single: rows}
 
     def rows(self, single: bool) -> Array:
         if single not in self._copies:

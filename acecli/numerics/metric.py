@@ -120,7 +120,7 @@ class Metric:
 
     def lowdin(self, x: Array) -> Array:
         """The orthonormal set that is nearest to x, which is x times the inverse root of its overlap matrix."""
-        return combine(subspace.inverse_root(self.overlap_matrix(x), self.comm), x)
+        return combine(subspace.inverse_root(self.overlap_matrix(x), self.comm, of=x), x)
 
     def orthonormal_span(self, x: Array) -> Array:
         """An orthonormal set with the span of x. It leaves out directions that rounding has made meaningless."""
@@ -171,4 +171,4 @@ class Metric:
 
     def ritz(self, x: Array, hx: Array) -> tuple[Array, Array]:
         """The Ritz values in the span of a well-conditioned set x, and the coefficients of the Ritz vectors."""
-        return subspace.eigenpairs(hermitian_gram(x, hx, self.comm), self.comm, overlap=self.overlap_matrix(x))
+        return subspace.eigenpairs(hermitian_gram(x, hx, self.comm), self.comm, self.overlap_matrix(x), of=x)

@@ -2,6 +2,8 @@
 
 The products here are plain ones, as between an orbital and an operator's image of one. Those that need the overlap S
 are in `metric.py`.
+
+Sets may lie on a device. Coefficients, factors and matrices between sets are on the host, as arguments and as results.
 """
 
 from collections.abc import Callable
@@ -10,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside, contiguous, on_host, to_host
 from acecli.parallel import scalapack, threads
 from acecli.parallel.comm import SERIAL, Communicator
 from acecli.parallel.tiles import Triangle
@@ -28,6 +30,11 @@ MANY_RANKS = 16
 _LARGE_ORDER = 256
 _DEPENDENT = 1e-10  # An eigenvalue of an overlap matrix below this is rounding.
 _CACHED_BYTES = 1 << 18  # Work that goes element by element takes this much of each array at a time.
+# A GPU's GEMM may add up a whole row in one running sum, which in single precision would drop the many tiny terms of
+# short waves. So it sums pieces of this many columns, and those are added in double precision.
+_PIECE = 512
+_PIECE_NUMBERS = 1 << 25  # The products of the pieces that are made at once have at most so many entries.
+DEVICE_ORDER = 256  # From this order on, a matrix is diagonalised on the device of the vectors that it came from.
 
 
 def is_single(x: Array) -> bool:
@@ -54,6 +61,8 @@ def _blocks(length: int, work_each: int) -> list[slice]:
 
 def gram(a: Array, b: Array, comm: Communicator) -> Array:
     """The matrix ⟨a_i|b_j⟩."""
+    if not on_host(a):
+        return comm.sum(to_host(_gram_on_device(a, b)))
 
     def product(part: slice) -> Array:
         left = a[:, part]
@@ -66,6 +75,22 @@ def gram(a: Array, b: Array, comm: Communicator) -> Array:
 
     first, *rest = threads.spread(product, _column_chunks(len(a), *b.shape))
     return comm.sum(sum(rest, first))
+
+
+def _gram_on_device(a: Array, b: Array) -> Array:
+    if len(b) < len(a):  # The smaller set is the one to conjugate.
+        return _gram_on_device(b, a).T.conj()
+    a = a.conj()
+    pieces = a.shape[1] // _PIECE if len(a) and is_single(a) and is_single(b) else 0
+    rest = a[:, pieces * _PIECE :] @ b[:, pieces * _PIECE :].T
+    total = with_precision(rest, single=False)
+    step = max(1, _PIECE_NUMBERS // max(1, len(b) * max(len(a), _PIECE)))
+    for first in range(0, pieces, step):
+        columns = slice(first * _PIECE, min(first + step, pieces) * _PIECE)
+        left = a[:, columns].reshape(len(a), -1, _PIECE).transpose(1, 0, 2)
+        right = b[:, columns].reshape(len(b), -1, _PIECE).transpose(1, 2, 0)
+        total += (left @ right).sum(axis=0, dtype=total.dtype)
+    return total.astype(rest.dtype, copy=False)
 
 
 def _by_halves(order: int, ranks: int) -> bool:
@@ -98,6 +123,8 @@ def agreed(matrix: Hermitian, comm: Communicator) -> Array:
 def combine(coefficients: Array, x: Array) -> Array:
     """The vectors y_j = Σ_i x_i C_ij, in the precision of x."""
     rows = coefficients.T.astype(x.dtype, copy=False)
+    if not on_host(x):
+        return beside(rows, x) @ x
     y = np.empty((len(rows), x.shape[1]), x.dtype)
 
     def product(part: slice) -> None:
@@ -111,22 +138,24 @@ def combine(coefficients: Array, x: Array) -> Array:
 
 
 def as_real(x: Array) -> Array:
-    return np.ascontiguousarray(x).view(x.real.dtype)
+    return contiguous(x).view(x.real.dtype)
 
 
 def dots(a: Array, b: Array, comm: Communicator) -> Array:
     """Re ⟨a_i|b_i⟩ for each row, as float64."""
+    if not on_host(a):
+        return comm.sum(to_host((as_real(a) * as_real(b)).sum(axis=1, dtype=float)))
     return comm.sum((as_real(a)[:, None, :] @ as_real(b)[:, :, None]).reshape(len(a)).astype(float))
 
 
 def scale(factors: Array, x: Array) -> Array:
     """Each row times its real factor, in the precision of x."""
-    return factors.astype(x.real.dtype)[:, None] * x
+    return beside(factors.astype(x.real.dtype), x)[:, None] * x
 
 
 def _cached_rows(x: Array) -> list[slice]:
-    """A few rows at a time, so that temporaries stay in cache and take no memory."""
-    size = max(1, _CACHED_BYTES // max(1, x[:1].nbytes))
+    """A few rows at a time, so that temporaries stay in cache and take no memory. A device takes all at once."""
+    size = max(1, _CACHED_BYTES // max(1, x[:1].nbytes) if on_host(x) else len(x))
     return [slice(start, start + size) for start in range(0, len(x), size)]
 
 
@@ -138,11 +167,16 @@ def add_scaled(y: Array, factors: Array, x: Array, rows: Array | None = None) ->
 
 def weighted_norms(x: Array, weights: Array, comm: Communicator) -> Array:
     """⟨x_i|w|x_i⟩ for each row, where w is real and diagonal."""
-    weights = weights.astype(x.real.dtype, copy=False)
+    weights = beside(weights.astype(x.real.dtype, copy=False), x)
     norms = np.empty(len(x))
     for part in _cached_rows(x):
         norms[part] = dots(x[part], weights * x[part], SERIAL)
     return comm.sum(norms)
+
+
+def column_weights(weights: Array, x: Array) -> Array:
+    """Σ_i w_i |x_i|² for each of this rank's columns, on the host."""
+    return to_host(beside(weights, x) @ abs(x) ** 2)
 
 
 def hermitian(matrix: Array) -> Array:
@@ -159,9 +193,9 @@ def inverse_cholesky(matrix: Array) -> Array:
     return invert(lower, lower=True)[0].conj().T
 
 
-def inverse_root(overlap: Hermitian, comm: Communicator) -> Array:
+def inverse_root(overlap: Hermitian, comm: Communicator, of: Array | None = None) -> Array:
     """S^−½, the same on every rank. It is zero along the directions in which S is no more than rounding."""
-    values, vectors = eigenpairs(overlap, comm)
+    values, vectors = eigenpairs(overlap, comm, of=of)
     kept = values > _DEPENDENT
     return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].conj().T
 
@@ -173,18 +207,26 @@ def whitening(overlap: Hermitian, comm: Communicator) -> Array:
     return _on_root(inverse_cholesky, comm, overlap)
 
 
-def eigenpairs(matrix: Hermitian, comm: Communicator, overlap: Hermitian | None = None) -> tuple[Array, Array]:
-    """The ascending values ε and the vectors C of H C = S C ε, the same on every rank. S is 1 unless it is given."""
+def eigenpairs(
+    matrix: Hermitian, comm: Communicator, overlap: Hermitian | None = None, of: Array | None = None
+) -> tuple[Array, Array]:
+    """The ascending values ε and the vectors C of H C = S C ε, the same on every rank. S is 1 unless it is given.
+
+    A large problem is solved on the device of the set that it is `of`, but for the Cholesky factor of S.
+    """
     problem = [matrix] if overlap is None else [matrix, overlap]
     if scalapack.serves(comm, len(matrix)):
         return scalapack.eigh(*(Triangle.of(x, comm) for x in problem))
 
     def solve(h: Array, s: Array | None = None) -> tuple[Array, Array]:
+        if of is not None and len(h) >= DEVICE_ORDER:
+            h = beside(h, of)
         if s is None:
-            return np.linalg.eigh(h)
-        whiten = inverse_cholesky(s)
+            values, vectors = np.linalg.eigh(h)
+            return to_host(values), to_host(vectors)
+        whiten = beside(inverse_cholesky(s), h)
         values, vectors = np.linalg.eigh(whiten.conj().T @ h @ whiten)
-        return values, whiten @ vectors
+        return to_host(values), to_host(whiten @ vectors)
 
     return _on_root(solve, comm, *problem)
 

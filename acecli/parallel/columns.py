@@ -46,7 +46,7 @@ class Selection:
     def _moved(self, x: Array, sent: Sequence[Part], received: Sequence[Part], shape: tuple[int, int]) -> Array:
         if self._comm.size == 1:
             return x
-        moved = np.empty(shape, x.dtype)
+        moved = np.empty(shape, x.dtype, like=x)
         self._comm.alltoall(x, sent, moved, received)
         return moved
 

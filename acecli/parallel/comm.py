@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 from acecli.errors import AcecliError
 
 T = TypeVar("T")
@@ -14,7 +14,7 @@ Message = tuple[int, Array]  # It has the other rank, and a matrix. One that is 
 
 
 class Communicator:
-    """A group of one rank."""
+    """A group of one rank. `alltoall`, `swap` and whatever is pickled take arrays of a device, through the host."""
 
     rank = 0
     size = 1
@@ -87,7 +87,7 @@ class Communicator:
     def swap(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> None:
         """Send matrices to some ranks, and fill matrices from some. Those between two ranks keep their order."""
         for (_, sent), (_, received) in zip(outgoing, incoming, strict=True):
-            received[...] = sent
+            received[...] = beside(sent, received)
 
     def split(self, colour: int) -> "Communicator":
         return self

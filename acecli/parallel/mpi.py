@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside, on_host, to_host
 from acecli.errors import AcecliError
 from acecli.parallel import launcher
 from acecli.parallel.comm import SERIAL, Communicator, Message, Part
@@ -61,9 +61,13 @@ class MpiCommunicator(Communicator):
         return self._objects.scatter(values)
 
     def alltoall(self, send: Array, sent: Sequence[Part], receive: Array, received: Sequence[Part]) -> None:
-        send = np.ascontiguousarray(send)
-        receive[received[self.rank]] = send[sent[self.rank]]  # MPICH takes several times as long over this part.
-        self._comm.Alltoallw(self._in_place(send, sent), self._in_place(receive, received))
+        send = np.ascontiguousarray(to_host(send))
+        room = _room_on_host(receive)
+        room[received[self.rank]] = send[sent[self.rank]]  # MPICH takes several times as long over this part.
+        self._comm.Alltoallw(self._in_place(send, sent), self._in_place(room, received))
+        if room is not receive:
+            for part in received:
+                receive[part] = beside(room[part], receive)
 
     def _in_place(self, matrix: Array, parts: Sequence[Part]) -> list[Any]:
         """A message for Alltoallw that describes the parts where they lie, which saves packing a copy of each.
@@ -85,11 +89,15 @@ class MpiCommunicator(Communicator):
         to_self = [message for message in outgoing if message[0] == self.rank]
         super().swap(to_self, [message for message in incoming if message[0] == self.rank])
         incoming = [message for message in incoming if message[0] != self.rank]
-        outgoing = [message for message in outgoing if message[0] != self.rank]
+        outgoing = [(rank, to_host(x)) for rank, x in outgoing if rank != self.rank]
         outgoing = [(rank, x if x.strides[1] == x.itemsize else np.ascontiguousarray(x)) for rank, x in outgoing]
-        requests = [self._comm.Irecv(piece, rank) for rank, x in incoming for piece in _where_it_lies(x)]
+        rooms = [(rank, _room_on_host(x)) for rank, x in incoming]
+        requests = [self._comm.Irecv(piece, rank) for rank, x in rooms for piece in _where_it_lies(x)]
         requests += [self._comm.Isend(piece, rank) for rank, x in outgoing for piece in _where_it_lies(x)]
         _load().Request.Waitall(requests)
+        for (_, x), (_, room) in zip(incoming, rooms, strict=True):
+            if room is not x:
+                x[...] = beside(room, x)
 
     def split(self, colour: int) -> Communicator:
         # MPI allows only so many communicators, and a relaxation asks for the same ones at every step.
@@ -104,6 +112,11 @@ class MpiCommunicator(Communicator):
 
     def fortran_handle(self) -> int:
         return int(self._comm.py2f())
+
+
+def _room_on_host(matrix: Array) -> Array:
+    """Where a message for this matrix can land. The library is never given a device's memory."""
+    return matrix if on_host(matrix) else np.empty(matrix.shape, matrix.dtype)
 
 
 def _pieces(array: Array) -> list[Array]:

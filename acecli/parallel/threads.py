@@ -1,8 +1,12 @@
-"""One pool of threads for all work that releases the GIL: compiled loops, GEMM and LibXC."""
+"""One pool of threads for all work that releases the GIL: compiled loops, GEMM and LibXC.
+
+One thread drives a GPU. While a job has one, the pool serves only the work that is marked `on_host`.
+"""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -22,9 +26,34 @@ def set_count(count: int) -> None:
         _pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 
 
+def size() -> int:
+    """The number of threads in the pool, with the caller's."""
+    return _count
+
+
+@contextmanager
+def _pool_withheld(withheld: bool) -> Iterator[None]:
+    before = getattr(_local, "withheld", False)
+    _local.withheld = withheld
+    try:
+        yield
+    finally:
+        _local.withheld = before
+
+
+def driving_device() -> AbstractContextManager[None]:
+    """The calling thread does all the work within this by itself."""
+    return _pool_withheld(True)
+
+
+def on_host() -> AbstractContextManager[None]:
+    """What is spread within this touches no device, so it has the pool even while one is being driven."""
+    return _pool_withheld(False)
+
+
 def count() -> int:
     """The number of threads that the caller may use. It is one inside work that is already spread."""
-    return 1 if getattr(_local, "busy", False) else _count
+    return 1 if getattr(_local, "busy", False) or getattr(_local, "withheld", False) else _count
 
 
 def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -19,6 +19,7 @@ from acecli.electrons.operator import PotentialOperator
 from acecli.model.symmetry import Symmetry
 from acecli.numerics.eigensolvers import Coarse
 from acecli.numerics.lowrank import LowRank
+from acecli.numerics.subspace import column_weights
 from acecli.parallel.columns import Selection
 from acecli.scf.hamiltonian import Hamiltonian
 from acecli.scf.mean_field import MeanField
@@ -74,7 +75,7 @@ class CoarseHamiltonian:
         energies = np.zeros(2)
         for block, x in zip(system.blocks, state.orbitals, strict=True):
             electrons = (block.weight * abs(state.filling.occupations[block.key])).astype(x.real.dtype)
-            kinetic = electrons @ abs(x) ** 2 * block.basis.kinetic
+            kinetic = column_weights(electrons, x) * block.basis.kinetic
             energies += kinetic.sum(), kinetic[block.basis.kinetic > ecut].sum()
         whole, short = system.world.broadcast(system.world.sum(energies))
         return CoarseHamiltonian(system) if short < tuning.most_short_share * whole else None

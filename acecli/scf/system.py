@@ -158,7 +158,8 @@ class System:
             return block.basis.density(x, electrons, on)
 
         def tau(block: Block, x: Array, electrons: Array) -> Array:
-            return np.sum([charge(block, gradient(block.basis, x, axis), electrons / 2) for axis in range(3)], axis=0)
+            first, *rest = (charge(block, gradient(block.basis, x, axis), electrons / 2) for axis in range(3))
+            return sum(rest, first)
 
         fields = self._sum_on_grid(charge, filled, on)
         taus = self._sum_on_grid(tau, filled, on) if self.needs_tau else ABSENT
@@ -185,7 +186,7 @@ class System:
         self, share: Callable[[Block, Array, Array], Array], filled: Sequence[Filled], on: FFTGrid
     ) -> Array:
         """The field (component, G) of which `share` gives each block's values on this rank."""
-        total = np.zeros((self.spins, *on.shape))
+        total = self.problem.backend.xp.zeros((self.spins, *on.shape))
         # Each thread takes one block at a time, so that few grids are held at once.
         for first in range(0, len(filled), threads.count()):
             some = filled[first : first + threads.count()]

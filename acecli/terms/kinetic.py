@@ -4,6 +4,7 @@ from acecli.arrays import Array
 from acecli.basis.planewaves import PlaneWaves
 from acecli.basis.sphere import strain_derivative
 from acecli.electrons.block import Apply, Block
+from acecli.numerics.subspace import column_weights
 from acecli.terms.term import Electrons, Term
 
 
@@ -15,6 +16,6 @@ class Kinetic(Term):
 
     def stress(self, electrons: Electrons) -> Array:
         def virial(block: Block, x: Array, weights: Array) -> Array:
-            return strain_derivative(block.basis.q, block.basis.per_wave(weights @ abs(x) ** 2) / 2)
+            return strain_derivative(block.basis.q, block.basis.per_wave(column_weights(weights, x)) / 2)
 
         return electrons.sum(virial) / self.grid.volume

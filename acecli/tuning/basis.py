@@ -23,6 +23,7 @@ class BasisTuning:
     batch_points: int = 1 << 16  # The array code takes as many bands or pairs at once as have this many grid points.
     thread_points: int = 80_000  # A thread is woken only to transform at least this many grid points.
     phase_block: int = 1 << 15  # Projectors are placed on atoms this many coefficients at a time, to stay in cache.
+    noise_block: int = 1 << 17  # The noise in the starting orbitals is made this many numbers at a time.
 
     # The compiled pair loop takes a tile of transforms through the grid together, and each needs a buffer. Two small
     # buffers stay in the L2 cache, and four middling ones in L3. Large ones never do, and then the largest tile that
