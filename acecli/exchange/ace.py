@@ -43,7 +43,7 @@ def _compress_any(phi: Array, w: Array, m: Hermitian, size: float, metric: Metri
     still exact on φ, and bounded elsewhere.
     """
     comm = metric.comm
-    values, vectors = eigenpairs(m, comm)
+    values, vectors = eigenpairs(m, comm, of=w)
     s_phi = metric(combine(vectors, phi))
     w = combine(vectors, w)
     norms = dots(w, w, comm)

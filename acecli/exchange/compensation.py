@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside, to_host
 from acecli.atoms.blob import LMAX, Blob
 from acecli.atoms.harmonics import rotation_matrix
 from acecli.backend.fft import Spheres
@@ -75,11 +75,11 @@ class CompensationCharges:
 
     def zeros_for_w(self, x: Array) -> Array:
         """Room to add up W: this rank's columns of x, and then its share of the slopes."""
-        return np.zeros((len(x), x.shape[1] + self.count), x.dtype)
+        return np.zeros((len(x), x.shape[1] + self.count), x.dtype, like=x)
 
     def slopes(self, basis: PlaneWaves, sums: Array) -> Array:
         """Collective on the basis. The slopes (projector, orbital) in such sums."""
-        return basis.comm.sum(np.ascontiguousarray(sums[:, -self.count :].T))
+        return basis.comm.sum(np.ascontiguousarray(to_host(sums[:, -self.count :]).T))
 
     def completed(self, basis: PlaneWaves, sums: Array) -> Array:
         """Collective on the basis. W from such sums, which it may overwrite."""
@@ -194,18 +194,18 @@ class ProjectionTransform:
         self._time_reversed = time_reversed
 
     def __call__(self, projections: Array) -> Array:
-        moved = self._turned(projections * self._phases, back=False).take(self._origins, axis=1)
+        moved = self._turned(projections * beside(self._phases, projections), back=False).take(self._origins, axis=1)
         return with_precision(moved.conj() if self._time_reversed else moved, is_single(projections))
 
     def back(self, slopes: Array) -> Array:
-        moved = np.empty(slopes.shape, complex)
+        moved = np.empty(slopes.shape, complex, like=slopes)
         moved[:, self._origins] = slopes.conj() if self._time_reversed else slopes
-        return self._turned(moved, back=True) * self._phases.conj()
+        return self._turned(moved, back=True) * beside(self._phases.conj(), slopes)
 
     def _turned(self, rows: Array, back: bool) -> Array:
         """It overwrites the rows."""
         for turn in self._turns:
-            matrix = turn.matrix.conj() if back else turn.matrix.T
+            matrix = beside(turn.matrix.conj() if back else turn.matrix.T, rows)
             rows[:, turn.columns] = (rows[:, turn.columns].reshape(-1, len(matrix)) @ matrix).reshape(len(rows), -1)
         return rows
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, to_host
 from acecli.basis.kspace import Key
 from acecli.electrons.projectors import Projectors
 from acecli.exchange.compensation import projectors_of
@@ -99,8 +99,8 @@ class DerivativeLoop(PairLoop):
         virial = np.zeros((3, 3))
         if self._shape_slopes is not None:
             assert grid.charges is not None
-            forces, virial = grid.charges.derivatives(grid.fft_grid, grid.spheres.by_point(self._shape_slopes))
+            forces, virial = grid.charges.derivatives(grid.fft_grid, grid.spheres.by_point(to_host(self._shape_slopes)))
         for shift, power in self._power.items():
-            energy, derivative = self.kernel.strained(grid.box, power, np.array(shift))
+            energy, derivative = self.kernel.strained(grid.box, to_host(power), np.array(shift))
             virial += derivative - energy * np.eye(3)
         return forces, virial

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 from acecli.backend import Backend
 from acecli.basis import spinors
 from acecli.basis.box import Box
@@ -161,7 +161,7 @@ class GridMap:
         if not self.own_projectors:
             return with_precision(x, self.single)
         assert projections is not None
-        return np.concatenate([x, projections], axis=1, dtype=with_precision(x[:0], self.single).dtype)
+        return np.concatenate([x, beside(projections, x)], axis=1, dtype=with_precision(x[:0], self.single).dtype)
 
     def boxes(self, count: int) -> Array:
         """Room for orbitals on the grid. A spinor has a box for each component."""

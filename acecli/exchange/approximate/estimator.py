@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 from acecli.basis.kspace import Key
 from acecli.basis.planewaves import PlaneWaves, response
 from acecli.exchange.accuracy import EXACT, Accuracy
@@ -73,7 +73,7 @@ class ErrorEstimator:
                 change = w - self._exact_w[number]
                 pairs = slice(ends[number], ends[number + 1])
                 table[0, pairs] = dots(a.x, change, SERIAL)
-                table[1, pairs] = dots(change, response(a.basis.kinetic) * change, SERIAL)
+                table[1, pairs] = dots(change, beside(response(a.basis.kinetic), change) * change, SERIAL)
         energies, residuals = self._comm.sum(table)
         return energies, residuals
 

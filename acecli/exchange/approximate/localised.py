@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from acecli.arrays import Array, Shape
+from acecli.arrays import Array, Shape, on_host, to_host
 from acecli.basis.fft_grid import FFTGrid
 from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange.grids import FockGrids, GridMap
@@ -38,7 +38,7 @@ class Centres:
         comm = basis.comm
         grid_map = _map(grids, shape, basis)
         own = grid_map.cut(basis.to_bands(phi))
-        density = comm.sum(grid_map.transform.density(own, np.ones(len(own)))).ravel()
+        density = comm.sum(to_host(grid_map.transform.density(own, np.ones(len(own))))).ravel()
         # This draws without replacement, in proportion to the density. A slight change of that hardly alters the draw.
         luck = np.random.default_rng(0).exponential(size=len(density)) / np.maximum(density, 1e-30)
         candidates = comm.broadcast(np.sort(np.argsort(luck)[: _CANDIDATES * len(phi)]))
@@ -57,7 +57,7 @@ class Centres:
         The columns of the density matrix at the points overlap, and Löwdin's method makes them orthonormal.
         """
         values = _of_own_bands(grids, self.shape, basis, phi, partial(_at_points, self.points))
-        by_rank = nearest_orthogonal(np.ascontiguousarray(values.T, float), basis.comm)
+        by_rank = nearest_orthogonal(np.ascontiguousarray(values.T, float), basis.comm, of=phi)
         bands = np.concatenate([np.arange(len(phi))[basis.own_bands(rank)] for rank in range(basis.comm.size)])
         return by_rank.take(np.argsort(bands), axis=1).T
 
@@ -70,7 +70,7 @@ class Centres:
         def coarse_density(fields: Array) -> Array:
             fields = fields**2
             for axis, (points, count) in enumerate(zip(self.shape, counts, strict=True), 1):
-                fields = np.add.reduceat(fields, np.arange(count) * points // count, axis=axis)
+                fields = _sums_of_runs(fields, threads.split(points, int(count)), axis)
             return fields.reshape(len(fields), -1)
 
         rows = _of_own_bands(grids, self.shape, basis, localised, coarse_density)
@@ -79,9 +79,9 @@ class Centres:
         return sizes / sizes.sum()
 
 
-def nearest_orthogonal(values: Array, comm: Communicator) -> Array:
+def nearest_orthogonal(values: Array, comm: Communicator, of: Array | None = None) -> Array:
     """(V Vᵀ)^−½ V, whole, for a square matrix V whose columns the ranks share."""
-    squares, vectors = eigenpairs(hermitian_gram(values, values, comm), comm)
+    squares, vectors = eigenpairs(hermitian_gram(values, values, comm), comm, of=of)
     # This way's rounding grows with the ratio of the squares, which is about ten in silicon and water.
     if squares[0] > 1e-4 * squares[-1]:
         return np.hstack(comm.allgather(combine(vectors.T, scale(squares**-0.5, combine(vectors, values)))))
@@ -132,6 +132,14 @@ def _map(grids: FockGrids, shape: Shape, basis: PlaneWaves) -> GridMap:
     return grids.on(FFTGrid(shape), single=True).map(basis)
 
 
+def _sums_of_runs(fields: Array, runs: list[slice], axis: int) -> Array:
+    if on_host(fields):
+        return np.add.reduceat(fields, [run.start for run in runs], axis=axis)
+    # CuPy's `reduceat` takes differences of a running sum, which would lose the tails of the densities.
+    fields = fields.swapaxes(0, axis)
+    return np.concatenate([fields[run].sum(axis=0)[None] for run in runs]).swapaxes(0, axis)
+
+
 def _at_points(points: Array, fields: Array) -> Array:
     return fields.reshape(len(fields), -1)[:, points]
 
@@ -146,7 +154,7 @@ def _of_own_bands(
     rows = np.empty((len(own), width), np.float32)
     for start in range(0, len(own), _CHUNK):
         chunk = slice(start, start + _CHUNK)
-        rows[chunk] = extract(grid_map.transform.to_real(grid_map.cut(own[chunk])))
+        rows[chunk] = to_host(extract(grid_map.transform.to_real(grid_map.cut(own[chunk]))))
     return rows
 
 

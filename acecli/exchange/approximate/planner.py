@@ -24,6 +24,7 @@ from acecli.exchange.grids import (
 from acecli.exchange.kpairs import energy_weights
 from acecli.exchange.loops import PairLoops
 from acecli.exchange.plan import Plan
+from acecli.numerics.subspace import column_weights
 
 _DRAFT_CUTOFFS = sorted([*LOW_CUTOFFS, FockCutoff(0.77), FockCutoff(0.93)])
 _MANY_PROBES = 16
@@ -103,7 +104,7 @@ class Planner:
             x = fock.occupied(key)
             kinetic = space.bases[key[1]].kinetic
             electrons = (space.weights[key] * abs(fock.f[key][: len(x)])).astype(x.real.dtype)
-            charge = electrons @ abs(x) ** 2
+            charge = column_weights(electrons, x)
             lost += (kinetic >= energies[:, None]) @ np.transpose([charge, charge * kinetic])
         lost = space.layout.world.broadcast(space.layout.world.sum(lost))
         limits = self._tuning.draft_lost_charge * problem.electron_count, self._tuning.draft_lost_kinetic * self._atoms

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from acecli.arrays import Array, as_index
+from acecli.arrays import Array, as_index, on_host
 from acecli.basis.planewaves import PlaneWaves
 from acecli.electrons.occupations import leading
 from acecli.exchange.distribute.partition import PairBlock
@@ -63,10 +63,13 @@ class OrbitalSet:
         columns = grid_map.own_columns
         if columns is not None:
             columns = np.append(columns, np.arange(waves, width))
-        total = self.w[:, :width] if columns is None else np.zeros((len(self.w), len(columns)), terms[0][1].dtype)
+        xp = grid.backend.xp
+        total = self.w[:, :width] if columns is None else xp.zeros((len(self.w), len(columns)), terms[0][1].dtype)
         for bands, rows in terms:
             total[as_index(bands)] += rows
-        if columns is not None:
+        if columns is not None and not on_host(total):
+            self.w[:, columns] += total
+        elif columns is not None:
             for row, more in zip(self.w, total, strict=True):  # NumPy is several times slower on a matrix's columns.
                 row[columns] += more
 
@@ -83,7 +86,7 @@ def gather(
             rows = held.cut(grid, bands)
         else:
             length = grid.map(held.basis).parts[-1].stop
-            rows = np.empty((len(bands), length), held.basis.empty(0, grid.single).dtype)
+            rows = grid.backend.xp.empty((len(bands), length), held.basis.empty(0, grid.single).dtype)
             incoming += [(rank, rows[:, part]) for rank, part in held.holders(grid)]
         w = np.zeros_like(rows) if number in with_w else None
         gathered[number] = WholeOrbitals(held.basis, rows, held.f[bands], held.weight, w)
@@ -123,7 +126,7 @@ def reduce(
             if rank == comm.rank:
                 rows = w[number][:, part]
             else:
-                rows = np.empty((len(bands), part.stop - part.start), basis.empty(0, grid.single).dtype)
+                rows = grid.backend.xp.empty((len(bands), part.stop - part.start), basis.empty(0, grid.single).dtype)
                 incoming.append((rank, rows))
             terms.setdefault(number, []).append((bands, rows))
         comm.swap(outgoing, incoming)
