@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 from acecli.electrons.block import Block
 from acecli.electrons.occupations import FULL
 from acecli.exchange.accuracy import DRAFT
@@ -168,4 +168,4 @@ def _probes(system: System, block: Block, x: Array) -> Iterator[list[Array]]:
             on_atoms[atoms] += overlaps.conj().transpose(0, 2, 1) @ overlaps
     yield list(on_atoms)
     products = (basis.q[:, a] * basis.q[:, b] for a, b in combinations_with_replacement(range(3), 2))
-    yield [gram(x, basis.per_column(product) * x, basis.comm) for product in products]
+    yield [gram(x, beside(basis.per_column(product), x) * x, basis.comm) for product in products]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, to_host
 from acecli.basis.fft_grid import FFTGrid
 from acecli.postscf.all_electron import all_electron_density
 from acecli.postscf.ground_state import GroundState
@@ -48,7 +48,7 @@ def _orbital(ground: GroundState, spin: int, band: int) -> Array:
     for block, x in zip(system.blocks, ground.state.orbitals, strict=True):
         if block.key == (spin, 0) and len(rows := block.basis.to_bands(x[band : band + 1])):
             transform = block.basis.transform(FFTGrid(system.grid.shape), False)
-            psi = transform.to_real(block.basis.components(rows)) / np.sqrt(system.grid.volume)
+            psi = to_host(transform.to_real(block.basis.components(rows))) / np.sqrt(system.grid.volume)
             if block.basis.real:  # An eigenvector's sign is arbitrary: make the largest value positive.
                 values = psi[0] * np.sign(psi.flat[abs(psi).argmax()])
             else:

@@ -14,7 +14,7 @@ from acecli.exchange.derivatives import ExchangeDerivatives
 from acecli.model.structure import Structure
 from acecli.model.symmetry import Symmetry
 from acecli.numerics.lowrank import couple
-from acecli.numerics.subspace import dots
+from acecli.numerics.subspace import column_weights, dots
 from acecli.parallel.comm import SERIAL
 from acecli.postscf.ground_state import GroundState
 from acecli.scf.mean_field import MeanField
@@ -136,7 +136,8 @@ class Derivatives:
             kinetic = block.basis.kinetic
             shell = kinetic >= (1 - _SHELL) * block.comm.largest(kinetic.max(initial=0))
             usual = (1 - (1 - _SHELL) ** 1.5) * block.basis.dimension
-            return np.array([weights @ abs(x[:, shell]) ** 2 @ kinetic[shell] * usual / block.comm.total(shell.sum())])
+            energy = column_weights(weights, x[:, shell]) @ kinetic[shell]
+            return np.array([energy * usual / block.comm.total(shell.sum())])
 
         return float(2 / (3 * self.structure.volume) * self.electrons.sum(outermost)[0] / np.log(1 - _SHELL))
 

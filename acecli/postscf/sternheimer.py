@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, to_host
 from acecli.electrons.compensation import ONE_CENTRE
 from acecli.electrons.operator import PotentialOperator
 from acecli.numerics.lowrank import couple
@@ -51,7 +51,7 @@ class Sternheimer:
         self.change, residual = self._solve(source, self.change, accuracy)
         # With the residual's term, the result errs only to second order in the error of ψ¹.
         change, right = (as_real(rows).reshape(3, -1).astype(float) for rows in (self.change, source + residual))
-        product = self.comm.sum(change @ right.T)
+        product = self.comm.sum(to_host(change @ right.T))
         return self.block.weight * (product + product.T)
 
     def changed_rows(self, axis: int) -> Filled:

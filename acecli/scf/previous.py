@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 from acecli.basis import sphere
 from acecli.basis.kspace import Key
 from acecli.basis.planewaves import PlaneWaves
@@ -160,7 +160,7 @@ def _with_orbitals(old: PreviousRun, system: System, sources: list[tuple[int, Op
         if old.real and not block.basis.real:
             x = basis.as_complex(x, basis.at(basis.kpoint))
         # Each scalar orbital comes with spin up, and then with spin down.
-        return x if copies == 1 else block.basis.joined(np.kron(x, np.eye(2).reshape(4, 1)))
+        return x if copies == 1 else block.basis.joined(np.kron(x, beside(np.eye(2).reshape(4, 1), x)))
 
     return warm_start(system, [unfolded(block) for block in system.blocks], density, levels.repeat(copies, axis=-1))
 
