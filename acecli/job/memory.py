@@ -28,6 +28,7 @@ from acecli.scf.sizes import LARGEST_STAR, Sizes
 
 MB = 2**20
 _EXCESS = 1.5  # The prediction is at most so many times the true peak.
+ALWAYS_ON_HOST = ("program", "density and potentials")  # On a GPU, the other parts of a prediction lie there.
 
 _PROGRAM = 105 * MB  # This is Python with NumPy, SciPy, spglib, LibXC and HDF5.
 _MPI = 25 * MB
@@ -214,7 +215,8 @@ def admit(deck: Deck, world: Communicator, threads: int) -> list[str]:
     room, owner = min(world.allgather(min((limit / sharers[key], key[0]) for key, limit in limits.items())))
 
     def need(kpoints: int | None) -> float:
-        return sum(predict(deck, sizes(deck.problem, kpoints), world.size, threads).values())
+        parts = predict(deck, sizes(deck.problem, kpoints), world.size, threads)
+        return sum(parts[name] for name in (parts if deck.problem.backend.device.is_host else ALWAYS_ON_HOST))
 
     # Reducing a large mesh takes a while, and the bounds on its size mostly settle the question.
     mesh = math.prod(deck.problem.basis.kpoints)
