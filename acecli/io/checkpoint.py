@@ -23,7 +23,7 @@ from acecli.io.atomic import replacing
 from acecli.parallel.comm import Communicator
 from acecli.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SLAB_BYTES = 8 << 20
 _AFRESH = "To start afresh, run without --restart or --start."
 
@@ -34,9 +34,10 @@ Key = tuple[int, int]  # (spin, irreducible k)
 class Header:
     """All that is small. `relaxation` is the optimiser's arrays, and `progress` is JSON with these keys:
 
-    identity   the deck's settings that define the problem, by `table.key`
-    scf, job   the counters of the SCF in hand, and of the whole job
-    kept       finished work besides the SCF, under the name of its task
+    identity        the deck's settings that define the problem, by `table.key`
+    scf, job        the counters of the SCF in hand, and of the whole job
+    kept            finished work besides the SCF, under the name of its task
+    density_parts   the names of the arrays that hold the density
     """
 
     progress: dict[str, Any]
@@ -44,8 +45,7 @@ class Header:
 
     @property
     def density_parts(self) -> list[str]:
-        """The names of the arrays that hold the density. A file lists them if it has more than the one."""
-        return list(self.progress.get("density_parts", ["density"]))
+        return list(self.progress["density_parts"])
 
 
 def _slabs(rows: int, row_bytes: int) -> list[slice]:
@@ -104,7 +104,7 @@ def write(
         except (ImportError, MemoryError) as error:  # Under a tight cap on memory HDF5 may not even load.
             failure = OSError(errno.ENOMEM, f"too little memory for HDF5, or it is not installed: {error}")
             _release(error)
-    for _ in arriving:  # the other ranks' part, and the first one's after a failure
+    for _ in arriving:  # The other ranks take part here, and so does the first after a failure.
         pass
     return world.broadcast(failure)
 
@@ -160,12 +160,14 @@ def read_header(path: Path) -> Header:
 
 def _upgraded(progress: dict[str, Any], version: int) -> dict[str, Any]:
     """What an earlier format's `progress` would be in the present one."""
-    if version < 2:  # it kept only the SCF and the relaxation, whose cell was under no pressure
+    if version < 2:  # It kept only the SCF and the relaxation, whose cell was under no pressure.
         progress["kept"] = {}
         if progress["identity"].get("relax.cell"):
             progress["identity"]["relax.pressure"] = "0 GPa"
-    if version < 3:  # it had no excited states
+    if version < 3:  # It had no excited states.
         progress["scf"]["excited"] = False
+    if version < 4:  # Its density was one array, with no matrices on the atoms.
+        progress["density_parts"] = ["density"]
     return progress
 
 

@@ -230,7 +230,7 @@ def test_lda_puts_silicon_under_tension():
     assert -np.trace(results["stress_ha_per_bohr3"]) / 3 * GPA_PER_AU == pytest.approx(-2.0, abs=0.6)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_restart_takes_the_choices_of_an_old_checkpoint(tmp_path, version):
     shutil.copy(helpers.ROOT / f"tests/data/format_{version}/checkpoint.h5", tmp_path)
     old = json.loads((helpers.ROOT / "tests/data/format_1/results.json").read_text())

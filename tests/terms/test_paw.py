@@ -1,9 +1,12 @@
 """PAW with semilocal functionals, on GPAW's data sets. tests/exchange has the hybrids."""
 
+import shutil
+
 import numpy as np
 import pytest
 from ase.io.cube import read_cube_data
 
+from acecli import run
 from acecli.deck import load
 from acecli.model import lattice
 from acecli.numerics.subspace import gram
@@ -15,7 +18,7 @@ from acecli.scf.hamiltonian import Hamiltonian
 from acecli.scf.mean_field import MeanField
 from tests import paw_files
 from tests.engine import ground_state, levels_ev, total
-from tests.helpers import FCC, changed, crystal, molecule, run_deck
+from tests.helpers import FCC, ROOT, changed, crystal, molecule, run_deck
 from tests.postscf.test_forces import MESH, SMEARED, TIGHT, check_derivatives, pair, same_waves  # noqa: F401
 
 
@@ -125,3 +128,14 @@ def test_a_run_on_ranks_restarts_starts_another_and_writes_all_electrons(tmp_pat
     assert (
         run_deck(tmp_path / "moved", moved, "--start", tmp_path / "out")["inner_iterations"] < first["inner_iterations"]
     )
+
+
+STORED = zincblende("Al", "P", 10.3, 3.0, scf={"tolerance": 1e-10})
+
+
+def test_a_stored_checkpoint_keeps_the_matrices_on_the_atoms(tmp_path):
+    """The file is from a converged run of this deck. Never write it again."""
+    shutil.copy(ROOT / "tests/data/format_4/paw.h5", tmp_path / "checkpoint.h5")
+    again = run(STORED, tmp_path, restart=True)
+    assert again["restarted_from"] and again["inner_iterations"] <= 2
+    assert again["energies_ha"]["total"] == pytest.approx(total(ground_state(STORED)), abs=1e-8)
