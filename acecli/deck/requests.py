@@ -7,7 +7,7 @@ from typing import Any
 from acecli.deck import geometry
 from acecli.deck.draft import Draft
 from acecli.deck.geometry import Listing
-from acecli.model.requests import BandSettings, OutputSettings, RelaxSettings
+from acecli.model.requests import JUMP, BandSettings, OutputSettings, RelaxSettings
 from acecli.model.structure import Structure
 from acecli.postscf.path import special_points
 from acecli.units import GPA_PER_AU
@@ -93,7 +93,7 @@ def _held_axes(draft: Draft, listing: Listing) -> dict[int, str]:
 def build_bands(draft: Draft, structure: Structure) -> BandSettings:
     path = draft["bands.path"]
     points = draft["bands.points"]
-    corners = path or ()
+    corners = [point for point in path or () if point != JUMP]
     heights = {label: abs(k3) for label, _, _, k3 in corners if k3} if not isinstance(path, str) else {}
     if isinstance(path, str):
         corners = re.findall(r"[A-Z][0-9]?", path)

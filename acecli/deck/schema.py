@@ -328,7 +328,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "path": Key(
             v.BAND_PATH,
             'The corners of the path: ASE\'s letters, as in `"GXWKGL,UX"`, where a comma is a jump, or labelled points '
-            "in reciprocal-lattice coordinates.",
+            'in reciprocal-lattice coordinates, among which `","` is a jump.',
             otherwise="the lattice's standard path",
         ),
         "points": Key(

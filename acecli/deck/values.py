@@ -12,6 +12,7 @@ from unicodedata import normalize
 
 from acecli.atoms.elements import SYMBOLS
 from acecli.deck import limits
+from acecli.model.requests import JUMP
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
 
 
@@ -291,10 +292,19 @@ def _band_path(value: Any) -> Any:
         if len(letters) > 1000 or not all(re.fullmatch(r"(?:[A-Z][0-9]?){2,}", piece) for piece in pieces):
             raise BadValue(f'{show(value)} is not a path such as "GXWKGL,UX"; each part needs two points or more')
         return letters
-    points = _labelled_rows(value, "point", '["label", k1, k2, k3]', one_line, limits.PATH_POINTS)
-    if all(math.dist(point[1:], points[0][1:]) < 1e-9 for point in points):
-        raise BadValue("a path needs at least two different points")
-    return points
+    parts: list[list[Any]] = [[]]
+    for row in to_list(value, 'a list of ["label", k1, k2, k3]'):
+        if isinstance(row, str) and row == JUMP:
+            parts.append([])
+        else:
+            parts[-1].append(row)
+    path: list[Any] = []
+    for part in parts:
+        points = _labelled_rows(part, "point", '["label", k1, k2, k3]', one_line, limits.PATH_POINTS)
+        if all(math.dist(point[1:], points[0][1:]) < 1e-9 for point in points):
+            raise BadValue("a path needs at least two different points" + ", on each side of a jump" * (len(parts) > 1))
+        path += [JUMP, *points]
+    return tuple(path[1:])
 
 
 BOOLEAN = Kind("`true` or `false`", _boolean)

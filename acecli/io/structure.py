@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -49,7 +50,8 @@ class StructureFile:
         return next((name for name, boundary in BOUNDARIES.items() if boundary.periodic == self.pbc), None)
 
 
-def read_structure(path: Path) -> StructureFile:
+def read_structure(path: Path, elements: Sequence[str] = ()) -> StructureFile:
+    """`elements` serve a POSCAR that has no line of its own for them."""
     from acecli.io import structure_formats as formats
 
     data = read_bytes(path)
@@ -58,7 +60,7 @@ def read_structure(path: Path) -> StructureFile:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         try:
-            atoms = formats.parse(path, text, MAX_ATOMS)
+            atoms = formats.parse(path, text, MAX_ATOMS, elements)
             atoms.info.update(stated_in(text, path.suffix.lower()))
             file = describe(atoms)
             if not (atoms.cell.any() or formats.is_binary(path) or re.search(r'(?i)\bpbc *= *"', text)):

@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from warnings import warn
@@ -32,8 +33,8 @@ def tidy(text: str) -> str:
     return re.sub(r"(?m)^ *```\w* *$\n?", "", text)
 
 
-def parse(path: Path, text: str, most_atoms: int) -> Atoms:
-    """`text` is the file's, tidied."""
+def parse(path: Path, text: str, most_atoms: int, elements: Sequence[str] = ()) -> Atoms:
+    """`text` is the file's, tidied. `elements` serve a POSCAR that has no line of its own for them."""
     if is_binary(path):
         return _read_with_ase(path.absolute())
     if not text.strip():
@@ -50,7 +51,7 @@ def parse(path: Path, text: str, most_atoms: int) -> Atoms:
         or re.search("poscar|contcar", name)
         or any(re.fullmatch(r"(?i) *(direct|cartesian) *", line) for line in head[6:])
     ):
-        return _read_poscar(text, most_atoms)
+        return _read_poscar(text, most_atoms, elements)
     if suffix in ("", ".txt") and head[0].strip().isdigit():
         return _read_xyz(text, most_atoms)
     if suffix == ".pdb":  # ASE passes over a record that is indented or in lower case, and its atom would be lost.
@@ -186,7 +187,7 @@ def _plain_xyz_row(row: str) -> str:
     return " ".join([symbol, *numbers[:3]])
 
 
-def _title_and_rest(poscar: str) -> tuple[str, list[str]]:
+def title_and_rest(poscar: str) -> tuple[str, list[str]]:
     """A POSCAR has one line above its scale and lattice vectors. People add more, or leave it out."""
     lines = poscar.split("\n")
     rest = [re.sub(r"[!#].*", "", line).strip() for line in lines]
@@ -197,13 +198,13 @@ def _title_and_rest(poscar: str) -> tuple[str, list[str]]:
     return next((line for line in reversed(lines[:scale]) if line.strip()), ""), rest[scale:]
 
 
-def _read_poscar(text: str, most_atoms: int) -> Atoms:
-    title, rest = _title_and_rest(text)
+def _read_poscar(text: str, most_atoms: int, elements: Sequence[str]) -> Atoms:
+    title, rest = title_and_rest(text)
     lines = [line for line in rest if line]
     if len(lines) < 7:
         raise InputError("it is too short for a POSCAR.")
     if lines[4][0].isdigit():  # VASP 4 has no line of elements; by custom the title names them.
-        words = title.split()[: len(lines[4].split())]
+        words = (list(elements) or title.split())[: len(lines[4].split())]
         if len(words) < len(lines[4].split()) or not all(word.capitalize() in atomic_numbers for word in words):
             raise InputError("it does not name its elements; add their symbols on a line above the counts.")
         lines.insert(4, " ".join(words))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 PathPoint = tuple[str, float, float, float]  # A point has a label and reciprocal-lattice coordinates.
+JUMP = ","  # Between two points of a path, it says that no line joins them.
 
 
 @dataclass(frozen=True)
@@ -32,5 +33,5 @@ class RelaxSettings:
 
 @dataclass(frozen=True)
 class BandSettings:
-    path: str | tuple[PathPoint, ...] | None = None  # A text has ASE's letters, and None is the standard path.
+    path: str | tuple[PathPoint | str, ...] | None = None  # A text has ASE's letters, and None is the standard path.
     points: int = 80

@@ -8,7 +8,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.errors import InputError
 from acecli.model.bravais import idealised
-from acecli.model.requests import BandSettings
+from acecli.model.requests import JUMP, BandSettings
 from acecli.model.structure import Structure
 from acecli.model.vacuum import upright_cell, vacuum_axes
 from acecli.units import ANGSTROM_PER_BOHR
@@ -73,7 +73,8 @@ def lattice_name(structure: Structure) -> str:
 def _corners(structure: Structure, settings: BandSettings) -> list[list[Corner]]:
     """The labelled points of each unbroken piece."""
     if isinstance(settings.path, tuple):
-        return [[(point[0], np.array(point[1:], float)) for point in settings.path]]
+        parts = itertools.groupby(settings.path, key=lambda point: point == JUMP)
+        return [[(point[0], np.array(point[1:], float)) for point in part] for jump, part in parts if not jump]
     from ase.dft.kpoints import parse_path_string
 
     vacuum = vacuum_axes(structure.cell, structure.positions)

@@ -1,5 +1,5 @@
 """Inputs of Quantum ESPRESSO's pw.x, turned into decks."""
 
-from acecli.deck.pwx.convert import Conversion, convert
+from acecli.deck.pwx.convert import convert
 
-__all__ = ["Conversion", "convert"]
+__all__ = ["convert"]

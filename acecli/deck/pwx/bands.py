@@ -9,14 +9,13 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.deck import limits
-from acecli.deck.pwx import cards, fortran
+from acecli.deck.foreign import fortran
+from acecli.deck.foreign.kpoints import path_through, special_points
+from acecli.deck.pwx import cards
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.reader import PwInput
-from acecli.deck.pwx.symmetry import lattice_rotations
-from acecli.units import ANGSTROM_PER_BOHR
 
 CARD = "ADDITIONAL_K_POINTS"
-_SAME_POINT = 1e-3  # Reciprocal-lattice coordinates this close are equal, as people write 1/3 as 0.333.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +29,9 @@ def read_extra_points(pw: PwInput, crystal: Crystal, weightless: Array) -> Extra
     points = np.vstack([weightless, _additional(pw, crystal)]) if CARD in pw.cards else weightless
     if not len(points):
         return ExtraPoints(points)
-    corners = _corners(points)
-    if len(corners) == 1:  # A path needs a second point.
-        corners = np.array([np.zeros(3) if np.abs(corners).max() > _SAME_POINT else [0.5, 0, 0], corners[0]])
-    labels = _labels(corners, crystal.cell)
-    pw.notes.append(
-        f"The k-points of no weight become a [bands] path through {', '.join(labels[:12])}"
-        f"{', ...' * (len(labels) > 12)}. Its points are spread evenly, and it has no jumps, so the points between "
-        "the corners may not be pw.x's."
-    )
-    path = [[label, *k] for label, k in zip(labels, (corners.round(10) + 0.0).tolist(), strict=True)]
-    return ExtraPoints(points, {"path": path, "points": max(len(points), len(path))})
+    table, note = path_through(points, crystal.cell)
+    pw.notes.append(note)
+    return ExtraPoints(points, table)
 
 
 def _additional(pw: PwInput, crystal: Crystal) -> Array:
@@ -72,45 +63,8 @@ def _additional(pw: PwInput, crystal: Crystal) -> Array:
 
 def _named_point(pw: PwInput, line: int, label: str, cell: Array) -> Array:
     """pw.x and ASE both follow Setyawan and Curtarolo's names. pw.x writes Γ as gG."""
-    known = _special_points(cell)
+    known = special_points(cell)
     name = re.sub("^GG$", "G", label.upper())
     if name not in known:
         raise pw.refuse(CARD, f"{label[:20]} is not one of {', '.join(sorted(known))}; give its coordinates", line)
     return known[name]
-
-
-def _special_points(cell: Array) -> dict[str, Array]:
-    from ase.cell import Cell
-
-    try:
-        return dict(Cell(cell * ANGSTROM_PER_BOHR).bandpath(npoints=0).special_points)
-    except (RuntimeError, ValueError, AssertionError):  # ASE does not recognise the lattice.
-        return {"G": np.zeros(3)}
-
-
-def _corners(points: Array) -> Array:
-    """The ends of the straight stretches in a list of points."""
-    points = points[np.r_[True, np.abs(np.diff(points, axis=0)).max(axis=1) > 1e-9]]
-    corners = [0]
-    for index in range(1, len(points) - 1):
-        behind = points[index] - points[corners[-1]]
-        ahead = points[index + 1] - points[index]
-        aside = ahead - behind * (ahead @ behind) / (behind @ behind)
-        if ahead @ behind <= 0 or np.linalg.norm(aside) > min(_SAME_POINT, 0.1 * float(np.linalg.norm(ahead))):
-            corners.append(index)
-    return points[sorted({*corners, len(points) - 1})]
-
-
-def _labels(corners: Array, cell: Array) -> list[str]:
-    """The standard letter of each corner that has one, and k1, k2, ... for the others."""
-    rotations = lattice_rotations(cell)
-    stars = {name: point @ rotations for name, point in _special_points(cell).items()}
-
-    def label(number: int, corner: Array) -> str:
-        for wrap in (0, 1):  # K and U of fcc differ by a reciprocal lattice vector, so the first zone is tried first.
-            for name, star in stars.items():
-                if (np.abs(star - corner - wrap * np.rint(star - corner)).max(axis=1) < _SAME_POINT).any():
-                    return name
-        return f"k{number}"
-
-    return [label(number, corner) for number, corner in enumerate(corners, 1)]

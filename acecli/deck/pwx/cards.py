@@ -10,7 +10,8 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.atoms.elements import ATOMIC_NUMBERS, SYMBOLS
 from acecli.deck import limits
-from acecli.deck.pwx import fortran, spacegroup
+from acecli.deck.foreign import fortran
+from acecli.deck.pwx import spacegroup
 from acecli.deck.pwx.cell import read_alat, read_cell
 from acecli.deck.pwx.reader import PwInput
 from acecli.deck.pwx.substitution import UnreadFile, examine

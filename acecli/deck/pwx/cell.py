@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.deck.pwx import fortran
+from acecli.deck.foreign import fortran
 from acecli.deck.pwx.reader import PwInput
 from acecli.units import ANGSTROM_PER_BOHR
 

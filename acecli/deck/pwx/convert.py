@@ -4,20 +4,18 @@ A deck that leaves out its boundary, charge, mesh, smearing or spin gets a guess
 """
 
 import math
-import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from acecli.arrays import Array
-from acecli.deck import limits, plausibility, schema
+from acecli.deck import limits, plausibility
 from acecli.deck.draft import Undecidable
-from acecli.deck.loader import load
-from acecli.deck.pwx import cards, electrons, fortran, keywords
+from acecli.deck.foreign import fortran
+from acecli.deck.foreign.conversion import TIGHTEST, Conversion, Table, check, tidy, without_blanks
+from acecli.deck.pwx import cards, electrons, keywords
 from acecli.deck.pwx.cards import Crystal, SpeciesCard
 from acecli.deck.pwx.exchange import exchange
 from acecli.deck.pwx.functionals import read_functional
@@ -25,14 +23,11 @@ from acecli.deck.pwx.mesh import Mesh, read_mesh
 from acecli.deck.pwx.reader import PwInput
 from acecli.deck.pwx.relax import relaxation
 from acecli.deck.values import one_line
-from acecli.deck.writer import dumps
 from acecli.errors import InputError
 from acecli.io.pseudo.families import JTH
 from acecli.io.text import read_text
 from acecli.units import ANGSTROM_PER_BOHR
 
-Table = dict[str, Any]
-_TIGHTEST = 1e-10  # This is in Ha per atom. Users of pw.x often set conv_thr far below what they mean to reach.
 _BOUNDARIES = {"none": "periodic", "2d": "slab"} | dict.fromkeys(("martyna-tuckerman", "m-t", "mt"), "isolated")
 # Each key comes from these keywords. A comment in the deck names them, and so does the message if the key is refused.
 _ORIGINS = {
@@ -73,19 +68,6 @@ _ORIGINS = {
     "relax.fixed": "if_pos",
     "bands.path": "ADDITIONAL_K_POINTS, or K_POINTS of no weight",
 }
-
-
-@dataclass(frozen=True)
-class Conversion:
-    deck: dict[str, Any]
-    source: str
-    notes: list[str] = field(default_factory=list)
-
-    def text(self) -> str:
-        paragraphs = [f"Converted from the pw.x input {self.source}.", *self.notes]
-        lines = [line for note in paragraphs for line in textwrap.wrap(one_line(note), 110, break_long_words=False)]
-        origins = _ORIGINS | ({"basis.ecut": ""} if self.deck["basis"]["ecut"] == "normal" else {})
-        return "".join(f"# {line}\n" for line in lines) + "\n" + dumps(self.deck, origins)
 
 
 def convert(path: str | PathLike[str]) -> Conversion:
@@ -130,9 +112,10 @@ def convert(path: str | PathLike[str]) -> Conversion:
         deck["pseudopotentials"] = {"family": JTH.name}
         deck["exchange"].pop("ecut", None)
         pw.notes.insert(0, _note_on_family(species))
-    deck = _without_blanks(deck)
+    deck = without_blanks(deck)
     found = JTH.is_installed() if family else all(kind.valence for kind in species)
-    return Conversion(deck, path.name, pw.notes + _check(deck, found))
+    origins = _ORIGINS | ({"basis.ecut": ""} if family else {})
+    return Conversion(deck, f"the pw.x input {path.name}", pw.notes + check(deck, _ORIGINS, found), origins)
 
 
 def _note_on_family(species: list[SpeciesCard]) -> str:
@@ -145,27 +128,6 @@ def _note_on_family(species: list[SpeciesCard]) -> str:
         'forces and stress. ecutwfc, ecutrho, ecutfock and nr1, nr2, nr3 give way to ecut = "normal".'
         f"{install}"
     )
-
-
-def _without_blanks(table: Table) -> Table:
-    pruned = {key: _without_blanks(x) if isinstance(x, dict) else x for key, x in table.items()}
-    return {key: x for key, x in pruned.items() if x not in (None, {})}
-
-
-def _check(deck: Table, files_found: bool) -> list[str]:
-    """Load the deck, and word its faults in pw.x's terms."""
-    try:
-        return list(load(deck).warnings)
-    except InputError as error:
-        faults = [(fault.partition(":")[0], fault) for fault in error.problems]
-    problems = [
-        f"{_ORIGINS[key]}: in the deck, {fault}" if key in _ORIGINS else f"In the deck, {fault}"
-        for key, fault in faults
-        if files_found or key in schema.KEYS
-    ]
-    if problems:
-        raise InputError(*problems)
-    return []
 
 
 def _calculation(pw: PwInput) -> str:
@@ -203,20 +165,16 @@ def _boundary(pw: PwInput, calculation: str, crystal: Crystal, mesh: Mesh) -> st
     return "periodic"
 
 
-def _tidy(numbers: Array) -> Any:
-    return (numbers.round(12) + 0.0).tolist()
-
-
 def _structure(pw: PwInput, crystal: Crystal, species: list[SpeciesCard], boundary: str) -> Table:
     in_angstrom = crystal.unit == "angstrom" or "a" in pw.words
     if crystal.unit.startswith("crystal") and "CELL_PARAMETERS" in pw.cards:
         in_angstrom |= pw.cards["CELL_PARAMETERS"].option == "angstrom"
     scale = ANGSTROM_PER_BOHR if in_angstrom else 1.0
     fractional = crystal.unit.startswith("crystal")
-    rows = _tidy(crystal.positions @ np.linalg.inv(crystal.cell) if fractional else crystal.positions * scale)
+    rows = tidy(crystal.positions @ np.linalg.inv(crystal.cell) if fractional else crystal.positions * scale)
     return {
         "units": "angstrom" if in_angstrom else "bohr",
-        "cell": _tidy(crystal.cell * scale),
+        "cell": tidy(crystal.cell * scale),
         "coordinates": "fractional" if fractional else None,
         "atoms": [[species[kind].symbol, *row] for kind, row in zip(crystal.kinds, rows, strict=True)],
         "charge": pw.get("tot_charge", fortran.real, 0.0),
@@ -252,11 +210,11 @@ def _cutoff_and_grid(pw: PwInput) -> Table:
 
 def _scf(pw: PwInput, crystal: Crystal) -> Table:
     tolerance = pw.get("conv_thr", fortran.real, 1e-6) / 2 / len(crystal.kinds)
-    if tolerance < _TIGHTEST:
-        pw.notes.append(f"conv_thr comes to {tolerance:.1e} Ha per atom; the deck stops at {_TIGHTEST:g}.")
+    if tolerance < TIGHTEST:
+        pw.notes.append(f"conv_thr comes to {tolerance:.1e} Ha per atom; the deck stops at {TIGHTEST:g}.")
     seconds = pw.get("max_seconds", fortran.real)
     return {
-        "tolerance": f"{max(tolerance, _TIGHTEST):.3g} Ha",
+        "tolerance": f"{max(tolerance, TIGHTEST):.3g} Ha",
         "max_inner": pw.get("electron_maxstep", fortran.integer),
         "mixing": pw.get("mixing_beta", fortran.real),
         "walltime": None if seconds is None else f"{seconds:.12g} s",

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from acecli.deck.pwx import fortran
+from acecli.deck.foreign import fortran
 from acecli.deck.pwx.cards import Crystal, SpeciesCard, takes_family
 from acecli.deck.pwx.reader import PwInput
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.deck.pwx import fortran, symmetry
+from acecli.deck.foreign import fortran
+from acecli.deck.foreign.kpoints import lattice_rotations
+from acecli.deck.pwx import symmetry
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.mesh import Mesh
 from acecli.deck.pwx.reader import PwInput
@@ -113,7 +115,7 @@ def _has_one_irreducible_point(pw: PwInput, crystal: Crystal, mesh: Mesh) -> boo
     symmetric = not pw.get("nosym", fortran.logical, False)
     if not symmetric and pw.peek("noinv", fortran.logical, False):
         return mesh.sizes == [1, 1, 1]
-    sampled = mesh.points @ symmetry.lattice_rotations(crystal.cell) if symmetric else mesh.points
+    sampled = mesh.points @ lattice_rotations(crystal.cell) if symmetric else mesh.points
     return _names(sampled) <= _names(mesh.points[0] @ symmetry.rotations_found(pw, crystal))
 
 

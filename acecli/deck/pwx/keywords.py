@@ -1,6 +1,6 @@
 """What becomes of the keywords that a deck has no counterpart for. Any not listed here is an error."""
 
-from acecli.deck.pwx import fortran
+from acecli.deck.foreign import fortran
 from acecli.deck.pwx.reader import PwInput
 from acecli.deck.values import BadValue, nearest
 

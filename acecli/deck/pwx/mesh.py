@@ -1,23 +1,19 @@
 """The K_POINTS card. pw.x lets each point stand for its star under the rotations of the bare lattice."""
 
-import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from acecli.arrays import Array
 from acecli.deck import limits
-from acecli.deck.pwx import cards, fortran, symmetry
+from acecli.deck.foreign import fortran
+from acecli.deck.foreign.kpoints import Grid, lattice_rotations, listed_mesh, on_mesh
+from acecli.deck.pwx import cards
 from acecli.deck.pwx.bands import ExtraPoints, read_extra_points
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.reader import PwInput
 from acecli.model.kmesh import preserves
-
-Grid = tuple[list[int], list[float]]  # A mesh has a size along each axis, and a shift in steps.
-_LARGEST_LISTED = 16  # A mesh is recognised from a list if it has at most this many points along each axis.
-_LONGEST_LIST = 5000  # This is a little more than the number of points in that mesh.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +27,12 @@ class Mesh:
         return (np.indices(self.sizes).reshape(3, -1).T + np.array(self.shifts)) / self.sizes
 
     def holds(self, points: Array) -> Array:
-        return np.asarray(_on_mesh(points, np.array(self.sizes), np.array(self.shifts)).all(axis=1))
+        return np.asarray(on_mesh(points, np.array(self.sizes), np.array(self.shifts)).all(axis=1))
 
 
 def read_mesh(pw: PwInput, crystal: Crystal) -> Mesh:
     symmetric = not pw.get("nosym", fortran.logical, False)
-    rotations = symmetry.lattice_rotations(crystal.cell) if symmetric else np.array([np.eye(3), -np.eye(3)])
+    rotations = lattice_rotations(crystal.cell) if symmetric else np.array([np.eye(3), -np.eye(3)])
     (sizes, shifts), weightless = _read(pw, crystal, rotations)
     if math.prod(sizes) > limits.KPOINTS:
         raise pw.refuse("K_POINTS", f"makes more than the limit of {limits.KPOINTS} k-points")
@@ -69,36 +65,6 @@ def _read(pw: PwInput, crystal: Crystal, rotations: Array) -> tuple[Grid, Array]
     if card.option not in ("", "tpiba", "crystal"):
         raise pw.refuse(name, f"{card.option[:20]} cannot be carried over; {advice}")
     points, weights = cards.listed_kpoints(pw, name, crystal)
-    weighty = weights > 1e-5 * weights.max()  # A path is often given a token weight, such as 1e-7.
-    if weights.min() >= 0 and 0 < weighty.sum() <= _LONGEST_LIST:
-        for group in (np.eye(3)[None], rotations):
-            if grid := _mesh_behind(points[weighty], weights[weighty] / weights[weighty].sum(), group):
-                return grid, points[~weighty]
+    if found := listed_mesh(points, weights, [rotations]):
+        return found
     raise pw.refuse(name, f"these points and weights are not those of a mesh; {advice}")
-
-
-def _mesh_behind(points: Array, weights: Array, rotations: Array) -> Grid | None:
-    """The mesh that the rotations reduce to these points and weights, if there is one."""
-    stars = np.einsum("ka,rab->krb", points, rotations)
-    steps = [(size, shift) for size in range(1, _LARGEST_LISTED + 1) for shift in (0.0, 0.5)]
-    on_axis = [{step: _on_mesh(stars[..., axis], *step) for step in steps} for axis in range(3)]
-    options = [[step for step, on in axis.items() if on.any(axis=1).all()] for axis in on_axis]
-    # Several meshes can have the same stars; the most even one is what was meant.
-    for first, second, third in sorted(itertools.product(*options), key=lambda steps: len(set(steps))):
-        sizes, shifts = np.transpose([first, second, third])
-        counts = weights * sizes.prod()
-        if not 0.9 < counts.min() <= counts.max() < len(rotations) + 0.1:
-            continue
-        on = on_axis[0][first] & on_axis[1][second] & on_axis[2][third]
-        labels = (np.rint(stars * sizes - shifts) % sizes) @ [1, sizes[0], sizes[0] * sizes[1]]
-        members = [set(row[mask]) for row, mask in zip(labels, on, strict=True)]
-        if (
-            np.allclose([len(star) for star in members], counts, rtol=2e-3)
-            and len(set().union(*members)) == sizes.prod()
-        ):
-            return sizes.astype(int).tolist(), shifts.tolist()
-    return None
-
-
-def _on_mesh(coordinates: Array, size: Any, shift: Any) -> Array:
-    return np.abs((coordinates * size - shift + 0.5) % 1.0 - 0.5) < 2e-3

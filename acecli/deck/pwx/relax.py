@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from acecli.deck.pwx import fortran, symmetry
+from acecli.deck.foreign import fortran
+from acecli.deck.foreign.kpoints import lattice_rotations
+from acecli.deck.pwx import symmetry
 from acecli.deck.pwx.cards import Crystal
 from acecli.deck.pwx.reader import PwInput
 
@@ -36,7 +38,7 @@ def _cell_freedom(pw: PwInput, crystal: Crystal) -> bool | str:
     freedom = typed.removeprefix("ibrav").removeprefix("+") or "all"
     if typed.startswith("ibrav"):
         # The stress has the crystal's symmetry. If that is all of the lattice's, the lattice keeps its kind unaided.
-        lattice = symmetry.lattice_rotations(crystal.cell)
+        lattice = lattice_rotations(crystal.cell)
         if freedom == "all" and abs(pw.get("ibrav", fortran.integer, 0)) in (1, 2, 3):
             return "volume"
         if len(symmetry.crystal_rotations(crystal)) < len(lattice):

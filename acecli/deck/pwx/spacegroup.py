@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.deck.pwx import fortran
+from acecli.deck.foreign import fortran
 from acecli.deck.pwx.cell import conventional_cell, read_cell
 from acecli.deck.pwx.reader import PwInput
 from acecli.model import space_groups

@@ -25,6 +25,7 @@ from acecli.deck.electrons import FAMILY
 from acecli.deck.loader import Deck, load
 from acecli.deck.starter import cell, spin_orbit, theory
 from acecli.deck.values import one_line
+from acecli.deck.vasp.magmom import with_moments_beside
 from acecli.deck.writer import comment_lines, dumps
 from acecli.errors import InputError
 from acecli.io.pseudo.families import INSTALLABLE
@@ -89,7 +90,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _examine(path: Path, primitive: bool) -> _Subject:
-    file = read_structure(path)
+    file = with_moments_beside(path, read_structure(path))
     with _naming(path):
         file = cell.primitive_file(file) if primitive else file
         choices = cell.as_given(file)

@@ -1,4 +1,4 @@
-"""Values as pw.x reads them: Fortran's numbers and logicals, and arithmetic such as 1/3."""
+"""Fortran's numbers and logicals, and the arithmetic that pw.x allows, such as 1/3."""
 
 import ast
 import operator

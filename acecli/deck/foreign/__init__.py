@@ -1,0 +1,1 @@
+"""What the converters of other programs' inputs share."""

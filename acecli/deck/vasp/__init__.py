@@ -1,0 +1,1 @@
+"""Inputs of VASP, turned into decks. docs/from-vasp.md says what becomes of each tag."""
