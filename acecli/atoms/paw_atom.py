@@ -6,6 +6,7 @@ spherical waves in a large ball, so it also shows what a cutoff of the plane wav
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import eigh
@@ -14,8 +15,11 @@ from scipy.special import spherical_jn
 from acecli.arrays import Array
 from acecli.atoms.paw import Y00, PawData
 from acecli.atoms.radial_mesh import RadialFunctions, RadialMesh
-from acecli.xc.functional import Functional
+from acecli.xc.functional import Functional, resolve_functional
 
+HIGHEST_CUTOFF = 100.0  # The spherical waves have up to so many Ha.
+_LOWEST_CUTOFF = 3.0
+_FLOORS = (-1.0, -2.0, -4.0, -8.0, -16.0)  # One of these energies, in Ha, lies a little below the lowest level.
 _BALL = 20.0  # The ball has this radius in bohr.
 _STEP = 0.02  # The spherical waves are integrated in steps of so many bohr.
 _RIPPLES = 5.0  # The ripples of a core that is cut off are followed out to so many bohr.
@@ -38,16 +42,23 @@ class SphericalWaves:
     hamiltonian: Array
     overlap: Array
 
-    def levels(self, floor: float, ecut: float = math.inf) -> Array:
-        """The levels within a cutoff, from the lowest up.
+    @cached_property
+    def _floor(self) -> float:
+        """An energy a little below every level."""
+        for floor in _FLOORS:
+            if np.linalg.eigvalsh(self.hamiltonian - floor * self.overlap)[0] > 0:
+                return floor
+        raise np.linalg.LinAlgError("The levels of the atom have no lower bound.")
+
+    def levels(self, count: int | None = None) -> Array:
+        """The levels in the first `count` waves, from the lowest up.
 
         S may be singular or slightly negative along some short wave. So this solves for 1/(ε − floor), where such a
-        wave comes last. The floor is a little below every level, and a level below it raises `LinAlgError`.
+        wave comes last.
         """
-        kept = slice(int(np.searchsorted(self.kinetic, ecut)))
-        overlap = self.overlap[kept, kept]
-        inverses = eigh(overlap, self.hamiltonian[kept, kept] - floor * overlap, eigvals_only=True)
-        return floor + 1 / inverses[inverses > 0][::-1]
+        overlap = self.overlap[:count, :count]
+        inverses = eigh(overlap, self.hamiltonian[:count, :count] - self._floor * overlap, eigvals_only=True)
+        return self._floor + 1 / inverses[inverses > 0][::-1]
 
 
 class FreeAtom:
@@ -75,11 +86,11 @@ class FreeAtom:
             - _one_centre_xc(data, functional, data.smooth_waves, data.smooth_core)
         )
 
-    def waves(self, l: int, ecut: float) -> SphericalWaves:
+    def waves(self, l: int) -> SphericalWaves:
         data = self._data
         r = self._r
         weights = _STEP * r**2
-        q = _bessel_roots(l, math.sqrt(2 * ecut) * _BALL)[:, None] / _BALL
+        q = _bessel_roots(l, math.sqrt(2 * HIGHEST_CUTOFF) * _BALL)[:, None] / _BALL
         values = spherical_jn(l, q * r)
         norms = np.sqrt(values**2 @ weights)[:, None]
         values /= norms
@@ -103,6 +114,42 @@ class FreeAtom:
         data = self._data
         ion = data._ion_potential
         return np.where(r < ion.reach, ion(r)[0], -data.valence / r) + data.zero_potential(r)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class CutoffErrors:
+    """What a cutoff of the plane waves costs the free atom, at the fixed potential."""
+
+    cutoffs: Array
+    levels: Array  # This is the largest error of an occupied level.
+    slopes: Array  # This is −∂E/∂ln(ecut).
+
+    def of_levels(self, ecut: float) -> float:
+        return float(np.interp(ecut, self.cutoffs, self.levels))
+
+    def slope(self, ecut: float) -> float:
+        return float(np.interp(ecut, self.cutoffs, self.slopes, right=0.0))
+
+
+@lru_cache(maxsize=32)
+def cutoff_errors(data: PawData, shells: tuple[tuple[int, float], ...]) -> CutoffErrors:
+    """`shells` has the l and the electrons of each occupied shell, from the lowest up.
+
+    The kinetic energy beyond the cutoff, which serves for norm-conserving potentials, is up to ten times this error.
+    """
+    atom = FreeAtom(data, resolve_functional("PBE"))
+    cutoffs = np.arange(_LOWEST_CUTOFF, HIGHEST_CUTOFF, 0.5)
+    errors = np.zeros_like(cutoffs)
+    slopes = np.zeros_like(cutoffs)
+    for l in {l for l, _ in shells}:
+        electrons = [count for own, count in shells if own == l]
+        waves = atom.waves(l)
+        kept = np.flatnonzero(waves.kinetic > _LOWEST_CUTOFF)
+        levels = np.array([waves.levels(last + 1)[: len(electrons)] for last in kept])
+        kinetic = waves.kinetic[kept]
+        errors = np.maximum(errors, np.interp(cutoffs, kinetic, (levels - levels[-1]).max(axis=1)))
+        slopes -= np.interp(cutoffs, kinetic, np.gradient(levels @ electrons, np.log(kinetic)))
+    return CutoffErrors(cutoffs, errors, slopes)
 
 
 def least_density_cutoff(data: PawData, functional: Functional) -> float:

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from acecli.deck.starter import starter_decks
-    from acecli.deck.starter.theory import DOJO_ADVICE
+    from acecli.deck.starter.theory import FAMILY_ADVICE
     from acecli.io.pseudo.families import INSTALLABLE
 
     targets = _targets(args.structures, args.output)
@@ -40,7 +40,7 @@ def main(args: argparse.Namespace) -> int:
     which = "it" if len(targets) == 1 else "them"
     print(f"Wrote {', '.join(map(str, targets))}. Look {which} over, then start {which} with `acecli run`.")
     if not any(family.is_installed() for family in INSTALLABLE.values()):
-        print(DOJO_ADVICE)
+        print(FAMILY_ADVICE)
     return 0
 
 

@@ -6,9 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from acecli.arrays import Array, Shape
-from acecli.atoms.pseudopotential import Pseudopotential, starting_cutoff
+from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.deck import schema
-from acecli.deck.defaults.cutoff import LARGE_PULAY, cutoff_for_stress, expected_pulay_stress
+from acecli.deck.defaults.cutoff import (
+    LARGE_PULAY,
+    cutoff_for_stress,
+    expected_pulay_stress,
+    free_atom_errors,
+    needed_cutoff,
+)
 from acecli.deck.defaults.mesh import lattice_rotations
 from acecli.deck.draft import Draft
 from acecli.io.pseudo import pseudopotential_warnings
@@ -23,6 +29,7 @@ from acecli.xc.functional import resolve_functional
 # The built-in oxygen passes them near 34 Ha. At 19 Ha it is five times over, and water's angle is 4° off.
 LOST_KINETIC_ENERGY = 0.04  # This is in Ha per electron.
 LOST_NORM = 1.5e-3
+LOST_LEVEL = 0.3 / EV_PER_HA  # With PAW it is far too low when a level of the free atom is off by this much.
 
 VERY_WIDE_SMEARING = 0.06  # Ha. Whatever its unit, such a width smears a tenth of a typical valence band.
 
@@ -50,12 +57,12 @@ def _unsuitable_potentials(problem: Problem) -> Iterator[str]:
         yield from pseudopotential_warnings(pseudo, problem.functional, ecut)
     # A potential that suggests a higher cutoff of its own has just said so.
     if starved := [p for p in potentials if (p.suggested_ecut or 0.0) <= ecut and _cuts_an_orbital(p, ecut)]:
-        enough = max(map(starting_cutoff, starved))
+        enough = max(map(needed_cutoff, starved))
+        habit = "" if any(p.paw for p in starved) else "Norm-conserving potentials need more than PAW ones do. "
         yield (
             f"The cutoff, basis.ecut = {ecut:.4g} Ha ({ecut * EV_PER_HA:.0f} eV), is far too low for the "
             f"pseudopotential of {' and '.join(p.symbol for p in starved)}, so bond lengths, energies and levels will "
-            "be wrong. Norm-conserving potentials need more than PAW or ultrasoft ones do. "
-            f"Start from {enough} Ha ({enough * EV_PER_HA:.0f} eV)."
+            f"be wrong. {habit}Start from {enough:g} Ha ({enough * EV_PER_HA:.0f} eV)."
         )
 
 
@@ -80,7 +87,7 @@ def _potentials_without_spin_orbit(problem: Problem) -> Iterator[str]:
         yield (
             f"electrons.spin_orbit adds no coupling on {', '.join(scalar)}, as the pseudopotential has no spin-orbit "
             f"terms.{' The results will be those of a run without the key, at a higher cost.' * whole} "
-            'Set pseudopotentials.family = "dojo-pbe", or name fully relativistic files.'
+            'Set pseudopotentials.family = "jth-pbe" or "dojo-pbe", or name fully relativistic files.'
         )
 
 
@@ -92,6 +99,8 @@ def cutoff_is_low(problem: Problem, ecut: float) -> bool:
 
 def _cuts_an_orbital(pseudo: Pseudopotential, ecut: float) -> bool:
     """An orbital's weight at the wave number q is (q^(l+1) F(q))², and its kinetic energy there is q²/2."""
+    if pseudo.paw:
+        return pseudo.cutoff_hints is None and free_atom_errors(pseudo).of_levels(ecut) > LOST_LEVEL
     q = np.linspace(0.0, 25.0, 501)  # This reaches 312 Ha, where the hardest potentials have little left.
     beyond = q**2 / 2 > ecut
     for orbital in pseudo.orbitals:

@@ -13,7 +13,7 @@ from acecli.deck.draft import Draft, Undecidable
 from acecli.deck.geometry import Listing
 from acecli.errors import InputError
 from acecli.io.pseudo import load_pseudopotential, resolved_choice
-from acecli.io.pseudo.families import DOJO
+from acecli.io.pseudo.families import JTH
 from acecli.model.problem import BasisSettings, ElectronSettings
 from acecli.model.structure import Structure
 
@@ -96,8 +96,8 @@ def check_coupling(draft: Draft, species: Species) -> None:
     if scalar:
         draft.refuse(
             "electrons.spin_orbit",
-            f"would add no coupling on {', '.join(scalar)}, for want of fully relativistic potentials. Run "
-            f'{DOJO.install_command} and set pseudopotentials.family = "{DOJO.name}", or name such files',
+            f"would add no coupling on {', '.join(scalar)}, for want of PAW or fully relativistic potentials. Run "
+            f'{JTH.install_command} and set pseudopotentials.family = "{JTH.name}", or name such files',
         )
 
 

@@ -115,7 +115,7 @@ cannot have `vacuum`, a dielectric tensor, a pressure, `exchange.divergence` or 
 | A space group with two origins, and no list of operations | The file is refused until the symbol ends in `:1` or `:2` |
 
 **Impossible structures.** Two atoms nearer than {plausibility.OVERLAP:g} bohr are refused, periodic images included. So
-is a cell thinner than {plausibility.THINNEST:g} bohr.""",  # noqa: E501
+is a cell thinner than {plausibility.THINNEST:g} bohr, and so are [PAW spheres that overlap too far](paw.md#overlapping-spheres).""",  # noqa: E501
     "basis": """\
 Along each lattice vector a, the default grid has at least 2⌊√(8·`ecut`)·|a|/2π⌋ + 1 points. That number is rounded up
 to the next one with no prime factor above 5. With PAW, `ecut_density` takes the place of 4·`ecut`.

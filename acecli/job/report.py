@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from acecli.atoms.pseudopotential import starting_cutoff
 from acecli.deck import Deck
+from acecli.deck.defaults.cutoff import needed_cutoff
 from acecli.deck.values import SPIN_NAMES
 from acecli.deck.writer import toml_value
 from acecli.exchange.accuracy import EXACT
@@ -110,8 +110,8 @@ def _method(problem: Problem) -> str:
 
 def _cutoff_advice(problem: Problem) -> list[tuple[str, str]]:
     """An SCF converges just as readily in a basis that is far too small, so the log says when it may be."""
-    needs = {symbol: starting_cutoff(pseudo) for symbol, pseudo in problem.pseudopotentials.items()}
-    short = ", ".join(f"{symbol} {ecut} Ha" for symbol, ecut in needs.items() if ecut > problem.basis.ecut)
+    needs = {symbol: needed_cutoff(pseudo) for symbol, pseudo in problem.pseudopotentials.items()}
+    short = ", ".join(f"{symbol} {ecut:g} Ha" for symbol, ecut in needs.items() if ecut > problem.basis.ecut)
     return [("", f"below what the free atoms suggest ({short}): check the result against a higher ecut")] * bool(short)
 
 

@@ -145,7 +145,7 @@ def test_a_refusal_names_the_choice_behind_it():
         load(short(Atoms("He"), structure={"vacuum": 4}, basis={"kpoints": 2}))
     with pytest.raises(InputError, match=r"cannot go with a magnet.*spin = false"):
         load(short(IRON, pseudopotentials={"family": "gth-pbe"}, electrons={"spin_orbit": True}))
-    with pytest.raises(InputError, match=r"no coupling on Pb, Te.*acecli pseudos install dojo-pbe"):
+    with pytest.raises(InputError, match=r"no coupling on Pb, Te.*acecli pseudos install jth-pbe"):
         load(short(rock_salt("PbTe", 6.46)), ["electrons.spin_orbit=true"])
 
 

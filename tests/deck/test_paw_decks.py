@@ -4,11 +4,15 @@ import re
 
 import numpy as np
 import pytest
+from ase import Atoms
 
+from acecli.calculator import ACE
 from acecli.deck import load
+from acecli.deck.defaults.cutoff import expected_pulay_stress
 from acecli.errors import InputError
 from acecli.postscf.forces import Derivatives
 from acecli.postscf.moments import magnetic_moments
+from acecli.units import GPA_PER_AU
 from tests import paw_files
 from tests.engine import ground_state, levels_ev, total
 from tests.helpers import FCC, changed, crystal, molecule, run_deck, si2, water
@@ -92,3 +96,52 @@ def test_a_folder_of_gpaw_gives_the_default_data_set_of_the_functional():
     assert description("PBE").startswith("Si.PBE.gz, PAW, 4 valence electrons, PBE")
     assert description("LDA").startswith("Si.LDA.gz")
     assert description("PBE", Si="Si.RPBE.gz").endswith("RPBE")
+
+
+def hydrogen(bond, **tables):
+    """GPAW's spheres of hydrogen have a radius of 0.9 bohr."""
+    deck = molecule(6.0, [["H", 0.3, 0.0, 0.0], ["H", 0.3 - bond, 0.0, 0.0]], 8.0, "PBE")
+    return changed(deck, pseudopotentials=paw_files.table("H"), **tables)
+
+
+def test_spheres_that_overlap_too_far_are_refused_by_name():
+    load(hydrogen(1.3))
+    load(water(pseudopotentials=paw_files.table("O", "H")))
+    with pytest.raises(InputError, match=r"PAW spheres of atoms 1 \(H\) and 2 \(H\) overlap too far.* 0.80 bohr apart"):
+        load(hydrogen(0.8))
+    squeezed = changed(
+        crystal(3.2 * np.array(FCC), [["Ca", 0, 0, 0]], 8.0, "PBE"), pseudopotentials=paw_files.table("Ca")
+    )
+    with pytest.raises(InputError, match=r"atom 1 \(Ca\) and its periodic image"):
+        load(squeezed)
+
+
+def test_the_calculator_refuses_to_move_into_an_overlap():
+    atoms = Atoms("H2", [(0, 0, 0), (0.75, 0, 0)], cell=[3, 3, 3], pbc=True)
+    tables = {name: hydrogen(1.4)[name] for name in ("basis", "electrons", "pseudopotentials")}
+    atoms.calc = ACE(**tables, threads=1)
+    assert atoms.get_potential_energy() < 0
+    atoms.positions[1, 0] = 0.42
+    with pytest.raises(InputError, match="PAW spheres"):
+        atoms.get_potential_energy()
+
+
+@pytest.mark.parametrize("ecut", [12.0, 20.0])
+def test_the_forecast_of_the_pulay_stress_holds_for_paw(ecut):
+    def pressure(cutoff):
+        deck = boron_nitride(cutoff, basis={"kpoints": [2, 2, 2], "kshift": [0.5] * 3})
+        deck["structure"]["atoms"][1][1] = 0.25
+        return -np.trace(Derivatives(ground_state(deck)).stress) / 3 * GPA_PER_AU
+
+    deck = load(boron_nitride(ecut, output={"stress": True}))
+    forecast = expected_pulay_stress(deck.problem.structure, deck.problem.pseudopotentials, ecut)
+    assert forecast == pytest.approx(pressure(35.0) - pressure(ecut), rel=0.35)
+    (warning,) = deck.warnings
+    assert ("far too low" if ecut < 15 else f"roughly {forecast:.0f} GPa") in warning and "Norm-cons" not in warning
+
+
+def test_spinors_take_the_scalar_data_sets_as_they_are():
+    deck = si2(ecut=12.0, pseudopotentials=paw_files.table("Si"))
+    scalar, spinors = (load(changed(deck, electrons={"spin_orbit": coupled})) for coupled in (False, True))
+    assert scalar.problem.pseudopotentials["Si"].fingerprint == spinors.problem.pseudopotentials["Si"].fingerprint
+    assert spinors.problem.electrons.spin_orbit and not spinors.warnings

@@ -111,7 +111,7 @@ def test_potentials_without_spin_orbit_terms_are_named(tmp_path):
     deck = si2(electrons=SPINORS, pseudopotentials={"Si": str(tmp_path / "Si")})
     assert not [warning for warning in load(deck).warnings if "spin_orbit" in warning]
     deck["structure"]["atoms"][1][0] = "Ge"
-    with pytest.raises(InputError, match=r"would add no coupling on Ge,.*acecli pseudos install dojo-pbe"):
+    with pytest.raises(InputError, match=r"would add no coupling on Ge,.*acecli pseudos install jth-pbe"):
         load(deck)
     for named in ("pseudopotentials.family=gth-pbe", "pseudopotentials.Ge=q4"):
         assert any("adds no coupling on Ge," in warning for warning in load(deck, [named]).warnings)

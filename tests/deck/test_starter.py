@@ -22,6 +22,7 @@ from acecli.model.structure import Structure
 from acecli.postscf.path import build_path
 from acecli.units import ANGSTROM_PER_BOHR
 from tests.helpers import acecli
+from tests.paw_files import stand_in_paw_family
 from tests.pseudo_files import STAND_IN_HINTS, stand_in_family
 
 
@@ -202,13 +203,27 @@ def test_the_primitive_cell(start):
 def test_the_family_is_taken_once_it_is_installed(start, tmp_path, monkeypatch):
     deck, text = start(bulk("Si"), "a.cif")
     assert deck.problem.pseudopotentials["Si"].family == "gth-pbe" and not deck.output.stress
-    assert "acecli pseudos install dojo-pbe" in text
+    assert "acecli pseudos install jth-pbe" in text
     stand_in_family(tmp_path, monkeypatch, hints=STAND_IN_HINTS | {"Si": (14, 18, 24)})
     deck, text = start(bulk("Si"), "a.cif")
     assert (deck.problem.pseudopotentials["Si"].family, deck.problem.basis.ecut) == ("dojo-pbe", 18)
     assert deck.output.stress and "install" not in text
     deck, text = start(bulk("SiC", "zincblende", a=4.36))
     assert deck.problem.pseudopotentials["Si"].family == "gth-pbe" and "lacks C" in text
+
+
+def test_paw_comes_first_and_has_a_stress_only_where_its_cutoff_is_enough(start, tmp_path, monkeypatch):
+    stand_in_family(tmp_path, monkeypatch)
+    stand_in_paw_family(tmp_path, monkeypatch, {"Si": (10, 14, 20), "O": (16, 20, 30)})
+    deck, text = start(bulk("Si"))
+    assert (deck.problem.pseudopotentials["Si"].family, deck.problem.basis.ecut) == ("jth-pbe", 14)
+    assert deck.output.stress and "PseudoDojo" not in text
+    deck, text = start(bulk("SiO", "zincblende", a=4.2))
+    assert deck.problem.basis.ecut == 20 and not deck.output.stress and "remove basis.ecut" in text
+    tables = deck.typed | {"basis": {}, "output": {"stress": True}}
+    assert load(tables).problem.basis.ecut > 20 and not load(tables).warnings
+    # What is installed changes no default of a deck.
+    assert load(tables | {"pseudopotentials": {}}).problem.pseudopotentials["Si"].family == "gth-pbe"
 
 
 def test_the_high_cutoff_is_taken_where_the_normal_one_would_spoil_the_stress(start, tmp_path, monkeypatch):
@@ -251,8 +266,8 @@ def test_spin_orbit_coupling_is_on_where_it_moves_the_gap(tmp_path, monkeypatch,
     monkeypatch.setenv("ACECLI_DATA", str(tmp_path))
     (deck,) = started(tmp_path, atoms)
     assert deck["electrons"].get("spin_orbit") is coupled
-    assert deck["pseudopotentials"]["family"].startswith("dojo") == bool(coupled)
-    assert any("acecli pseudos install dojo" in warning for warning in deck["warnings"]) == bool(coupled)
+    assert deck["pseudopotentials"]["family"] == ("jth-pbe" if coupled else "gth-pbe")
+    assert any("acecli pseudos install jth-pbe" in warning for warning in deck["warnings"]) == bool(coupled)
     if coupled:
         assert "3 to 8 times" in starter_deck(tmp_path / "0.extxyz").text.replace("\n# ", " ")
 
@@ -270,7 +285,7 @@ def test_spin_orbit_coupling_is_on_where_it_moves_the_gap(tmp_path, monkeypatch,
     ids=lambda x: x.get_chemical_formula() if isinstance(x, Atoms) else x,
 )
 def test_a_hybrid_gets_whole_semicore_shells(monkeypatch, atoms, family):
-    monkeypatch.setattr(families.Table, "is_installed", lambda table: True)
+    monkeypatch.setattr(families.Table, "is_installed", lambda table: table != families.JTH.scalar)
     hybrid = len(set(atoms.symbols)) > 1 or "Si" in atoms.symbols
     assert theory.choose_family(set(atoms.symbols), hybrid, spin_orbit=False).value == family
 
@@ -374,7 +389,7 @@ def test_through_the_command_line(tmp_path):
     slab.set_constraint(FixAtoms([0]))
     slab.write(tmp_path / "POSCAR")
     done = acecli("init", "POSCAR", cwd=tmp_path, env={"ACECLI_DATA": str(tmp_path)})
-    assert done.returncode == 0 and "acecli pseudos install dojo-pbe" in done.stdout
+    assert done.returncode == 0 and "acecli pseudos install jth-pbe" in done.stdout
     path = tmp_path / "POSCAR.toml"
     edited = path.read_text().replace("# [relax", "[relax").replace("# [bands]\n", "[bands]\n").replace("# fi", "fi")
     path.write_text(edited)

@@ -18,7 +18,7 @@ import numpy as np
 from acecli.deck import schema
 from acecli.deck.choice import Choice, Choices, reasons, tables
 from acecli.deck.defaults import shape, stated_spin
-from acecli.deck.defaults.cutoff import has_hints
+from acecli.deck.defaults.cutoff import LARGE_PULAY, expected_pulay_stress, has_hints, normal_reason
 from acecli.deck.defaults.filling import SMEARING, SPIN
 from acecli.deck.defaults.material import Material, classify
 from acecli.deck.electrons import FAMILY
@@ -28,7 +28,7 @@ from acecli.deck.values import one_line
 from acecli.deck.vasp.magmom import with_moments_beside
 from acecli.deck.writer import comment_lines, dumps
 from acecli.errors import InputError
-from acecli.io.pseudo.families import INSTALLABLE
+from acecli.io.pseudo.families import INSTALLABLE, JTH
 from acecli.io.structure import StructureFile, read_structure
 from acecli.model.problem import Problem
 
@@ -144,7 +144,7 @@ def _cutoff(deck: Deck, level: Choices) -> tuple[float, Choice]:
     """The cutoff for potentials that are not installed, from the index of their table."""
     members = INSTALLABLE[level[FAMILY].value].members(_has_coupling(level))
     normal = max(members[symbol].hints.normal for symbol in deck.problem.pseudopotentials)
-    return normal, Choice("normal", f"{normal:g} Ha, as PseudoDojo's authors advise for these elements.")
+    return normal, Choice("normal", normal_reason(normal, paw=level[FAMILY].value == JTH.name))
 
 
 def _shared_mesh(deck: Deck, decks: Sequence[Deck]) -> Choices:
@@ -181,8 +181,16 @@ def _write(subject: _Subject, deck: Deck, level: Choices, missing: list[str]) ->
 
 
 def _output(deck: Deck) -> Choices:
-    """A stress needs a well converged cutoff, so it is asked for only where the potentials' authors give one."""
-    if has_hints(deck.problem.pseudopotentials) and not any(shape.vacuum(deck.problem.structure)):
+    """A stress needs a well converged cutoff, so it is asked for only where the family's own is good enough."""
+    structure = deck.problem.structure
+    pseudos = deck.problem.pseudopotentials
+    if has_hints(pseudos) and not any(shape.vacuum(structure)):
+        paw = any(pseudo.paw for pseudo in pseudos.values())
+        if paw and expected_pulay_stress(structure, pseudos, deck.problem.basis.ecut) > LARGE_PULAY / 4:
+            reason = (
+                "For a stress or a relaxed cell, remove basis.ecut, and the run takes the higher one that it needs."
+            )
+            return {"output.forces": Choice(True, reason)}
         return {"output.forces": Choice(True), "output.stress": Choice(True)}
     return {"output.forces": Choice(True, "Others are stress, dos, projections and potential.")}
 

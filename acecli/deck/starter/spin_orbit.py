@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from acecli.deck.choice import Choice
 from acecli.deck.defaults.ions import NONMETALS, Ions, open_shell, shell_electrons
 from acecli.deck.defaults.material import Material, MaterialKind
-from acecli.io.pseudo.families import DOJO
+from acecli.io.pseudo.families import JTH
 
 MATTERS = 0.2  # The coupling is switched on where it would move the gap by this many eV.
 WORTH_A_COMMENT = 0.09
@@ -53,12 +53,12 @@ def choose(materials: Sequence[Material], elements: set[str], magnetic: bool) ->
     reason = f"Spin-orbit coupling in {_listed(heavy)} may narrow the gap by about {shift:.1f} eV."
     if magnetic:
         return Choice(False, f"{reason} It cannot go with a magnetisation.")
-    if lacking := sorted(elements - set(DOJO.members(spin_orbit=True))):
-        needs = f"To set true, name fully relativistic files: {DOJO.name} has none for {', '.join(lacking)}."
+    if lacking := sorted(elements - set(JTH.members())):
+        needs = f"To set true, name fully relativistic files: {JTH.name} has none for {', '.join(lacking)}."
         return Choice(False, f"{reason} {needs}")
     if shift >= MATTERS:
         return Choice(True, f"{reason} {_COST} A relaxation seldom needs it.")
-    return Choice(False, f"{reason} Set true to include it, with a family of PseudoDojo. {_COST}")
+    return Choice(False, f"{reason} Set true to include it, with any family but the built-in ones. {_COST}")
 
 
 def _listed(symbols: list[str]) -> str:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from acecli.deck.choice import Choice
 from acecli.deck.defaults.material import Material, MaterialKind
-from acecli.io.pseudo.families import DOJO, DOJO_STRINGENT
+from acecli.io.pseudo.families import DOJO, DOJO_STRINGENT, JTH
 
-DOJO_ADVICE = (
-    f"The built-in GTH potentials often need twice the cutoff of PseudoDojo's. Run {DOJO.install_command}, "
+FAMILY_ADVICE = (
+    f"The built-in GTH potentials often need three times the cutoff of JTH's PAW. Run {JTH.install_command}, "
     "and `acecli init` takes those."
 )
 _S_AND_P = 8  # The stringent table adds this many electrons to a potential whose d shell lacks its s and p.
@@ -26,11 +26,15 @@ def choose_functional(materials: Sequence[Material]) -> Choice:
 
 
 def choose_family(elements: set[str], hybrid: bool, spin_orbit: bool) -> Choice:
-    """PseudoDojo's if it is installed, and in any case for spin-orbit coupling, which the built-in family lacks."""
+    """JTH's if it is installed, and otherwise PseudoDojo's. Spin-orbit coupling needs one, installed or not."""
+    has_dojo = DOJO.is_installed() or DOJO_STRINGENT.is_installed()
+    dojo_serves = has_dojo and elements <= set(DOJO.members(spin_orbit))
+    if elements <= set(JTH.members()) and (JTH.is_installed() or (spin_orbit and not dojo_serves)):
+        return Choice(JTH.name, "JTH's PAW data sets, which need few plane waves and have exchange with the core.")
     if lacking := sorted(elements - set(DOJO.members())):
         return Choice("gth-pbe", f"The built-in potentials, since PseudoDojo's table lacks {', '.join(lacking)}.")
-    if not (spin_orbit or DOJO.is_installed() or DOJO_STRINGENT.is_installed()):
-        return Choice("gth-pbe", DOJO_ADVICE)
+    if not has_dojo:
+        return Choice("gth-pbe", FAMILY_ADVICE)
     standard = DOJO.members()
     stringent = DOJO_STRINGENT.members()
     split = sorted(x for x in elements & set(stringent) if stringent[x].valence == standard[x].valence + _S_AND_P)

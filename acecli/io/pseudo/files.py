@@ -14,7 +14,6 @@ from typing import Protocol
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.errors import InputError
 from acecli.io.pseudo import abinit, cp2k, families, paw_xml, upf
-from acecli.io.pseudo.paw_record import PawRecord
 from acecli.io.pseudo.record import PseudoRecord
 from acecli.io.text import MAX_BYTES, decode, read_bytes
 
@@ -71,21 +70,23 @@ def load(path: Path, symbol: str, family: str, spin_orbit: bool = False) -> Pseu
     text = read_text(path)
     name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in path.name)
     try:
-        record = (
-            _paw_record(text, symbol) if paw_xml.recognises(text) else read_record(text, symbol, family, spin_orbit)
-        )
-        pseudo = record.pseudopotential(name)
+        if paw_xml.recognises(text):
+            pseudo = _paw(text, symbol, name)
+        else:
+            pseudo = read_record(text, symbol, family, spin_orbit).pseudopotential(name)
     except InputError as error:
         raise InputError(f"{path} cannot be used as the pseudopotential of {symbol}: {error}.") from None
     hints = families.hints_for(symbol, pseudo.fingerprint)
     return replace(pseudo, cutoff_hints=hints, suggested_ecut=hints.low) if hints else pseudo
 
 
-def _paw_record(text: str, symbol: str) -> PawRecord:
+@lru_cache(maxsize=16)
+def _paw(text: str, symbol: str, name: str) -> Pseudopotential:
+    """A calculator loads its deck at every step, and a data set keeps the integrals that it has made."""
     record = paw_xml.read(text, symbol)
     if families.hints_for(symbol, record.fingerprint) is None:  # The families' own data sets are known to be sound.
         record.check()
-    return record
+    return record.pseudopotential(name)
 
 
 def read_text(path: Path) -> str:

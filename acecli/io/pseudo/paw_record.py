@@ -23,14 +23,12 @@ LEVEL_ERROR = 0.02  # This is in Ha.
 
 _OTHER_FUNCTIONAL = 0.15  # Levels differ by less than so many Ha between two semilocal functionals.
 _SOLVED_WITH = {name: name for name in ("LDA", "PBE", "PBEsol", "BLYP")} | PBE_VARIANTS
-_GHOST = 0.5  # A level so many Ha below the lowest stated one is not looked for, and counts as damage.
 _ORBITAL_REACH = 20.0  # The free atom's orbitals are followed out to so many bohr.
-_CUTOFF = 100.0  # The free atom is solved with waves of up to so many Ha.
 
 
 @dataclass(frozen=True)
-class State:
-    """One partial wave. A bound one is a state of the free atom."""
+class PartialWave:
+    """What a file states of one partial wave. A bound one is a state of the free atom."""
 
     name: str
     l: int
@@ -44,9 +42,15 @@ class State:
 class PawRecord:
     symbol: str
     written: PawData  # Its partial waves have whatever scale the file gives them.
-    states: Sequence[State]
+    states: Sequence[PartialWave]
     functional: str | None
     fingerprint: str
+
+    @property
+    def _bound(self) -> list[tuple[int, PartialWave]]:
+        """The bound states with their places, by l and then from the lowest up."""
+        bound = [(n, state) for n, state in enumerate(self.states) if state.bound]
+        return sorted(bound, key=lambda pair: (pair[1].l, pair[1].energy))
 
     @cached_property
     def data(self) -> PawData:
@@ -56,7 +60,7 @@ class PawRecord:
         """
         data = self.written
         mesh = RadialMesh(data.waves.reach)
-        bound = [n for n, state in sorted(enumerate(self.states), key=lambda pair: pair[1].energy) if state.bound]
+        bound = [n for n, _ in self._bound]
         between = np.ix_(bound, bound)
         overlap = mesh.matrix(data.waves(mesh.r)[bound], 1.0) * self._same_l[between]
         lower = np.eye(len(self.states))
@@ -71,13 +75,13 @@ class PawRecord:
             core_exchange=None if data.core_exchange is None else mixing @ data.core_exchange @ mixing.T,
         )
 
+    @cached_property
+    def _orthonormalised(self) -> PawData:
+        return self.data.orthonormalised()
+
     def pseudopotential(self, origin: str) -> Pseudopotential:
         data = self.data
-        orbitals = [
-            AtomicOrbital(state.l, self._orbital(n), electrons=state.electrons)
-            for n, state in enumerate(self.states)
-            if state.bound
-        ]
+        orbitals = [AtomicOrbital(state.l, self._orbital(n), electrons=state.electrons) for n, state in self._bound]
         words = [origin, "PAW", f"{data.valence:g} valence electron{'s' * (data.valence != 1)}", self.functional]
         return Pseudopotential(
             symbol=self.symbol,
@@ -90,7 +94,7 @@ class PawRecord:
             orbitals=orbitals,
             core_density=data.core_transform(),
             functional=self.functional,
-            paw=data.orthonormalised(),
+            paw=self._orthonormalised,
             least_ecut_density=least_density_cutoff(data, self._functional),
         )
 
@@ -177,12 +181,12 @@ class PawRecord:
         products = mesh.integral(data.projectors(mesh.r)[:, None] * data.smooth_waves(mesh.r)) * self._same_l
         return float(abs(products * norms[:, None] / norms - np.eye(len(norms))).max())
 
-    def levels(self, ecut: float = _CUTOFF) -> dict[State, float]:
+    def levels(self) -> dict[PartialWave, float]:
         """The level of each occupied state, as the free atom gives it. Those of one l are the lowest, in order."""
-        atom = FreeAtom(self.data.orthonormalised(), self._functional)
+        atom = FreeAtom(self._orthonormalised, self._functional)
         occupied = sorted((state for state in self.states if state.electrons), key=lambda state: state.energy)
-        found: dict[State, float] = {}
+        found: dict[PartialWave, float] = {}
         for l in {state.l for state in occupied}:
             shells = [state for state in occupied if state.l == l]
-            found.update(zip(shells, atom.waves(l, ecut).levels(shells[0].energy - _GHOST), strict=False))
+            found.update(zip(shells, atom.waves(l).levels(), strict=False))
         return found

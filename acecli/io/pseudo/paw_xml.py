@@ -17,7 +17,7 @@ from acecli.atoms.radial_mesh import RadialFunctions
 from acecli.errors import InputError
 from acecli.io.pseudo.advice import short_name
 from acecli.io.pseudo.numbers import integer, real, reals
-from acecli.io.pseudo.paw_record import PawRecord, State
+from acecli.io.pseudo.paw_record import PartialWave, PawRecord
 from acecli.io.pseudo.record import check_valence, element, label
 from acecli.io.pseudo.tabulated import MAX_POINTS
 
@@ -134,7 +134,7 @@ def _valence(atom: Element, symbol: str) -> float:
     return valence
 
 
-def _states(parent: Element) -> list[State]:
+def _states(parent: Element) -> list[PartialWave]:
     states = [_state(node) for node in parent.findall("state")]
     if not 1 <= len(states) <= _MOST_STATES:
         raise InputError(f"it has {len(states)} valence states, and must have from 1 to {_MOST_STATES}")
@@ -143,7 +143,7 @@ def _states(parent: Element) -> list[State]:
     return states
 
 
-def _state(node: Element) -> State:
+def _state(node: Element) -> PartialWave:
     l = integer(node.get("l", ""), "l of <state>", 0, 99)
     if l > 3:
         raise InputError("it has partial waves with l > 3; s, p, d and f are supported")
@@ -152,7 +152,7 @@ def _state(node: Element) -> State:
         raise InputError(f"it puts {electrons:g} electrons in a shell with l = {l}")
     # The format marks a bound state by its n, which some generators make negative for the others.
     bound = electrons > 0 or (bool(node.get("n", "").strip()) and _attribute(node, "n") > 0)
-    return State(node.get("id", "").strip(), l, electrons, bound, _attribute(node, "e"), _radius(node))
+    return PartialWave(node.get("id", "").strip(), l, electrons, bound, _attribute(node, "e"), _radius(node))
 
 
 def _shape(root: Element) -> Shape:
@@ -163,7 +163,7 @@ def _shape(root: Element) -> Shape:
     return Shape(node.get("type", "").strip(), _radius(node))
 
 
-def _core_exchange(root: Element, states: list[State], has_core: bool) -> Array | None:
+def _core_exchange(root: Element, states: list[PartialWave], has_core: bool) -> Array | None:
     """ATOMPAW writes the matrix between the states. GPAW writes the upper triangle of its negative, for each m."""
     if not has_core:
         return np.zeros((len(states), len(states)))
