@@ -192,7 +192,7 @@ class PawData:
         return self.coulomb_tensor(self.exchange_shape)
 
     @cached_property
-    def _ion_potential(self) -> RadialFunctions:
+    def ion_potential(self) -> RadialFunctions:
         """The electrostatic potential of the smooth core and of the compensation that gives the ion its charge."""
         mesh = RadialMesh(_REACH)
         core = self.smooth_core(mesh.r)[0]
@@ -207,14 +207,14 @@ class PawData:
         rest = np.where(mesh.r < self.radius, self.core(mesh.r)[0] - self.smooth_core(mesh.r)[0], 0.0)
         shape = self.shape(0, mesh.r)
         compensation = (mesh.integral(rest) - self.nuclear_charge * Y00**2) * shape / mesh.integral(shape)
-        return self._ion_potential(mesh.r)[0] + mesh.hartree(0, rest - compensation) - self.nuclear_charge / mesh.r
+        return self.ion_potential(mesh.r)[0] + mesh.hartree(0, rest - compensation) - self.nuclear_charge / mesh.r
 
     @cached_property
     def ion_matrix(self) -> Array:
         """The one-centre matrix (i, j) of the kinetic energy and the ion's potential, less its smooth counterpart."""
         mesh = self._mesh
         whole, smooth = self._pair_densities
-        local = self._ion_potential(mesh.r)[0] + self.zero_potential(mesh.r)[0]
+        local = self.ion_potential(mesh.r)[0] + self.zero_potential(mesh.r)[0]
         compensated = smooth + self._radial_multipoles[0][..., None] * self.shape(0, mesh.r)
         return self.by_function(self.kinetic + mesh.integral(whole * self._true_ion_potential - compensated * local))
 
@@ -234,7 +234,7 @@ class PawData:
         """The `Radial` of the local potential plus Z/r."""
         r = _uniform(_REACH)
         gaussian_ion = self.valence * erf(r / (math.sqrt(2) * _ION_WIDTH)) / r
-        rest = self._ion_potential(r)[0] + self.zero_potential(r)[0] + gaussian_ion
+        rest = self.ion_potential(r)[0] + self.zero_potential(r)[0] + gaussian_ion
         return SumOfTransforms(ScreenedCoulomb(self.valence, _ION_WIDTH), TabulatedTransform(0, r, rest))
 
     def core_transform(self) -> TabulatedTransform | None:
@@ -249,11 +249,6 @@ class PawData:
         density = np.einsum("nk,nr,kr->r", self.free_atom, waves, waves)
         density += np.sum(self.free_atom * self.overlap) * self.shape(0, r)
         return TabulatedTransform(0, r, density * self.valence / (4 * math.pi * STEP * density @ r**2))
-
-    def wave_transform(self, n: int) -> TabulatedTransform:
-        """The `Radial` of a smooth partial wave that is bound."""
-        r = _uniform(_REACH)
-        return TabulatedTransform(self.ls[n], r, self.smooth_waves(r)[n])
 
     @cached_property
     def projector_transforms(self) -> list[TabulatedTransform]:

@@ -112,7 +112,7 @@ class FreeAtom:
     def _ion(self, r: Array) -> Array:
         """The ion's smooth electrostatic potential with the zero potential."""
         data = self._data
-        ion = data._ion_potential
+        ion = data.ion_potential
         return np.where(r < ion.reach, ion(r)[0], -data.valence / r) + data.zero_potential(r)[0]
 
 
@@ -145,7 +145,7 @@ def cutoff_errors(data: PawData, shells: tuple[tuple[int, float], ...]) -> Cutof
         electrons = [count for own, count in shells if own == l]
         waves = atom.waves(l)
         kept = np.flatnonzero(waves.kinetic > _LOWEST_CUTOFF)
-        levels = np.array([waves.levels(last + 1)[: len(electrons)] for last in kept])
+        levels = np.array([waves.levels(int(last) + 1)[: len(electrons)] for last in kept])
         kinetic = waves.kinetic[kept]
         errors = np.maximum(errors, np.interp(cutoffs, kinetic, (levels - levels[-1]).max(axis=1)))
         slopes -= np.interp(cutoffs, kinetic, np.gradient(levels @ electrons, np.log(kinetic)))
