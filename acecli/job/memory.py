@@ -38,9 +38,10 @@ _TIGHTENING = 30  # The SCF may lower its target by this factor, to converge the
 
 # Each block keeps so many sets, by (method, hybrid). The fast method has ψ and Hψ of two steps, and for a hybrid also
 # W with and without its correction, V_ACE and that correction.
-_KEPT_SETS = {("fast", False): 5.0, ("fast", True): 11.0, ("paper", False): 3.0, ("paper", True): 6.0}
+_KEPT_SETS = {("fast", False): 5.0, ("fast", True): 12.0, ("paper", False): 3.0, ("paper", True): 6.0}
 _KEPT_SINGLE_SETS = {False: 3.0, True: 6.0}  # These are in single precision, but for those of the final check.
 _LATE_SHARE = 0.25  # An insulator that lowers its target at all takes only this share of its steps in double.
+_CHANGING_OVER = 0.4  # This share of its sets is then in double at any one time.
 # The block that is being solved has so many more. They serve conjugate gradients, or are LOBPCG's sets and images.
 _WORKING_SETS = {"fast": 5.0, "paper": 13.0}
 _MATRICES = {"fast": 8, "paper": 60}  # Every rank has so many matrices of bands × bands.
@@ -135,7 +136,7 @@ class _Rank:
         if self.method == "fast" and self.double_share < 1:
             # The step that goes over to double precision still has the one before it in single.
             single = _KEPT_SINGLE_SETS[self.hybrid]
-            sets = (single + sets) / 2 if self.double else single
+            sets = single + _CHANGING_OVER * (sets - single) * self.double
         return sets * self.blocks * self.one_set
 
     def history(self) -> float:
