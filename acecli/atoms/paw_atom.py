@@ -153,14 +153,17 @@ def cutoff_errors(data: PawData, shells: tuple[tuple[int, float], ...]) -> Cutof
 
 
 def least_density_cutoff(data: PawData, functional: Functional) -> float:
-    """The cutoff that the smooth core and the compensation charge need. The bound waves must be the atom's states."""
+    """The cutoff that the smooth core and the compensation charge need. It is infinite if none will do.
+
+    The bound waves of `data` must be the atom's states.
+    """
     q = _Q_STEP * np.arange(0.5, _LAST_Q / _Q_STEP)
     beyond = (q**2 / 2 > _DENSITY_CUTOFFS[:, None]) * _Q_STEP * q**2 / (2 * np.pi**2)
     transform = data.core_transform()
     core = np.zeros_like(q) if transform is None else transform(q**2)
     too_low = _level_shifts(data, functional, q, beyond, core) > _LEVEL_SHIFT
     too_low |= beyond @ (q * core) ** 2 > _LOST_GRADIENT
-    return float(_DENSITY_CUTOFFS[np.flatnonzero(too_low[:-1]).max(initial=-1) + 1])
+    return float([*_DENSITY_CUTOFFS, math.inf][np.flatnonzero(too_low).max(initial=-1) + 1])
 
 
 def _level_shifts(data: PawData, functional: Functional, q: Array, beyond: Array, core: Array) -> Array:

@@ -145,6 +145,11 @@ def test_a_damaged_or_unsupported_file_is_refused_with_the_cause(tmp_path, damag
         load(tmp_path, damage(paw_files.text("O")))
 
 
+def test_a_data_set_that_no_cutoff_of_the_density_resolves_is_refused(tmp_path):
+    with pytest.raises(InputError, match="too sharp for plane waves"):
+        load(tmp_path, replaced(r'"gauss" rc="[^"]*"', '"gauss" rc="0.06"')(paw_files.text("Li")), "Li")
+
+
 def test_the_other_files_of_gpaw_are_refused_by_their_kind():
     for name, message in (("O.GLLBSC.gz", "only data sets made with an LDA or a GGA"), ("O.dzp.basis.gz", "basis set")):
         with pytest.raises(InputError, match=message):

@@ -16,7 +16,7 @@ from acecli.errors import InputError
 from acecli.io.pseudo.advice import PBE_VARIANTS
 from acecli.xc.functional import Functional, resolve_functional
 
-# Each limit is a few times the largest value among the files of JTH and GPAW, which validation/paw_files.py prints.
+# Each limit is at least twice the largest value among the files of JTH and GPAW, which validation/paw_files.py prints.
 CORE_CHARGE_ERROR = 1e-3  # This is in electrons.
 DUALITY_ERROR = 0.02
 LEVEL_ERROR = 0.02  # This is in Ha.
@@ -79,6 +79,10 @@ class PawRecord:
     def _orthonormalised(self) -> PawData:
         return self.data.orthonormalised()
 
+    @cached_property
+    def _least_ecut_density(self) -> float:
+        return least_density_cutoff(self.data, self._functional)
+
     def pseudopotential(self, origin: str) -> Pseudopotential:
         data = self.data
         orbitals = [AtomicOrbital(state.l, self._orbital(n), electrons=state.electrons) for n, state in self._bound]
@@ -95,7 +99,7 @@ class PawRecord:
             core_density=data.core_transform(),
             functional=self.functional,
             paw=self._orthonormalised,
-            least_ecut_density=least_density_cutoff(data, self._functional),
+            least_ecut_density=self._least_ecut_density,
         )
 
     def _orbital(self, n: int) -> TabulatedTransform:
@@ -114,6 +118,8 @@ class PawRecord:
                 self._check_waves()
                 self._check_matrices()
                 self._check_levels()
+                if np.isinf(self._least_ecut_density):
+                    raise InputError("its smooth core or its compensation charge is too sharp for plane waves")
         except (FloatingPointError, np.linalg.LinAlgError):
             raise InputError("its numbers make no atom that can be solved, so they are damaged") from None
 
