@@ -22,7 +22,7 @@ lint: $(READY)
 validate: $(READY)
 	$(BIN)/python validation/references.py $(ARGS)
 
-# These take hours. They also need `acecli pseudos install dojo-pbe`, and
+# These take hours. They also need the families dojo-pbe and jth-pbe, and
 # Debian's quantum-espresso, quantum-espresso-data, abinit-data and cp2k-data.
 validate-all: validate
 	$(BIN)/python validation/convert.py validation/references --only cells,groups,energies,converts
@@ -34,7 +34,9 @@ validate-all: validate
 	$(BIN)/python validation/splittings.py --functionals PBE
 	$(BIN)/python validation/converge.py
 	$(BIN)/python validation/slabs_and_defects.py
+	$(BIN)/python validation/solids.py dojo_oxides
 	$(BIN)/python validation/solids.py oxides
+	$(BIN)/python validation/solids.py all_electron
 	$(BIN)/python validation/solids.py cutoffs
 	$(BIN)/python validation/solids.py gaps
 

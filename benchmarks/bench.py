@@ -1,4 +1,4 @@
-"""Times acecli beside its own PBE, pw.x, and an earlier acecli: whole processes, on one core. It needs a quiet machine.
+"""Times acecli beside its own PBE, other codes and an earlier acecli: whole processes, on one core of a quiet machine.
 
 Each run is saved as it ends. The tables go into docs/performance.md once every row is measured, or with --publish.
 """
@@ -6,6 +6,7 @@ Each run is saved as it ends. The tables go into docs/performance.md once every 
 import argparse
 import json
 import re
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable
@@ -14,11 +15,12 @@ from typing import Any
 
 import machine
 import numpy as np
+import paw_codes
 import plan
 import pwx
 import records
 import tables
-from plan import BASELINE, CODES, OURS, PHX, PWX_LOW, Case
+from plan import ABINIT, BASELINE, CODES, GPAW, OURS, PEERS, PHX, PWX_LOW, Case
 from records import Places, Row, Store, markdown
 
 from acecli.deck import Deck, dumps, load
@@ -40,12 +42,14 @@ class Runner:
         deck = load(path, settings)
         folder = self.work / "runs" / re.sub(r"\W+", "-", f"{name}-{code}")
         about = {"atoms": len(deck.problem.structure.symbols), "machine": machine.describe()}
-        if code.startswith("pw.x"):
+        if code in (GPAW, ABINIT):
+            return (paw_codes.run_gpaw if code == GPAW else paw_codes.run_abinit)(deck, folder, self.env) | about
+        if code in PEERS:
             text = pwx.input_text(deck, None, 2 if code == PWX_LOW else None, tight=False)
             return (pwx.run_with_ph if code == PHX else pwx.run)(deck, text, folder, self.env) | about
         if code == BASELINE and self.baseline:  # It may not know every key of today's decks.
             path = self.baseline / "benchmarks" / "decks" / path.name
-        keys = portable(path, deck)
+        keys = portable(path, deck) if BASELINE in case.codes else records.read_toml(path)
         found = self.acecli(keys, settings, folder, code == BASELINE) | about
         if code == BASELINE and deck.relax and ours:  # Two relaxations end a little apart.
             moved = keys | {"structure": ours["structure"]}
@@ -66,6 +70,8 @@ class Runner:
             "estimate_seconds": estimate and estimate * steps,
             "energy": results["energies_ha"]["total"],
             "levels": [*np.ravel(results["eigenvalues_ev"]).tolist(), *np.ravel(path).tolist()],
+            "gap_ev": results.get("mesh_gap_ev"),
+            "ecut": results["deck"]["basis"]["ecut"],
             "forces": results.get("forces_ha_per_bohr"),
             "stress": results.get("stress_ha_per_bohr3"),
             "remainder_ha": results.get("exchange_remainder_ha"),
@@ -96,7 +102,7 @@ def measure(name: str, case: Case, codes: list[str], runner: Runner, store: Stor
         return store.values.get(f"{name}: {code}", [])
 
     def due(code: str) -> bool:
-        again = "pw.x" not in code and sum(run["seconds"] for run in made(code)) < enough
+        again = code not in PEERS and sum(run["seconds"] for run in made(code)) < enough
         return code not in failures and len(made(code)) < (REPEATS if again else 1)
 
     while waiting := [code for code in codes if due(code)]:
@@ -128,8 +134,10 @@ def report(title: str, cases: dict[str, Case], row: Callable[..., Row], store: S
     complete = all(made for found in samples.values() for code, made in found.items() if code != BASELINE)
     places = Places.of(args, publish=args.publish or complete)
     table = markdown([row(name, cases[name], samples[name]) for name in begun])
+    if title == "paw":
+        table += tables.mean_gain([samples[name] for name in plan.FAMILIES])
     table += f"\n\n{tables.conditions([run for _, _, run in runs])}"
-    kept = "seconds", "cpu_seconds", "memory_mb", "energy", "remainder_ha", "estimate_seconds", "epsilon"
+    kept = "seconds", "cpu_seconds", "memory_mb", "energy", "remainder_ha", "estimate_seconds", "epsilon", "gap_ev"
     places.write_csv(title, [{"row": n, "code": code} | {key: run.get(key) for key in kept} for n, code, run in runs])
     places.fill(title, table)
     print(f"\n{table}\n\nWrote {places.page} and {places.tables / f'{title}.csv'}.")
@@ -140,11 +148,12 @@ def report(title: str, cases: dict[str, Case], row: Callable[..., Row], store: S
 
 
 def arguments() -> argparse.Namespace:
-    names = [*plan.CASES, *plan.FEATURES, "pairs"]
+    names = [*plan.CASES, *plan.FEATURES, *plan.PAW, "pairs"]
     parser = records.parser(__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join(names)}")
     parser.add_argument("--baseline", type=Path, metavar="DIR", help="a built checkout of an earlier acecli")
     parser.add_argument("--resume", action="store_true", help="keep what these rows have measured already")
+    parser.add_argument("--once", action="store_true", help="time each run once")
     parser.add_argument("--only", action="append", choices=CODES, help="time this program; may be repeated")
     parser.add_argument("--keep-blas", action="store_true", help="keep OPENBLAS_CORETYPE, if it is set")
     parser.add_argument("--publish", action="store_true", help="write to the docs even if runs are missing")
@@ -161,24 +170,27 @@ def main() -> int:
     args = arguments()
     materials = plan.QUICK if args.quick else plan.CASES
     features = plan.QUICK_FEATURES if args.quick else plan.FEATURES
-    cases = materials | features
+    paw = {} if args.quick else plan.PAW
+    cases = materials | features | paw
     failures = []
     work = Places.of(args, publish=False).work
     store = Store(work / "bench.json")
     runner = Runner(work, args.baseline and args.baseline.resolve(), not (args.quick or args.keep_blas))
-    missing = [BASELINE] * (not args.baseline) + [code for code in CODES if "pw.x" in code and not pwx.installed()]
-    if not pwx.installed():
-        print(f"{pwx.MISSING}\n--resume adds pw.x later.", flush=True)
+    absent = {code: peer for code, peer in PEERS.items() if not shutil.which(peer[0])}
+    missing = [BASELINE] * (not args.baseline) + list(absent)
+    for program, package in dict.fromkeys(absent.values()):
+        print(f"{machine.MISSING.format(program, package)}\n--resume adds {program} later.", flush=True)
     for name in (name for name in args.rows if name in cases):
         codes = [code for code in cases[name].codes if code in (args.only or CODES) and code not in missing]
         if not args.resume:
             store.forget(f"{name}: {code}" for code in codes)
-        failures += measure(name, cases[name], codes, runner, store, 0 if args.quick else ENOUGH)
+        failures += measure(name, cases[name], codes, runner, store, 0 if args.quick or args.once else ENOUGH)
     if "pairs" in args.rows:
         store.forget(["pairs"] * (not args.resume))
         Places.of(args, publish=True).fill("pairs", store.once("pairs", lambda: pair_loop(args.quick)))
     report("bench", materials, tables.speed_row, store, args)
     report("features", features, tables.feature_row, store, args)
+    report("paw", paw, tables.paw_row, store, args)
     if failures:
         print("These runs failed. --resume tries them again:", *failures, sep="\n  ", file=sys.stderr)
     return 1 if failures else 0

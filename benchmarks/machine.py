@@ -17,6 +17,7 @@ from acecli.job.resources import BLAS_VARIABLES
 from acecli.version import __version__
 
 HERE = Path(__file__).resolve().parent
+MISSING = "{} was not found. It is in conda-forge: micromamba create -p DIR -c conda-forge {}"
 _FORCED_BLAS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
 

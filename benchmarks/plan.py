@@ -11,7 +11,15 @@ BASELINE = "baseline"
 PWX = "pw.x"
 PWX_LOW = "pw.x, ecutfock 2"
 PHX = "pw.x and ph.x"
-CODES = (OURS, BASELINE, PBE, PWX_LOW, PWX, SCALAR, PHX)
+DOJO = "acecli, dojo-pbe"
+STRINGENT = "acecli, dojo-pbe-stringent"
+GPAW = "GPAW"
+ABINIT = "ABINIT"
+CODES = (OURS, BASELINE, PBE, PWX_LOW, PWX, SCALAR, PHX, DOJO, STRINGENT, GPAW, ABINIT)
+
+# For each code that is not acecli, these are its program and its package in conda-forge.
+_QE = ("pw.x", "qe=7.5")
+PEERS = {PWX: _QE, PWX_LOW: _QE, PHX: _QE, GPAW: ("gpaw", "gpaw"), ABINIT: ("abinit", "abinit")}
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,8 @@ def settings_for(code: str, deck: Deck) -> list[str]:
         return ["electrons.functional=PBE", "exchange={}"]
     if code == SCALAR:
         return ["electrons.spin_orbit=false", f"electrons.bands={deck.problem.electrons.bands // 2}"]
+    if code in (DOJO, STRINGENT):
+        return [f"pseudopotentials.family={code.removeprefix('acecli, ')}"]
     return []
 
 
@@ -60,6 +70,25 @@ FEATURES = {
     ),
     "soc_alp": Case("alp_soc_pbe0", "AlP, 2³ mesh, PBE0 with spin-orbit coupling", (), (OURS, PWX)),
     "epsilon": Case("si_dielectric_pbe", "ε∞ of Si, 6³ mesh, PBE", (), (OURS, PHX)),
+}
+
+# Each of these rows runs with PAW, and with norm-conserving potentials or another PAW code.
+_PAW = ("pseudopotentials.family=jth-pbe", "basis.ecut=normal")
+_EVERYDAY = {
+    "srtio3": "SrTiO₃, 4³ mesh, forces and stress",
+    "srtio3_bands": "the same, with a path of 80 points",
+    "tio2": "Rutile, 3 × 3 × 4 mesh, forces and stress",
+    "nio": "Antiferromagnetic NiO, 3³ mesh, forces and stress",
+    "fe": "Magnetic Fe, 6³ mesh, forces and stress",
+    "mos2": "A layer of MoS₂, 6² mesh, forces",
+    "cspbbr3_soc": "CsPbBr₃ with spin-orbit coupling, 2³ mesh, forces and stress",
+    "mgo_li_polaron": "A hole at Li in 32 sites of MgO, forces",
+    "benzene": "Benzene with PBE0, forces",
+}
+FAMILIES = {name: Case(f"everyday/{name}", about, _PAW, (OURS, DOJO)) for name, about in _EVERYDAY.items()}
+PAW = FAMILIES | {
+    "gaas_paw": Case("gaas_k4_hse", "GaAs, 4³ mesh", _PAW, (OURS, STRINGENT)),
+    "si_paw": Case("si_k4_paw_hse", "Si, 4³ mesh", (), (OURS, GPAW, ABINIT)),
 }
 QUICK_FEATURES = {
     "soc_si": Case(

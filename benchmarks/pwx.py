@@ -14,7 +14,7 @@ from acecli.io.pseudo import abinit_gth_text
 from acecli.io.pseudo.families import INSTALLABLE
 from acecli.units import EV_PER_HA
 
-MISSING = "pw.x was not found. Version 7.5 is in conda-forge: micromamba create -p DIR -c conda-forge qe=7.5"
+MISSING = machine.MISSING.format("pw.x", "qe=7.5")
 _FUNCTIONALS = {"PBE": "PBE", "HSE06": "HSE", "PBE0": "PBE0", "HF": "HF"}
 
 
@@ -139,7 +139,7 @@ def _answer(deck: Deck, folder: Path) -> dict[str, Any]:
     metal = deck.problem.electrons.smearing
     grid = re.findall(r"Dense +grid.*\(\s*(\d+),\s*(\d+),\s*(\d+)\)", log)[0]
     return {
-        "version": re.findall(r"Program PWSCF v\.(\S+)", log)[0],
+        "version": "pw.x " + re.findall(r"Program PWSCF v\.(\S+)", log)[0],
         "total_ha": number("total_energy/etot"),
         "energy": number("total_energy/etot"),
         "exact_exchange_ha": float(re.findall(r"Fock energy \(ACE\) *= *(\S+)", log)[-1]) / 2 if hybrid else None,

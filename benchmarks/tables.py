@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from plan import BASELINE, OURS, PBE, PWX, PWX_LOW, SCALAR, Case
+from plan import BASELINE, DOJO, OURS, PBE, PWX, PWX_LOW, SCALAR, Case
 from records import Row, rounded
 
 Samples = Mapping[str, Sequence[Row]]  # For one case, these are the runs of each code.
@@ -49,6 +49,33 @@ def feature_row(name: str, case: Case, samples: Samples) -> Row:
     }
 
 
+def paw_row(name: str, case: Case, samples: Samples) -> Row:
+    """Where a row has several other codes, a cell lists them in the order of its column "Against"."""
+    others = [code for code in case.codes[1:] if samples[code]]
+
+    def listed(key: str, digits: str) -> str:
+        values = [samples[code][-1].get(key) for code in (OURS, *others)]
+        return ", ".join(format(value, digits) for value in values if value) or "–"
+
+    return {
+        "Row": f"`{name}`",
+        "System": case.about,
+        "Against": ", ".join(code.removeprefix("acecli, ") for code in others) or "–",
+        "`ecut` (Ha)": listed("ecut", "g"),
+        "Speed-up": ", ".join(ratio(samples, code, OURS, "cpu_seconds") for code in others) or "–",
+        "Memory, over the other's": ", ".join(ratio(samples, OURS, code, "memory_mb") for code in others) or "–",
+        "Gap on the mesh (eV)": listed("gap_ev", ".2f"),
+    }
+
+
+def mean_gain(rows: Sequence[Samples]) -> str:
+    """A sentence with the geometric mean of the speed-ups over PseudoDojo, or nothing if a row is missing."""
+    if not all(samples[OURS] and samples[DOJO] for samples in rows):
+        return ""
+    gain = statistics.geometric_mean(float(ratio(samples, DOJO, OURS, "cpu_seconds")) for samples in rows)
+    return f"\n\nThe geometric mean of the {len(rows)} speed-ups over `dojo-pbe` is {rounded(gain)}."
+
+
 def baseline_row(name: str, samples: Samples) -> Row:
     """The speed and memory against an earlier acecli's, and the largest differences of the two answers."""
     ours = samples[OURS][-1]
@@ -70,4 +97,4 @@ def conditions(every: Sequence[Row]) -> str:
     machines = ". ".join(dict.fromkeys(sample["machine"] for sample in every))
     kernels = " and ".join(dict.fromkeys(sample["blas"] for sample in every if sample["blas"])) or "unknown"
     versions = " and ".join(dict.fromkeys(sample["version"] for sample in every if "version" in sample))
-    return f"Measured on: {machines}. OpenBLAS kernel: {kernels}." + f" pw.x {versions}." * bool(versions)
+    return f"Measured on: {machines}. OpenBLAS kernel: {kernels}." + f" {versions}." * bool(versions)

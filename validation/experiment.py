@@ -4,9 +4,8 @@
     python validation/experiment.py --page
 
 Each solid goes from a CIF file through `acecli init`, as in solids.py. Finished runs stay in validation/work/, so the
-command can be stopped and given again. `--write` keeps each row in validation/results/, where PBE and HSE06 share
-gaps.csv with solids.py. `--page` makes the table and the plot of docs/functionals.md from those rows. The status is 1
-if a run fails.
+command can be stopped and given again. `--write` keeps each row in validation/results/. `--page` makes the table and
+the plot of docs/functionals.md from those rows. The status is 1 if a run fails.
 """
 
 import argparse
@@ -94,13 +93,16 @@ def main() -> int:
     parser.add_argument("--page", action="store_true", help="run nothing, and put the kept rows into the manual")
     args = parser.parse_args()
     if args.page:
-        rows = [*report.stored("gaps").values(), *report.stored(STUDY).values()]
+        rows = list(report.stored(STUDY).values())
         PAGE.write_text(filled(PAGE.read_text(encoding="utf-8"), table(rows), STUDY), encoding="utf-8")
         plot(rows)
         return 0
     if not solids.DOJO.is_installed():
         parser.error(f"these runs need PseudoDojo; run {solids.DOJO.install_command}")
-    run, rows, failed = solids.Runner(args.command or [sys.executable, "-m", "acecli"], args.set, True), [], False
+    keys = [f"pseudopotentials.family={solids.DOJO.name}", *args.set]
+    run = solids.Runner(args.command or [sys.executable, "-m", "acecli"], keys, resume=True)
+    rows = []
+    failed = False
     for solid in args.solids:
         epsilon: list[str] = []  # both new hybrids have PBE's, so the second takes it from the first
         for functional in args.functionals:
@@ -115,7 +117,7 @@ def main() -> int:
             print(*rows[-1].values(), file=sys.stderr)
             if args.write:
                 report.RESULTS.mkdir(exist_ok=True)
-                report.store(STUDY if functional in DIELECTRIC else "gaps", rows[-1])
+                report.store(STUDY, rows[-1])
     print(table(rows))
     return int(failed)
 

@@ -1,7 +1,9 @@
-"""From a CIF file through `acecli init` to a result, compared with published values. Needs dojo-pbe installed.
+"""From a CIF file through `acecli init` to a result, compared with published values. Needs jth-pbe and dojo-pbe.
 
     python validation/solids.py gaps [--solids Si MgO] [--functionals PBE HSE06]
+    python validation/solids.py all_electron [--solids CdTe]
     python validation/solids.py oxides [--solids Be Mg]
+    python validation/solids.py dojo_oxides
     python validation/solids.py cutoffs [--solids Si]
     python validation/solids.py pages
 
@@ -19,6 +21,7 @@ import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,12 +33,13 @@ from ase.eos import EquationOfState
 from ase.units import GPa
 from solids_report import Row
 
-from acecli.io.pseudo.families import DOJO
+from acecli.io.pseudo.families import DOJO, JTH, Family
 from acecli.units import EV_PER_HA, GPA_PER_AU
 
 HERE = Path(__file__).resolve().parent
 # The cheapest first, so that a run that is stopped has done the most.
 GAP_SOLIDS = "Si AlP C SiC Ar LiF NaCl GaP AlAs ZnS MgO InP BN Ge GaAs CdTe GaN ZnO".split()  # noqa: SIM905
+ALL_ELECTRON_SOLIDS = "AlP C SiC LiF NaCl GaP AlAs ZnS InP BN GaAs CdTe".split()  # noqa: SIM905
 OXIDES = ["Be", "Mg", "Ca", "Zn", "Sr", "Ba", "Pb"]
 CUTOFF_SOLIDS = ["Si", "MgO", "GaAs", "ZnO"]
 WURTZITE_U = {"GaN": 0.377, "ZnO": 0.382}
@@ -45,7 +49,6 @@ ENERGY_ALONE = ["output.forces=false", "output.stress=false", "electrons.spin_or
 # The publication's functional and smearing. Its mesh has about 40³ points, which these oxides do not need.
 OXIDE_KEYS = ["electrons.functional=PBE", "electrons.smearing=fermi-dirac", "electrons.smearing_width=0.00225"]
 OXIDE_KEYS += ["basis.kpoints=8", "output.checkpoint=false", "output.edges=false", *ENERGY_ALONE]
-OXIDE_KEYS += [f"pseudopotentials.family={DOJO.name}"]
 VOLUME_RANGE = np.linspace(0.94, 1.06, 5)
 EMPTY_BANDS = 3  # for the oxides, whose narrow smearing reaches none of them
 
@@ -110,13 +113,25 @@ def gap(run: Runner, solid: str, functional: str, more: Sequence[str] = ()) -> R
     }
 
 
-def oxide(run: Runner, element: str, functional: str) -> Row:
+def all_electron_gap(run: Runner, solid: str, functional: str) -> Row:
+    """This source has lattice constants of its own."""
+    known = published("all_electron_gaps", solid)
+    atoms = bulk(solid, known["structure"], a=float(known["a_angstrom"]))
+    results = run(f"{solid}-all-electron", atoms, [f"electrons.functional={functional}", *ENERGY_ALONE])
+    return _settings(results) | {
+        "gap_ev": round(results["gap_ev"], 4),
+        "published_ev": known["fhi_aims_hse06_ev"],
+        "vasp_ev": known["vasp_hse06_ev"],
+    }
+
+
+def oxide(family: Family, run: Runner, element: str, functional: str) -> Row:
     known = published("oxides", element)
     volumes = VOLUME_RANGE * float(known["all_electron_v0_angstrom3"])
-    electrons = sum(round(DOJO.members()[symbol].valence) for symbol in (element, "O"))
-    keys = [*OXIDE_KEYS, f"electrons.bands={electrons // 2 + EMPTY_BANDS}"]
+    electrons = sum(round(family.members()[symbol].valence) for symbol in (element, "O"))
+    keys = [*OXIDE_KEYS, f"pseudopotentials.family={family.name}", f"electrons.bands={electrons // 2 + EMPTY_BANDS}"]
     runs = [
-        run(f"{element}O-volume-{number}", bulk(f"{element}O", "rocksalt", a=np.cbrt(4 * volume)), keys)
+        run(f"{element}O-{family.name}-{number}", bulk(f"{element}O", "rocksalt", a=np.cbrt(4 * volume)), keys)
         for number, volume in enumerate(volumes)
     ]
     energies = np.array([results["energies_ha"]["total"] for results in runs]) * EV_PER_HA
@@ -140,7 +155,9 @@ def cutoff(run: Runner, solid: str, functional: str) -> Row:
 
 STUDIES = {
     "gaps": (gap, GAP_SOLIDS, ["PBE", "HSE06"]),
-    "oxides": (oxide, OXIDES, ["PBE"]),
+    "all_electron": (all_electron_gap, ALL_ELECTRON_SOLIDS, ["HSE06"]),
+    "oxides": (partial(oxide, JTH), OXIDES, ["PBE"]),
+    "dojo_oxides": (partial(oxide, DOJO), OXIDES, ["PBE"]),
     "cutoffs": (cutoff, CUTOFF_SOLIDS, ["HSE06"]),
 }
 
@@ -157,8 +174,9 @@ def _arguments() -> argparse.Namespace:
     args = parser.parse_args()
     if args.study == "pages":
         return args
-    if not DOJO.is_installed():
-        parser.error(f"these runs need PseudoDojo; run {DOJO.install_command}")
+    family = DOJO if args.study == "dojo_oxides" else JTH
+    if not family.is_installed():
+        parser.error(f"these runs need {family.name}; run {family.install_command}")
     if args.functionals and args.study != "gaps":
         parser.error("--functionals is for gaps alone")
     names = STUDIES[args.study][1]

@@ -12,8 +12,10 @@ PLOT = PAGE.parent / "images" / "published.png"
 
 MEAN_GAP_ERROR = 0.1  # eV. Two codes differ by up to 0.08 eV on these solids' PBE gaps.
 LARGE_GAP_ERROR = 0.15  # eV. An HSE06 gap that is further off fails, unless the manual explains it.
-EXPLAINED = {"AlAs", "GaAs", "GaN"}
-VOLUME_ERROR = 0.1  # per cent
+EXPLAINED: set[str] = set()
+MEAN_ALL_ELECTRON_ERROR = 0.08  # eV. VASP differs from FHI-aims by 0.09 eV on these solids.
+VOLUME_ERROR = 0.1  # This is in per cent, from another code with the same potentials.
+ALL_ELECTRON_VOLUME_ERROR = 1.0  # This is in per cent. PseudoDojo's worst oxide is 0.9% off.
 GAP_CHANGE, STRESS_CHANGE = 0.02, 0.5  # eV and GPa, when the cutoff is doubled
 
 Row = dict[str, Any]
@@ -38,7 +40,7 @@ def _gap_error(row: Row) -> float:
     return float(row["gap_ev"]) - float(row["published_ev"])
 
 
-def _volume_error(row: Row, key: str = "pwx_v0_angstrom3") -> float:
+def _volume_error(row: Row, key: str) -> float:
     return 100 * (float(row["v0_angstrom3"]) / float(row[key]) - 1)
 
 
@@ -75,7 +77,48 @@ def gap_table(rows: list[Row]) -> tuple[str, list[str]]:
     return text, misses
 
 
+def all_electron_table(rows: list[Row]) -> tuple[str, list[str]]:
+    head = ["Solid", "`ecut` (Ha)", "Mesh", "acecli", "FHI-aims", "acecli's difference", "VASP's difference"]
+    rows = sorted(rows, key=lambda row: float(row["published_ev"]))
+    ours = np.array([_gap_error(row) for row in rows])
+    vasp = np.array([float(row["vasp_ev"]) - float(row["published_ev"]) for row in rows])
+    lines = [
+        [
+            row["solid"],
+            *_settings(row),
+            *(f"{float(row[key]):.2f}" for key in ("gap_ev", "published_ev")),
+            f"{a:+.2f}",
+            f"{b:+.2f}",
+        ]
+        for row, a, b in zip(rows, ours, vasp, strict=True)
+    ]
+    text = (
+        f"The mean absolute difference is {abs(ours).mean():.3f} eV for acecli, and {abs(vasp).mean():.3f} eV for VASP."
+    )
+    misses = [row["solid"] for row in rows if not abs(_gap_error(row)) <= LARGE_GAP_ERROR]
+    misses += ["the mean error"] * (not abs(ours).mean() <= MEAN_ALL_ELECTRON_ERROR)
+    return f"{markdown(head, lines)}\n\n{text}", misses
+
+
 def oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
+    head = ["Oxide", "`ecut` (Ha)", "Mesh", "V₀ (Å³)", "Against all electrons", "B₀ (GPa)", "B₀ with all electrons"]
+    errors = [_volume_error(row, "all_electron_v0_angstrom3") for row in rows]
+    lines = [
+        [
+            f"{row['solid']}O",
+            *_settings(row),
+            f"{float(row['v0_angstrom3']):.3f}",
+            f"{error:+.2f}%",
+            row["b0_gpa"],
+            row["all_electron_b0_gpa"],
+        ]
+        for row, error in zip(rows, errors, strict=True)
+    ]
+    misses = [line[0] for line, error in zip(lines, errors, strict=True) if not abs(error) <= ALL_ELECTRON_VOLUME_ERROR]
+    return markdown(head, lines), misses
+
+
+def dojo_oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
     head = ["Oxide", "`ecut` (Ha)", "Mesh", "V₀ (Å³)", "Against pw.x", "Against all electrons", "B₀ (GPa)", "pw.x's B₀"]
     lines = [
         [
@@ -88,7 +131,8 @@ def oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
         ]
         for row in rows
     ]
-    return markdown(head, lines), [f"{row['solid']}O" for row in rows if not abs(_volume_error(row)) <= VOLUME_ERROR]
+    misses = [f"{row['solid']}O" for row in rows if not abs(_volume_error(row, "pwx_v0_angstrom3")) <= VOLUME_ERROR]
+    return markdown(head, lines), misses
 
 
 def cutoff_table(rows: list[Row]) -> tuple[str, list[str]]:
@@ -99,7 +143,13 @@ def cutoff_table(rows: list[Row]) -> tuple[str, list[str]]:
     return markdown(head, lines), misses
 
 
-TABLES = {"gaps": gap_table, "oxides": oxide_table, "cutoffs": cutoff_table}
+TABLES = {
+    "gaps": gap_table,
+    "all_electron": all_electron_table,
+    "oxides": oxide_table,
+    "dojo_oxides": dojo_oxide_table,
+    "cutoffs": cutoff_table,
+}
 
 
 def write_pages(wanted: dict[str, tuple[list[str], list[str]]]) -> None:
@@ -129,9 +179,10 @@ def _plot(gaps: list[Row], oxides: list[Row]) -> None:
     left.set_xticks(range(len(solids)), solids, rotation=60)
     left.set_ylabel("Band gap, acecli − VASP (eV)")
     left.legend()
-    right.plot([f"{row['solid']}O" for row in oxides], list(map(_volume_error, oxides)), "s")
-    right.set_ylabel("PBE volume, acecli − pw.x (%)")
-    for axes, tolerance in ((left, MEAN_GAP_ERROR), (right, VOLUME_ERROR)):
-        axes.axhspan(-tolerance, tolerance, color="0.92", zorder=0)
+    errors = [_volume_error(row, "all_electron_v0_angstrom3") for row in oxides]
+    right.plot([f"{row['solid']}O" for row in oxides], errors, "s")
+    right.set_ylabel("PBE volume, acecli − all electrons (%)")
+    left.axhspan(-MEAN_GAP_ERROR, MEAN_GAP_ERROR, color="0.92", zorder=0)
+    for axes in (left, right):
         axes.axhline(0, color="0.5", linewidth=0.8, zorder=1)
     figure.savefig(PLOT, dpi=110)

@@ -301,8 +301,9 @@ def test_files_of_every_format_still_serve(tmp_path, version):
     }
     assert new["energies_ha"]["total"] == pytest.approx(old["energies_ha"]["total"], abs=1e-8)
     assert new["energies_ha"] == pytest.approx({"dispersion": 0.0, "one_centre": 0.0} | old["energies_ha"], abs=1e-3)
-    for key in ("eigenvalues_ev", "occupations", "kpoints", "weights", "gap_ev", "plane_waves"):
+    for key in ("eigenvalues_ev", "occupations", "kpoints", "weights", "plane_waves"):
         assert np.allclose(new[key], old[key], atol=1e-3)
+    assert new["mesh_gap_ev"] == pytest.approx(old["gap_ev"], abs=1e-3)
 
 
 def test_the_first_checkpoint_is_spaced_by_its_size(tmp_path, monkeypatch):
