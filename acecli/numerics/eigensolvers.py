@@ -64,13 +64,21 @@ def lobpcg(h: Operator, x: Array, steps: int, tolerance: Array, frozen: Array | 
     span = span.combined(rotation)
     h_span = combine(rotation, h_span)
     known = np.diag(values)  # This is ⟨span|H|span⟩.
-    for _ in range(steps):
+    for step in range(steps):
         residual = fixed.residual(h_span[:count] - scale(values, span.sx[:count]), comm)
-        w = metric.precondition(h.preconditioner(span.x[:count]), residual)
+        preconditioner = h.preconditioner(span.x[:count])
+        w = metric.precondition(preconditioner, residual)
         active = dots(residual, w, comm) > tolerance
         if not active.any():
             break
         new = metric.extension([fixed, span], w[active])
+        if metric.soft is not None and len(new.x) < active.sum():
+            # A correction whose norm is negative cannot join the set, but it can be added to its vector.
+            y = span.x[:count].copy()
+            hy = h_span[:count].copy()
+            _descend(h, fixed.joined(span[:count]), values, residual, preconditioner, steps - step, tolerance, y, hy)
+            values, rotation = metric.ritz(y, hy)
+            return Eigenpairs(values, combine(rotation, y), combine(rotation, hy))
         if not len(new.x):
             break
         hw = h(new.x)

@@ -132,7 +132,7 @@ class _Search:
             found = lobpcg(self._compressed(), x, _STEPS, tolerance, self.frozen)
             x = found.x
             if self.parts:
-                self._grow(x)
+                self._absorb(found)
             else:
                 self._take(found)
         return Levels(self.values[:count], self.span[:count], False)
@@ -165,6 +165,17 @@ class _Search:
         self.span = found.x
         self.h0 = found.hx
         self.w = np.zeros_like(found.x)
+
+    def _absorb(self, found: Eigenpairs) -> None:
+        """Add ACE's solution to the span, or start again from it if the span cannot take it.
+
+        ACE only lifts levels, so a span that holds the solution has none above it. A part of negative norm is lost.
+        """
+        self._grow(found.x)
+        lost = (self.values[: self.wanted] - found.values[: self.wanted]).max()
+        if self.metric.soft is not None and lost > self.tolerance / 4:
+            self.span = self.h0 = self.w = self.frozen[:0]
+            self._grow(found.x)
 
     def _grow(self, x: Array) -> None:
         new = self.metric.new_directions(self.span, x, self.frozen)
