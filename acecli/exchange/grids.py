@@ -238,6 +238,16 @@ class FockGrids:
                 seen.add(self[cutoff])
                 yield cutoff
 
+    def worth_trying(self, cutoffs: Iterable[FockCutoff]) -> Iterator[FockCutoff]:
+        """The `distinct` ones, less any that costs more than a finer one after it, as an awkward size may."""
+        distinct = self.distinct(cutoffs)
+        cutoff = next(distinct, None)
+        while cutoff:
+            following = next(distinct, None)
+            if not following or following.radius < cutoff.radius or self[cutoff].seconds < self[following].seconds:
+                yield cutoff
+            cutoff = following
+
     @property
     def solves(self) -> int:
         """The number of pairs that this rank has solved."""

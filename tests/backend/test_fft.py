@@ -195,6 +195,20 @@ def test_array_code_in_batches_of_any_size(real, single, batch):
     check_pairs(backend, (9, 10, 7), real, single)
 
 
+@pytest.mark.parametrize("n", [32, 48, 64])
+def test_twiddle_factors_in_single_precision_keep_the_norm_on_average(backend, n):
+    """An exchange energy takes six transforms, and is wanted to about 3e-8 of itself."""
+    if backend.kernel == "numpy":
+        pytest.skip("the array code has its own library's factors")
+    shape = (n, 4, 16)
+    miller = frequencies(shape).reshape(-1, 3)
+    c = noise(np.random.default_rng(0), (300, len(miller)), False) * np.exp(-((8 * miller[:, 0] / n) ** 2) / 2)
+    c = c.astype(np.complex64)
+    f = backend.transform(shape, miller, False, True).to_real(c)
+    gain = np.linalg.norm(f.astype(complex)) / np.linalg.norm(c.astype(complex)) / len(miller) ** 0.5
+    assert abs(gain - 1) < 4e-9
+
+
 def test_threads_share_objects(backend):
     rng, shape = np.random.default_rng(4), (20, 18, 24)
     miller = sphere(rng, shape, True)

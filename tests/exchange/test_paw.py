@@ -13,6 +13,7 @@ from acecli.basis.fft_grid import PLAIN, FFTGrid
 from acecli.deck import load
 from acecli.exchange.accuracy import DRAFT, EXACT
 from acecli.exchange.compensation import CompensationCharges
+from acecli.exchange.grids import WHOLE_CUTOFFS, FockGrids
 from acecli.job.driver import with_force_tolerance
 from acecli.parallel.comm import SERIAL
 from acecli.postscf.forces import Derivatives
@@ -24,7 +25,7 @@ from tests import eager, paw_files
 from tests.engine import exact_w, ground_state, levels_ev, total
 from tests.exchange.eager import LITTLE_ROOM, with_tuning
 from tests.exchange.test_exchange import exchange_energy, helium, molecules, unreduced_w
-from tests.helpers import EAGER, changed, crystal, molecule, run_patched, si2
+from tests.helpers import EAGER, changed, crystal, molecule, run_patched, si2, si8
 from tests.parallel.turns import in_turns
 from tests.postscf import test_bands
 from tests.postscf.test_forces import (  # noqa: F401
@@ -88,6 +89,32 @@ def test_moved_projections_are_those_of_the_moved_orbitals(group, kpoints, spino
             turn(before), charges.projections(there, there.adopt(move(x), move.miller)), atol=1e-9
         )
         np.testing.assert_allclose(turn.back(turn(before)), before, atol=1e-9)
+
+
+def test_the_cost_counts_the_tables_of_the_charges():
+    deck = si8("HSE06", 20.0)
+    plain, paw = (
+        System(load(own).problem, SERIAL) for own in (deck, changed(deck, pseudopotentials=paw_files.table("Si")))
+    )
+    without, cost = (system.exchange.cost(EXACT, 16) for system in (plain, paw))
+    tables = paw.exchange.costs.grids[cost.cutoff].spheres
+    if paw.problem.backend.kernel != "numpy":
+        kept = sum(value.nbytes for value in vars(tables).values() if isinstance(value, np.ndarray))
+        assert cost.kept_bytes - without.kept_bytes == pytest.approx(kept, rel=0.15)
+    assert cost.grid == without.grid
+    assert cost.working_bytes > without.working_bytes
+    assert 1.2 < cost.seconds / without.seconds < 2
+
+
+def test_no_grid_is_tried_that_costs_more_than_a_finer_one():
+    problem = load(
+        changed(crystal(7.379, [["O", 0, 0, 0]], 20.0, "HSE06"), pseudopotentials=paw_files.table("O"))
+    ).problem
+    grids = FockGrids(problem, real=False, solves_per_build=5e4)
+    singles = [cutoff for cutoff in WHOLE_CUTOFFS if cutoff.single]
+    tried = [grids[cutoff].seconds for cutoff in grids.worth_trying(singles)]
+    assert tried == sorted(tried)
+    assert 2 < len(tried) < len(list(grids.distinct(singles)))
 
 
 ANY_ORBITALS = {

@@ -1,8 +1,7 @@
 """Choosing a plan for an accuracy: the cheapest whose measured error is small enough."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -164,7 +163,7 @@ class Planner:
         """The lowest cutoff whose error is allowed, and that error. `finely` also tries between the usual cutoffs."""
         higher = [cutoff for cutoff in WHOLE_CUTOFFS if _order(cutoff) > _order(lowest)]
         failed = None
-        for cutoff in self._worth_trying([lowest, *higher][:-1]):
+        for cutoff in self._grids.worth_trying([lowest, *higher][:-1]):
             error = estimator.error(self._loops.at(cutoff))
             if error.meets(allowed):
                 if finely and failed and cutoff.single and self._costs.build_is_dear(cutoff):
@@ -172,17 +171,6 @@ class Planner:
                 return cutoff, error
             failed = cutoff
         return EXACT_CUTOFF, EXACT
-
-    def _worth_trying(self, cutoffs: Sequence[FockCutoff]) -> Iterator[FockCutoff]:
-        """Some sizes transform so much faster than others that a grid may cost more than the next finer one."""
-        for cutoff, finer in itertools.pairwise(itertools.chain(self._grids.distinct(cutoffs), [None])):
-            assert cutoff is not None
-            if (
-                finer is None
-                or finer.radius < cutoff.radius
-                or self._grids[cutoff].seconds < self._grids[finer].seconds
-            ):
-                yield cutoff
 
     def _between(
         self, estimator: ProbeEstimator, allowed: Accuracy, failed: FockCutoff, passed: FockCutoff
