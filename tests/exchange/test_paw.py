@@ -39,8 +39,8 @@ from tests.postscf.test_forces import (  # noqa: F401
 )
 
 TIGHT = {"tolerance": 1e-10}
-SILICON = si2("HSE06", 5.0, pseudopotentials=paw_files.table("Si"))
-CHAIN = changed(molecules(8), pseudopotentials=paw_files.table("H"), basis={"ecut": 9.0})
+SILICON = si2("HSE06", 5.0, pseudopotentials=paw_files.table("Si"), basis={"ecut_density": 20.0})
+CHAIN = changed(molecules(8), pseudopotentials=paw_files.table("H"), basis={"ecut": 9.0, "ecut_density": 36.0})
 # No point of this mesh is its own time reverse, so any orbitals at all have the symmetry of their points.
 OPEN_MESH = {"kpoints": [4, 1, 1], "kshift": [0.5, 0, 0], "symmetry": False}
 
@@ -49,7 +49,7 @@ def pair(functional, **tables):
     """Two atoms with no symmetry."""
     atoms = [["Al", 0.01, 0.02, -0.01], ["P", 0.27, 0.22, 0.26]]
     deck = changed(crystal(10.3 * SKEWED, atoms, 4.0, functional), pseudopotentials=paw_files.table("Al", "P"))
-    return changed(deck, **tables)
+    return changed(changed(deck, basis={"ecut_density": 16.0}), **tables)
 
 
 def random_orbitals(system, first_seed=0, bands=3):
