@@ -10,19 +10,23 @@ from acecli.scf.start import semilocal_start
 from acecli.scf.state import State
 from acecli.scf.step import in_precision, occupied
 from acecli.scf.system import System
+from acecli.scf.valley import free_to_turn, valley_target
 
 
 def fast_method(system: System, state: State, monitor: Monitor) -> ConvergenceCheck:
     """Every step builds a draft of exchange. Only a correction and the final check need the whole operator."""
     target = system.tuning.margin * system.problem.scf.tolerance
     h, psi = _begin(system, state, monitor, target)
+    if free_to_turn(system, state):  # Its valley is so flat that any approximation would move the bottom.
+        target = min(target, valley_target(system))
+        h, psi = h.exact(psi)
     solver: ScfSolver = Mixing(system, psi.state, target)
     while True:
         psi = solver.step(h, replace(psi, state=monitor.next_step(psi.state)))  # Solve in h, and draft W again.
         psi.report(monitor)
 
-        if solver.stuck:  # It is in a flat valley, or bound for a saddle point.
-            solver = downhill_solver(system, psi.state, monitor, solver.target)
+        if solver.stuck:  # It cannot follow a flat, curved valley.
+            solver = downhill_solver(h, psi.state, monitor, solver.target)
         elif h.needs_correcting(psi):  # The error of h itself now outweighs that of ψ.
             h, psi = h.corrected(psi, solver.target)
         elif trial := solver.trial(psi):  # Both the energy and the levels have settled.

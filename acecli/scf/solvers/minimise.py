@@ -45,11 +45,11 @@ class Minimiser(ScfSolver):
 
     _point: Point
     _hessian: Lbfgs
+    _next_step: Array
 
     def __init__(self, system: System, target: float) -> None:
         super().__init__(system, target)
         self._h: ApproximateHamiltonian | None = None
-        self._shorter_step: Array | None = None  # This is tried next, after a step that went too far.
 
     def step(self, h: ApproximateHamiltonian, last: Iterate) -> Iterate:
         state = in_precision(self.system, last.state, single=False)
@@ -57,10 +57,7 @@ class Minimiser(ScfSolver):
             self._begin(h, state)
         point = self._point
         hessian = self._hessian
-        step = self._shorter_step
-        if step is None:
-            step = self._tangent(hessian.direction(point.gradient, self._preconditioned))
-            step *= min(1.0, self.system.tuning.longest_step / np.sqrt(max(hessian.dot(step, step), 1e-300)))
+        step = self._next_step
         # Löwdin's orthonormalisation does not turn the orbitals among themselves, so past steps stay valid.
         moved = self.system.each(lambda block, x, dx: block.metric.lowdin(x + dx), point.x, self._split(step))
         trial = self._evaluate(h, state, moved)
@@ -69,15 +66,15 @@ class Minimiser(ScfSolver):
         before = hessian.dot(step, point.gradient)
         after = hessian.dot(step, trial.gradient)
         if before + after > 0 > before:
-            self._shorter_step = step * before / (before - after)
+            self._next_step = step * before / (before - after)
         else:
             self._point = trial
-            self._shorter_step = None
+            self._aim()
         return self._iterate(replace(state, inner=state.inner + 1))
 
     def forget(self) -> None:
         self._h = None
-        del self._hessian, self._point
+        del self._hessian, self._point, self._next_step
 
     def after_failing(
         self, h: ApproximateHamiltonian, iterate: Iterate, check: ConvergenceCheck
@@ -91,12 +88,22 @@ class Minimiser(ScfSolver):
         system = self.system
         filled = system.each(lambda block, x: x[: int(state.filling.occupations[block.key].sum())], state.orbitals)
         self._h = h
-        self._shorter_step = None
         self._point = self._evaluate(h, state, filled)
         potential = self._point.field.operator
         self._preconditioners = system.each(lambda block, x: Hamiltonian(block, potential).preconditioner(x), filled)
         depth = system.tuning.minimiser_bytes / system.world.largest(max(1, self._point.gradient.nbytes))
         self._hessian = Lbfgs(int(np.clip(depth, *system.tuning.minimiser_depths)), system.world)
+        self._aim()
+
+    def _aim(self) -> None:
+        """Plan the step to the minimum. What it should gain, beside what the residual says, is the softness."""
+        hessian = self._hessian
+        point = self._point
+        step = self._tangent(hessian.direction(point.gradient, self._preconditioned))
+        gain = -hessian.dot(step, point.gradient) / self.system.atoms
+        self.softness = max(1.0, gain / point.error) if point.error else 1.0
+        length = np.sqrt(max(hessian.dot(step, step), 1e-300))
+        self._next_step = step * min(1.0, self.system.tuning.longest_step / length)
 
     def _join(self, parts: Sequence[Array]) -> Array:
         scaled = [as_real(x) * np.sqrt(block.weight) for block, x in zip(self.system.blocks, parts, strict=True)]

@@ -57,7 +57,9 @@ def mixed_ace(
         phi = with_precision(phi, is_single(w))
         change = -sum(weight for weight, _ in past) * latest[:full]
         for weight, operators in past:
-            change += weight * operators[index](phi[:full])
+            # In any other precision than its own, each past operator would keep a second copy of itself.
+            past_phi = with_precision(phi[:full], operators[index].vectors.single)
+            change += weight * with_precision(operators[index](past_phi), is_single(w))
         # The empty orbitals get the part of the change that keeps the operator Hermitian.
         mirrored = block.metric(combine(gram(change, phi[full:], block.comm), phi[:full]))
         return compress(phi, np.concatenate([w[:full] + change, w[full:] + mirrored]), block.metric)

@@ -37,7 +37,7 @@ class ScfSolver(ABC):
         excess = max(trial.drift, iterate.solved.level_error) / level_tolerance(self.system.problem.scf.tolerance)
         if excess > 0.9:
             # The levels are first order in the error, and the energy second.
-            self.target = iterate.error * min(0.8, excess**-2)
+            self.target = iterate.error * min(0.8, max(excess**-2, 1e-3))
             return None
         if excess * self.softness > 1:
             return None
