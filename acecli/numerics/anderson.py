@@ -21,7 +21,6 @@ class Extrapolation:
 
     weights: list[float]
     reach: float = 0.0  # It lies so many times the last residual from the last iterate. Soft modes make this large.
-    escaping: bool = False  # It leads away from a saddle point.
 
 
 class Anderson(Generic[T]):
@@ -87,7 +86,7 @@ class Anderson(Generic[T]):
         if height := length(uphill):
             shares -= uphill * (1 + min(1.0, _STRIDE * np.sqrt(distances[-1].max()) / height))
         weights = [*shares.tolist(), float(1 - shares.sum())]
-        return Extrapolation(weights, length(shares) / float(np.sqrt(rr[-1, -1])), height > length(shares) / 2)
+        return Extrapolation(weights, length(shares) / float(np.sqrt(rr[-1, -1])))
 
 
 def _squared(vector: Array) -> float:

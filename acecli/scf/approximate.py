@@ -96,6 +96,12 @@ class ApproximateHamiltonian:
         coarse = CoarseHamiltonian.if_useful(system, state)
         return ApproximateHamiltonian(system, terms, coarse, corrections=state.corrections)
 
+    @staticmethod
+    def without_approximation(system: System) -> "ApproximateHamiltonian":
+        """The true functional, and exchange as in the final check."""
+        accuracy = system.exchange.final if system.exchange else DRAFT
+        return ApproximateHamiltonian(system, system.terms, None, accuracy=accuracy)
+
     def expecting_its_error(self) -> "ApproximateHamiltonian":
         """With a first guess at `error`, which is best made once a draft has been planned."""
         tuning = self.system.tuning
@@ -244,10 +250,7 @@ class ApproximateHamiltonian:
         return h, replace(iterate, error=check.residuals.error)
 
     def exact(self, iterate: Iterate) -> tuple["ApproximateHamiltonian", Iterate]:
-        """No approximation at all: the true functional, and exchange as in the final check."""
-        system = self.system
-        accuracy = system.exchange.final if system.exchange else DRAFT
-        h = ApproximateHamiltonian(system, system.terms, None, accuracy=accuracy)
+        h = self.without_approximation(self.system)
         return h, h.with_exchange(iterate)
 
     def _matching(self, state: State, w: Sequence[Array], iterate: Iterate) -> tuple["ApproximateHamiltonian", Iterate]:

@@ -65,7 +65,11 @@ def check_convergence(trial: Trial, build: Build | None, monitor: Monitor) -> Co
     )
     energies = energy.by_term(output, state.orbitals, state.filling, residuals.exact_exchange)
     state = replace(
-        state, eigenvalues=residuals.eigenvalues, energies=energies, exchange_remainder=remainder * system.atoms
+        state,
+        eigenvalues=residuals.eigenvalues,
+        energies=energies,
+        error=residuals.error,
+        exchange_remainder=remainder * system.atoms,
     )
     monitor.report(state, "exact", energies["total"], residuals.exact_exchange, residuals.error)
     return ConvergenceCheck(passed, state, residuals, field, w)

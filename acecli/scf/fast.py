@@ -20,7 +20,10 @@ def fast_method(system: System, state: State, monitor: Monitor) -> ConvergenceCh
     if free_to_turn(system, state):  # Its valley is so flat that any approximation would move the bottom.
         target = min(target, valley_target(system))
         h, psi = h.exact(psi)
-    solver: ScfSolver = Mixing(system, psi.state, target)
+    return converge(h, psi, Mixing(system, psi.state, target), monitor)
+
+
+def converge(h: ApproximateHamiltonian, psi: Iterate, solver: ScfSolver, monitor: Monitor) -> ConvergenceCheck:
     while True:
         psi = solver.step(h, replace(psi, state=monitor.next_step(psi.state)))  # Solve in h, and draft W again.
         psi.report(monitor)

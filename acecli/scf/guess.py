@@ -43,11 +43,12 @@ def atomic_shares(problem: Problem) -> Array:
     return np.array([charge, polarisation])
 
 
-def _parting_spins(problem: Problem, shares: Array) -> Array:
-    """With moments of no particular order if the shares leave both spins alike, as an SCF would keep them for ever.
+def _starting_shares(problem: Problem) -> Array:
+    """`atomic_shares`, with moments of no particular order if both spins start alike, as they then would stay.
 
     The moments die away again unless a magnetic state is lower.
     """
+    shares = atomic_shares(problem)
     if len(shares) == 1 or shares[1:].any():
         return shares
     moments = np.cos(np.pi * (np.sqrt(5) - 1) * np.arange(shares.shape[1]))
@@ -107,9 +108,9 @@ def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Arr
     return values[:count], combine(rotation[:, :count], x)
 
 
-def cold_start(system: System) -> State:
-    """Collective. The start from the free atoms."""
-    density = atomic_density(system, _parting_spins(system.problem, atomic_shares(system.problem)))
+def cold_start(system: System, shares: Array | None = None) -> State:
+    """Collective. The start from the free atoms, by default with the deck's charge and moments."""
+    density = atomic_density(system, _starting_shares(system.problem) if shares is None else shares)
     potential = MeanField.of(system, density, starting_terms(system)).operator
     with system.timers("guess"):
         pairs = system.each(lambda b: starting_orbitals(system.problem, Hamiltonian(b, potential), system.carried))

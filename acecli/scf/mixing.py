@@ -71,11 +71,6 @@ class Mixer(Generic[T]):
         )
         self._metal: Screening | None = None
 
-    @property
-    def escaping(self) -> bool:
-        """Whether the last mix led away from a saddle point, so that the residual is meant to grow."""
-        return self._anderson.last.escaping
-
     def softness(self, gain: float) -> float:
         """`softness` after the last mix, if that has multiplied the error by `gain`."""
         return softness(gain, self._anderson.last.reach)

@@ -11,6 +11,7 @@ from acecli.arrays import Array
 from acecli.basis.density_basis import DensityBasis
 from acecli.basis.fft_grid import plain_grid
 from acecli.basis.sphere import positions_in
+from acecli.electrons.density import Density
 from acecli.electrons.occupations import FULL, LIGHT, gap
 from acecli.model.symmetry import Symmetry
 from acecli.numerics.subspace import is_single
@@ -58,7 +59,9 @@ class MetalScreening:
         shape = plain_grid(structure.reciprocal, 2 * longest, False, system.problem.tuning.basis).shape
         self._small = DensityBasis(structure, longest**2 / 8, shape, Symmetry.none(), backend=grid.backend)
         self._long = positions_in(grid.miller, self._small.miller)
-        self._ldos = np.maximum(self._small.to_real(_states_at_fermi_level(system, state)[None, self._long]), 1e-30)
+        # The window is wide, as a usual smearing catches few levels of a coarse mesh.
+        states = states_at_fermi_level(system, state, system.tuning.fermi_window)
+        self._ldos = np.maximum(self._small.to_real(states.fields[:1, self._long]), 1e-30)
         coulomb = np.where(grid.g2 > 0, np.maximum(grid.coulomb, 0), 0)
         self._root_coulomb = np.sqrt(coulomb[self._long])
         # Short waves are hardly screened, so the mean of D over the metal serves for them.
@@ -94,13 +97,13 @@ class MetalScreening:
         return self._small.from_real(self._ldos * (values - np.average(values, weights=self._ldos)))[0]
 
 
-def _states_at_fermi_level(system: System, state: State) -> Array:
-    """Collective. D as (G,). The window is wide, as a usual smearing catches few levels of a coarse mesh."""
-    width = max(system.tuning.fermi_window, system.problem.electrons.smearing_width)
+def states_at_fermi_level(system: System, state: State, window: float) -> Density:
+    """Collective. The density of the levels within about `window` Ha of the Fermi level, for each Ha."""
+    width = max(window, system.problem.electrons.smearing_width)
     distances = (state.eigenvalues - np.array(state.filling.fermi)[:, None, None]) / width
     weights = np.exp(-(distances**2))
     filled = []
     for block, x in zip(system.blocks, state.orbitals, strict=True):
         near = weights[block.key] > LIGHT
         filled.append((block, x[near], block.weight * weights[block.key][near] / (width * np.sqrt(np.pi))))
-    return system.grid.symmetrise(system.density_of(filled, is_single(state.orbitals[0])).fields[:1])[0]
+    return system.symmetrise(system.density_of(filled, is_single(state.orbitals[0])))

@@ -12,6 +12,7 @@ from acecli.scf.excited import remains
 from acecli.scf.fast import fast_method
 from acecli.scf.guess import warm_start
 from acecli.scf.levels import LevelSolver
+from acecli.scf.magnet import magnetic_start
 from acecli.scf.mean_field import MeanField
 from acecli.scf.monitor import Halt, Monitor, Observer
 from acecli.scf.paper import algorithm_2
@@ -27,6 +28,24 @@ def solve(system: System, state: State, observe: Observer | None = None) -> Stat
 
     A converged state has at least `bands` orbitals, in double precision.
     """
+    found = _local_minimum(system, state, observe)
+    start = magnetic_start(system, found) if state.cold and found.converged else None
+    if start is None:
+        return found
+    magnet = _local_minimum(system, start, observe)
+    gain = found.energies["total"] - magnet.energies["total"] if magnet.converged else 0.0
+    if magnet.ending is Ending.STOPPED or system.world.broadcast(gain > system.problem.scf.tolerance * system.atoms):
+        return magnet
+    # The last row of the table of iterations must be that of the result.
+    return _reported(replace(found, outer=magnet.outer, inner=magnet.inner), Monitor(system, found, observe))
+
+
+def _reported(state: State, monitor: Monitor) -> State:
+    monitor.report(state, "levels", state.energies["total"], state.energies["exact_exchange"], state.error)
+    return state
+
+
+def _local_minimum(system: System, state: State, observe: Observer | None) -> State:
     monitor = Monitor(system, state, observe)
     method = fast_method if system.problem.runs_fast else algorithm_2
     try:
@@ -41,9 +60,7 @@ def solve(system: System, state: State, observe: Observer | None = None) -> Stat
                 return replace(state, ending=Ending.COLLAPSED)
             if state.reference or _filled_from_below(system, state):
                 state = replace(state, ending=Ending.CONVERGED)
-                residuals = check.residuals
-                monitor.report(state, "levels", state.energies["total"], residuals.exact_exchange, residuals.error)
-                return state
+                return _reported(state, monitor)
     except Halt as halt:
         return halt.state
     return replace(state, ending=Ending.LEVEL_ORDER)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from acecli.arrays import Array
-from acecli.electrons.occupations import gapless, smallest_gap
+from acecli.electrons.occupations import fill, gapless, smallest_gap
 from acecli.scf.coarse import CoarseHamiltonian
 from acecli.scf.guess import starting_terms
 from acecli.scf.mean_field import MeanField
@@ -16,11 +16,14 @@ from acecli.scf.residuals import measure_residuals
 from acecli.scf.state import State
 from acecli.scf.step import Images, converge_density, descend
 from acecli.scf.system import System
+from acecli.scf.valley import free_to_turn
 
 # These are in Ha.
 _SMALL_GAP = 0.02  # A gap this small may be none at all, so the start goes on until that is clear.
 _DEGENERATE = 1e-3  # Levels that are this close count as one multiplet.
 _DEEPEST_INVERSION = 0.08  # A semilocal functional may put a conduction band this far below the valence top.
+
+_UNEVENNESS = 0.01  # Levels are filled as if they had moved by up to this share of the smearing's width.
 
 
 def semilocal_start(system: System, state: State, monitor: Monitor, coarse: CoarseHamiltonian | None = None) -> State:
@@ -36,7 +39,23 @@ def semilocal_start(system: System, state: State, monitor: Monitor, coarse: Coar
         return replace(state, cold=False)
     # Exact exchange opens a gap of its own by breaking a degenerate shell, so the lack of one must be noted now.
     reordered = _with_whole_multiplets(system, state)
-    return replace(reordered or state, cold=False, starting_gap=0.0 if gapless(gaps) and not reordered else np.inf)
+    state = reordered or _with_uneven_shells(system, state)
+    return replace(state, cold=False, starting_gap=0.0 if gapless(gaps) and not reordered else np.inf)
+
+
+def _with_uneven_shells(system: System, state: State) -> State:
+    """With part-full levels filled a little unevenly, where no symmetry is imposed.
+
+    Exact exchange often gains by splitting such a shell, but from an even filling it has nothing to amplify.
+    """
+    problem = system.problem
+    if not problem.electrons.smearing or len(system.mesh.symmetry) > 1:
+        return state
+    spins, points, bands = state.eigenvalues.shape
+    spinor = system.spin.spinor  # The two of a Kramers pair stay alike.
+    shifts = np.random.default_rng(0).uniform(-1, 1, (spins, points, bands)).repeat(spinor, axis=-1)[..., :bands]
+    levels = state.eigenvalues + _UNEVENNESS * problem.electrons.smearing_width * shifts
+    return replace(state, filling=system.world.on_root(lambda: fill(problem, levels, system.weights)))
 
 
 def _gap(system: System, state: State) -> float:
@@ -45,7 +64,7 @@ def _gap(system: System, state: State) -> float:
 
 def _paper_start(system: System, state: State, monitor: Monitor) -> State:
     tuning = system.tuning
-    if system.exchange is None:
+    if system.exchange is None and not free_to_turn(system, state):
         errors = tuning.cold_error, 0.01 * system.problem.scf.tolerance
         return converge_density(system, state, partial(MeanField.of, system), None, 0.0, errors, monitor)
     field_of = partial(MeanField.of, system, terms=starting_terms(system))

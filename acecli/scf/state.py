@@ -68,7 +68,8 @@ class State:
     outer: int = 0  # Exchange has been rebuilt so many times.
     inner: int = 0  # The orbitals have been updated so many times, over all outer iterations.
     energies: Mapping[str, float] = field(default_factory=dict)  # The final check fills these in, by term.
-    exchange_remainder: float = 0.0  # That check's exchange left out about so many Ha.
+    error: float = 0.0  # It estimates that their total is so many Ha per atom too high.
+    exchange_remainder: float = 0.0  # Its exchange left out about so many Ha.
     # An SCF at a nearby geometry can begin with the correction of each block's draft, and with exchange's choices.
     corrections: Sequence[Correction] = ()
     plans: Mapping[Accuracy, Plan] = field(default_factory=dict)

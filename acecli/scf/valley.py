@@ -28,4 +28,4 @@ def free_to_turn(system: System, start: State) -> bool:
 
 def valley_target(system: System) -> float:
     """The error at which the slope along the valley is about the deck's tolerance per radian. It goes as its square."""
-    return max(10 * system.problem.scf.deck_tolerance**2, system.tuning.valley_floor)
+    return max(100 * system.problem.scf.deck_tolerance**2, system.tuning.valley_floor)

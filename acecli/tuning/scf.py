@@ -64,7 +64,7 @@ class ScfTuning:
     valley_error: float = 1e-8  # A draft misplaces the bottom of a flat valley, so it is followed no further.
     open_shell_splitting: float = 5e-3  # Levels within so many Ha of each other at the start may be one shell.
     valley_floor: float = 1e-14  # The valley of such a shell is followed down to this error at most.
-    creep: float = 5.0  # Along the soft mode of two loops, a residual stands for this many times the usual error.
+    creep: float = 5.0  # The paper's outer loop gives way to the minimiser at this softness.
     most_momentum: float = 0.8
     longest_step: float = 0.3  # The minimiser turns the orbitals by about so many radians at most.
     minimiser_depths: tuple[int, int] = (6, 30)  # It keeps between so many past steps, as memory allows.

@@ -43,15 +43,13 @@ class Mixing(ScfSolver):
             last = h.with_exchange(last)
         density, v_ace = self._next_input(last)
         use_coarse = self._slow_steps < tuning.slow_steps
-        iterate = h.step(last, density, v_ace, self.target / self.softness**2, use_coarse, rebuild)
+        iterate = h.step(last, density, v_ace, self.aim, use_coarse, rebuild)
 
         self._rebuilt = rebuild
         self._gain = iterate.error / last.error if iterate.error < last.error else 1.0
         self.softness = self._mixer.softness(self._gain) if last.solved else 1.0
-        self._reached_target = iterate.error * self.softness < self.target
+        self._reached_target = iterate.error < self.aim
         self._slow_steps += last.solved is not None and self._gain > tuning.slow_ratio
-        if self._mixer.escaping:
-            self._errors = []
         self._errors.append(iterate.error)
         self.stuck = self._has_stalled()
         return iterate
@@ -81,7 +79,7 @@ class Mixing(ScfSolver):
         still = tuning.settled_share * level_tolerance(self.system.problem.scf.tolerance)
         if self._reached_target:
             return last.solved.level_error < still
-        ends_here = h.error <= self.target and self._gain * last.error < tuning.last_share * self.target
+        ends_here = h.error <= self.aim and self._gain * last.error < tuning.last_share * self.aim
         # The levels are first order in the error, so they gain the root of what the energy does.
         return ends_here and self._rebuilt and self._gain**0.5 * last.solved.level_error < still
 
