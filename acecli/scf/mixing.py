@@ -109,7 +109,8 @@ class Mixer(Generic[T]):
     def _preconditioned(self, state: State, change: Density, error: float) -> Density:
         """The change with its charge screened, as the electrons will screen it."""
         system = self.system
-        if not is_metal(system, state):
+        # A gap that comes and goes is no insulator's, and a history of steps under two models would mislead.
+        if self._metal is None and not is_metal(system, state):
             screening = insulator_screening(system, state)
         elif self._metal and error < system.tuning.settled_screening:
             screening = self._metal

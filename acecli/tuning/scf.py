@@ -46,7 +46,7 @@ class ScfTuning:
 
     # Mixing.
     mixing_depth: int = 8  # So many past iterations are mixed.
-    linear_range: float = 0.7  # The SCF is linear in changes of the density whose energy's root is well below this.
+    linear_range: float = 0.4  # The SCF is linear in changes of the density whose energy's root is well below this.
     patience: int = 5  # Mixing has stalled if the error has not halved in so many steps.
     settled_share: float = 0.5  # Exchange needs no further draft once it moves no level by this share of the limit.
     last_share: float = 0.7  # A step that should end below this share of the target is taken for the last.
