@@ -69,7 +69,7 @@ class Anderson(Generic[T]):
             return Extrapolation([0.0] * (count - 1) + [1.0])
         steps = np.vstack([np.eye(count - 1), -np.ones(count - 1)])  # Each is an older iterate less the newest.
         # An iterate at the distance d misses the linear model by about d² over the linear range.
-        noise = _RIDGE * rr.diagonal() + (distances[-1] / self.linear_range) ** 2
+        noise = _RIDGE * np.maximum(rr.diagonal(), rr[-1, -1]) + (distances[-1] / self.linear_range) ** 2
         metric = steps.T @ (rr + np.diag(noise)) @ steps
         shares = np.linalg.solve(metric, noise[-1] - steps.T @ rr[:, -1])
 
