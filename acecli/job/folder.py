@@ -16,14 +16,15 @@ CHECKPOINT = "checkpoint.h5"
 LOCK = ".acecli.lock"
 TRAJECTORY = "trajectory.xyz"
 RELAXED = "relaxed.xyz"
+RELAXED_POSCAR = "relaxed.vasp"
+RELAXED_CIF = "relaxed.cif"
 STEPS = "relaxation.csv"
 
 # Each file that every run writes has one of these patterns near its start.
 _MARKS = {LOG: r"\Aacecli ", TABLE: r"(?i)outer\W+inner\W", RESULTS: '"acecli_version"', CHECKPOINT: "acecli_version"}
 _CONTINUED = (LOG, TABLE, CHECKPOINT, TRAJECTORY, STEPS)  # A restart adds to these.
-_PRODUCTS = re.compile(
-    "|".join([*map(re.escape, (TRAJECTORY, RELAXED, STEPS)), *(entry.files for entry in PROPERTIES if entry.files)])
-)
+_RELAXATION = (TRAJECTORY, RELAXED, RELAXED_POSCAR, RELAXED_CIF, STEPS)
+_PRODUCTS = re.compile("|".join([*map(re.escape, _RELAXATION), *(entry.files for entry in PROPERTIES if entry.files)]))
 _PICTURES = re.compile(  # `acecli plot` and `acecli defect` draw these.
     r"(convergence|relaxation|bands|p?dos|characters|localisation|potential|alignment_q[-+.0-9]+|formation_energy)"
     r"\.(png|pdf)"

@@ -9,9 +9,11 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.deck import Deck
 from acecli.io import extxyz
+from acecli.io.cif_writer import cif_text
+from acecli.io.poscar import poscar_text
 from acecli.io.tables import csv_text
 from acecli.job import report
-from acecli.job.folder import RELAXED, STEPS, TRAJECTORY
+from acecli.job.folder import RELAXED, RELAXED_CIF, RELAXED_POSCAR, STEPS, TRAJECTORY
 from acecli.job.output import Output
 from acecli.job.results import Results
 from acecli.model.problem import Problem
@@ -24,6 +26,7 @@ from acecli.postscf.optimiser import Descent, Optimiser, distance, noise, predic
 from acecli.postscf.relax import Step, at_geometry, free_axes, prepared, progress, resumed_problem, resumed_steps
 from acecli.terms.grimme import correction
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA, GPA_PER_AU
+from acecli.version import __version__
 
 _NOTABLE_PULAY = 0.3 / GPA_PER_AU  # It shortens the edges by 0.1% at a bulk modulus of 100 GPa.
 _NOTABLE_STEP = 5e-3 / EV_PER_HA
@@ -31,10 +34,10 @@ _NOTABLE_STEP = 5e-3 / EV_PER_HA
 
 def derivatives(found: Derivatives, forces: bool, stress: bool) -> Results:
     """Collective. The forces and the stress, where they are asked for."""
-    results: Results = {"forces_ha_per_bohr": found.forces.tolist()} if forces else {}
-    if stress:
+    results: Results = {}
+    if stress:  # It comes first, since exchange finds its forces along with its stress.
         results |= {"stress_ha_per_bohr3": found.stress.tolist(), "pulay_stress_ha_per_bohr3": found.pulay_stress}
-    return results
+    return {"forces_ha_per_bohr": found.forces.tolist()} | results if forces else results
 
 
 def relax(
@@ -81,7 +84,11 @@ def relax(
         if geometry is None:
             outcome = world.on_root(partial(_ending, problem, steps, settings))
             if outcome["converged"]:
+                heading = f"acecli {__version__}: {deck.title}"
+                free = free_axes(len(step.forces), settings)
                 output.store(RELAXED, [_frame(deck, number, step)])
+                output.store(RELAXED_POSCAR, [poscar_text(step.structure, heading, free)])
+                output.store(RELAXED_CIF, [cif_text(step.structure, heading)])
             return ground, {"relaxation": outcome} | derivatives(found, True, stress)
         grid = problem.basis.fft_grid
         start = continuation(ground)

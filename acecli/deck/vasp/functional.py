@@ -22,7 +22,7 @@ SEMILOCAL = {
 }
 _OF_POTENTIALS = {"PAW_PBE": "PE", "PAW_GGA": "91", "PAW": "CA"}
 _B3LYP = {"B3": "B3LYP", "B5": "HYB_GGA_XC_B3LYP5"}
-_DISPERSION = {0: "none", 11: "d3zero", 12: "d3bj", 13: "d4"}
+DISPERSION = {0: "none", 11: "d3zero", 12: "d3bj", 13: "d4"}
 _HSE06_SCREENING = 0.2  # VASP's manual rounds HSE06's 0.106/bohr to this, in 1/Å.
 _HSESOL_SCREENING = 0.208  # This is LibXC's 0.11/bohr, in 1/Å.
 
@@ -146,9 +146,9 @@ def read_dispersion(incar: Incar) -> str:
             "LVDW", "it asks for D2, which acecli does not have; IVDW = 11, 12 and 13 can be carried over"
         )
     method = incar.get("IVDW", integer, 0)
-    if method not in _DISPERSION:
+    if method not in DISPERSION:
         raise incar.refuse("IVDW", f"{method} cannot be carried over; 11 and 12 (D3) and 13 (D4) can")
     for tag in incar.tags:
         if method and tag.startswith("VDW_") and tag not in ("VDW_RADIUS", "VDW_CNRADIUS"):
             incar.refuse(tag, "the damping always has the parameters that were fitted for the functional")
-    return _DISPERSION[method]
+    return DISPERSION[method]

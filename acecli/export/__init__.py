@@ -1,0 +1,1 @@
+"""A finished run's results, in the files that other programs read."""

@@ -1,0 +1,36 @@
+"""A run as VASP's output files. docs/from-vasp.md says what each one holds."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from acecli.export.folder import write_new
+from acecli.export.run import FinishedRun
+from acecli.export.vasp import levels, text_files
+from acecli.export.vasp.vasprun import vasprun
+from acecli.io.poscar import poscar_text
+from acecli.io.results_file import naming_damage
+from acecli.units import EV_PER_HA
+
+NAMES = ("vasprun.xml", "CONTCAR", "KPOINTS", "OUTCAR", "LOCPOT", "CHGCAR")
+
+
+def export(run: FinishedRun, folder: Path) -> tuple[list[str], list[str]]:
+    """Returns the names of the files written, and notes on what their readers should know."""
+    with naming_damage(run.folder / "results.json"):
+        spectrum = levels.spectrum(run)
+        dos = levels.density_of_states(run, spectrum)
+        files: dict[str, Iterable[str]] = {
+            "vasprun.xml": [vasprun(run, spectrum, dos)],
+            "CONTCAR": [poscar_text(run.structure, run.heading, run.free)],
+            "KPOINTS": [text_files.kpoints(run, spectrum)],
+        }
+        if (sites := run.array("site_potentials_ev", len(run.structure.symbols))) is not None:
+            files["OUTCAR"] = [text_files.outcar(run, spectrum, sites)]
+        if (potential := run.field("potential")) is not None:
+            files["LOCPOT"] = text_files.volumetric(run, [potential * EV_PER_HA])
+        if (density := run.field("density")) is not None:
+            fields = [field for field in (density, run.field("spin_density")) if field is not None]
+            files["CHGCAR"] = text_files.volumetric(run, [field * run.structure.volume for field in fields])
+        notes = list(levels.notes(run, spectrum, dos))
+    write_new(folder, files, NAMES)
+    return list(files), notes
