@@ -49,7 +49,7 @@ def check_core_exchange(draft: Draft, species: Species, functional: Functional) 
         draft.refuse(
             "electrons.functional",
             f"{functional.name} needs the exchange between core and valence, and the PAW data set of "
-            f'{", ".join(lacking)} has no <exact_exchange_X_matrix>. Take one that has, such as the family "jth-pbe"',
+            f'{", ".join(lacking)} has no sound <exact_exchange_X_matrix>. Take another, such as the family "jth-pbe"',
         )
 
 

@@ -74,6 +74,11 @@ def test_both_layouts_of_the_exchange_with_the_core_give_the_same_matrix():
     assert paw_xml.read(with_numbers(text, "exact_exchange_X_matrix", np.zeros_like), "O").data.core_exchange is None
 
 
+def test_the_exchange_with_a_core_that_has_an_f_shell_is_not_taken_from_the_first_generator():
+    matrices = {name: paw_xml.read(paw_files.text(name), "Pt").written.core_exchange for name in ("Pt.10", "Pt")}
+    assert matrices["Pt.10"] is None and matrices["Pt"] is not None
+
+
 @pytest.mark.parametrize(
     "saved",
     [

@@ -65,7 +65,7 @@ def read(text: str, symbol: str) -> PawRecord:
         return _functions(root, [_child(root, tag)], Y00)
 
     radii = [state.radius for state in states] + [_radius(node) for node in root.findall("paw_radius")]
-    core_exchange = _core_exchange(root, listed, has_core=valence < ATOMIC_NUMBERS[symbol])
+    core_exchange = _core_exchange(root, listed, ATOMIC_NUMBERS[symbol], valence)
     data = PawData(
         nuclear_charge=float(ATOMIC_NUMBERS[symbol]),
         valence=valence,
@@ -163,11 +163,15 @@ def _shape(root: Element) -> Shape:
     return Shape(node.get("type", "").strip(), _radius(node))
 
 
-def _core_exchange(root: Element, states: list[PartialWave], has_core: bool) -> Array | None:
+def _core_exchange(root: Element, states: list[PartialWave], charge: int, valence: float) -> Array | None:
     """ATOMPAW writes the matrix between the states. GPAW writes the upper triangle of its negative, for each m."""
-    if not has_core:
+    if valence == charge:
         return np.zeros((len(states), len(states)))
     if root.find("exact_exchange_X_matrix") is None:
+        return None
+    # Beyond the lanthanides, GPAW 0.4 gives 12% less than its later versions and ATOMPAW do, as if with no 4f shell.
+    early = any(node.get("name", "").startswith("gpaw-0.4.") for node in root.findall("generator"))
+    if early and charge > ATOMIC_NUMBERS["Lu"]:
         return None
     node = _child(root, "exact_exchange_X_matrix")
     numbers = _numbers(node)
