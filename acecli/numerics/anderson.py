@@ -75,7 +75,7 @@ class Anderson(Generic[T]):
 
         def length(shares: Array) -> float:
             weights = steps @ shares
-            return float(np.sqrt(max(-(weights @ distances @ weights) / 2, 0.0)))
+            return float(np.sqrt(abs(weights @ distances @ weights) / 2))
 
         uphill = np.zeros_like(shares)
         if self.downhill:

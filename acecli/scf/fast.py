@@ -24,12 +24,13 @@ def fast_method(system: System, state: State, monitor: Monitor) -> ConvergenceCh
 
 
 def converge(h: ApproximateHamiltonian, psi: Iterate, solver: ScfSolver, monitor: Monitor) -> ConvergenceCheck:
+    """Take the steps of a solver until the true Hamiltonian confirms the result."""
     while True:
         psi = solver.step(h, replace(psi, state=monitor.next_step(psi.state)))  # Solve in h, and draft W again.
         psi.report(monitor)
 
         if solver.stuck:  # It cannot follow a flat, curved valley.
-            solver = downhill_solver(h, psi.state, monitor, solver.target)
+            solver = downhill_solver(h, psi.state, solver.target)
         elif h.needs_correcting(psi):  # The error of h itself now outweighs that of ψ.
             h, psi = h.corrected(psi, solver.target)
         elif trial := solver.trial(psi):  # Both the energy and the levels have settled.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 from acecli.electrons.block import Block
 from acecli.electrons.density import ABSENT, Density, Site
 from acecli.electrons.occupations import fill
@@ -23,7 +23,6 @@ from acecli.xc.tabulated import Tabulated
 
 _NOISE = 0.02  # So much is mixed into atomic orbitals, as an eigensolver never finds a symmetry that its start lacks.
 _SEED_MOMENT = 0.3  # An atom gets up to so many μB where the deck has spin but no moments.
-_CACHED_NUMBERS = 1 << 17  # So many numbers of that noise are made at a time.
 
 
 def starting_terms(system: System) -> list[Term]:
@@ -74,7 +73,8 @@ def atomic_density(system: System, shares: Array | None = None) -> Density:
 
 def random_orbitals(block: Block, seeds: range) -> Array:
     """Smooth rows of about unit norm, which are the same on any number of ranks."""
-    rows = block.basis.noise(seeds) / (0.5 + block.basis.kinetic) ** 2
+    rows = block.basis.noise(seeds)
+    rows /= (0.5 + block.basis.kinetic_like(rows)) ** 2
     return scale(dots(rows, rows, block.comm) ** -0.5, rows)
 
 
@@ -83,7 +83,7 @@ def extend(block: Block, x: Array, count: int, seed: int = 1 << 20) -> Array:
     while len(x) < count:
         extra = with_precision(block.basis.noise(range(seed, seed + count - len(x))), is_single(x))
         # As many bands as plane waves cannot all be smooth.
-        extra /= (0.5 + block.basis.kinetic) ** (2 if 4 * count < block.basis.dimension else 0)
+        extra /= beside(0.5 + block.basis.kinetic, x) ** (2 if 4 * count < block.basis.dimension else 0)
         x = np.concatenate([x, block.metric.new_directions(x, extra)])
         seed += count
     return x[:count]
@@ -100,7 +100,8 @@ def starting_orbitals(problem: Problem, h: Hamiltonian, count: int) -> tuple[Arr
     ]
     x = np.concatenate(shells)
     del shells
-    for part in threads.split(len(x), 1 + len(x) * basis.dimension // (basis.comm.size * _CACHED_NUMBERS)):
+    at_once = basis.comm.size * problem.tuning.basis.noise_block
+    for part in threads.split(len(x), 1 + len(x) * basis.dimension // at_once):
         x[part] += _NOISE * random_orbitals(block, range(len(x))[part])
     x = block.metric.orthonormal_span(x)
     x = extend(block, x, min(max(len(x), count) + guard_bands(count, basis.spinor), basis.dimension))

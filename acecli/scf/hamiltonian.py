@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside
 from acecli.electrons.block import Apply, Block
 from acecli.electrons.operator import PotentialOperator
 from acecli.numerics.metric import Metric
@@ -35,5 +35,5 @@ class Hamiltonian:
         """About 1/T for short waves. It levels off below each orbital's own kinetic energy."""
         kinetic = self.block.basis.kinetic_like(x)
         knee = np.maximum(1.5 * weighted_norms(x, kinetic, self.block.comm), 0.1).astype(x.real.dtype)
-        squares = kinetic**2 + knee[:, None] ** 2
+        squares = kinetic**2 + beside(knee, x)[:, None] ** 2
         return np.reciprocal(np.sqrt(squares, out=squares), out=squares)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from acecli.electrons.density import Density, Potential
 from acecli.electrons.operator import PotentialOperator
+from acecli.parallel import threads
 from acecli.scf.system import System
 from acecli.terms.term import Term
 
@@ -35,7 +36,7 @@ class MeanField:
         terms = system.terms if terms is None else terms
         energies = {}
         potential = offset
-        with system.timers("potential"):
+        with system.timers("potential"), threads.on_host():
             for term in terms:
                 contribution = term.evaluate(density)
                 energies[term.name] = contribution.energy

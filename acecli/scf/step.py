@@ -113,7 +113,6 @@ def converge_density(
     errors: tuple[float, float],
     monitor: Monitor,
     solver: Eigensolver = lobpcg,
-    steps: int = LOBPCG_STEPS,
     most: int | None = None,
 ) -> State:
     """The inner loop: take the density from the first of `errors` to the second, with V_X[φ] fixed. `e_x` is E_X[φ]."""
@@ -124,9 +123,8 @@ def converge_density(
     limit = min(system.problem.scf.max_inner, most or system.problem.scf.max_inner)
     for left in range(limit, 0, -1):
         field = field_of(state.density)
-        state, _ = diagonalise(
-            state, field, v_x, solvers, steps, system.tuning.inner_solver_share * max(error, target / soft)
-        )
+        accuracy = system.tuning.inner_solver_share * max(error, target / soft**2)
+        state, _ = diagonalise(state, field, v_x, solvers, LOBPCG_STEPS, accuracy)
         f = state.filling.occupations
         output = system.density(state.orbitals, f)
         before = error

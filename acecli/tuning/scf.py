@@ -26,7 +26,6 @@ class ScfTuning:
 
     # An inner loop converges the density to a share of the outer error. More would be lost at the next build.
     paper_inner_share: float = 0.003
-    two_loops_inner_share: float = 0.02
 
     # Single precision resolves errors down to the floor. An SCF that must do better changes to double on its way.
     single_floor: float = 3e-11
@@ -65,7 +64,6 @@ class ScfTuning:
     open_shell_splitting: float = 5e-3  # Levels within so many Ha of each other at the start may be one shell.
     valley_floor: float = 1e-14  # The valley of such a shell is followed down to this error at most.
     creep: float = 5.0  # The paper's outer loop gives way to the minimiser at this softness.
-    most_momentum: float = 0.8
     longest_step: float = 0.3  # The minimiser turns the orbitals by about so many radians at most.
     minimiser_depths: tuple[int, int] = (6, 30)  # It keeps between so many past steps, as memory allows.
     minimiser_bytes: int = 256 << 20  # Those steps may take this much memory on each rank.

@@ -24,7 +24,7 @@ from acecli.postscf.projections import Lowdin
 from acecli.scf.guess import cold_start
 from acecli.scf.previous import PreviousRun, extrapolate
 from acecli.scf.solve import solve
-from acecli.scf.solvers import Minimiser, Mixing, SaddleSearch, TwoLoops
+from acecli.scf.solvers import Minimiser, Mixing, SaddleSearch
 from acecli.scf.system import System
 from acecli.terms import TERMS, Kinetic, Nonlocal
 from acecli.terms.term import Term
@@ -161,7 +161,7 @@ def test_the_answer_is_the_norm_conserving_one(with_s, name):
     assert found.state.inner <= 1.5 * expected.state.inner + 2
 
 
-@pytest.mark.parametrize(("deck", "solver"), [(WATER, Minimiser), (MESH, Minimiser), (METAL, TwoLoops)])
+@pytest.mark.parametrize(("deck", "solver"), [(WATER, Minimiser), (MESH, Minimiser)])
 def test_the_solvers_that_go_downhill(with_s, monkeypatch, steps_of, deck, solver):
     expected = ground_state(deck)
     steps = steps_of(solver)

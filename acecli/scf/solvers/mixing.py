@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from acecli.arrays import Array
 from acecli.electrons.density import Density
+from acecli.exchange.accuracy import DRAFT
 from acecli.numerics.lowrank import LowRank
 from acecli.numerics.subspace import is_single
 from acecli.scf.approximate import ApproximateHamiltonian, Iterate
@@ -38,7 +39,7 @@ class Mixing(ScfSolver):
         if h is not self._h:
             self._adopt(h)
         rebuild = not self._exchange_has_settled(h, last)
-        if self._reached_target and not self._rebuilt:
+        if not self._rebuilt:
             # That step was not the last after all, and the mixer needs its true output.
             last = h.with_exchange(last)
         density, v_ace = self._next_input(last)
@@ -47,7 +48,7 @@ class Mixing(ScfSolver):
 
         self._rebuilt = rebuild
         self._gain = iterate.error / last.error if iterate.error < last.error else 1.0
-        self.softness = self._mixer.softness(self._gain) if last.solved else 1.0
+        self.softness = self._mixer.softness(self._gain) if last.solved and not _is_rounding(h, iterate) else 1.0
         self._reached_target = iterate.error < self.aim
         self._slow_steps += last.solved is not None and self._gain > tuning.slow_ratio
         self._errors.append(iterate.error)
@@ -108,3 +109,9 @@ class Mixing(ScfSolver):
         self._input_sketch = sum(weight * sketch for weight, (_, sketch) in history) + self._delta_sketch
         past = [(weight, operators) for weight, (operators, _) in history[:-1]]
         return density, mixed_ace(system, state, w, draft, past)
+
+
+def _is_rounding(h: ApproximateHamiltonian, iterate: Iterate) -> bool:
+    """Whether the error may be that of single precision, so that a step which gains little shows no soft mode."""
+    drafts = h.system.exchange is not None and h.accuracy == DRAFT
+    return iterate.error < h.system.tuning.single_floor and (drafts or is_single(iterate.state.orbitals[0]))

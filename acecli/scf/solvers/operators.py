@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, to_host
 from acecli.basis.planewaves import response
 from acecli.electrons.block import Apply, Block
 from acecli.electrons.occupations import LIGHT, leading
@@ -34,7 +34,7 @@ class Sketcher:
 
         def sketch(block: Block, probes: Array, operator: Apply) -> Array:
             weights = np.sqrt(block.weight * response(block.basis.kinetic) / 2)
-            return (weights * operator(with_precision(probes, single))).view(float)
+            return (weights * to_host(operator(with_precision(probes, single)))).view(float)
 
         with self.system.timers("ace"):
             return np.concatenate(self.system.each(sketch, self._probes, operators), axis=None)
