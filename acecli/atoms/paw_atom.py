@@ -56,9 +56,18 @@ class SphericalWaves:
         S may be singular or slightly negative along some short wave. So this solves for 1/(ε − floor), where such a
         wave comes last.
         """
-        overlap = self.overlap[:count, :count]
-        inverses = eigh(overlap, self.hamiltonian[:count, :count] - self._floor * overlap, eigvals_only=True)
+        inverses = self._inverses(count)
         return self._floor + 1 / inverses[inverses > 0][::-1]
+
+    @property
+    def ghost(self) -> float:
+        """The highest level whose wave has a negative norm. It lies below all the true ones, or at −∞."""
+        least = self._inverses(None)[0]
+        return float(self._floor + 1 / least) if least < 0 else -math.inf
+
+    def _inverses(self, count: int | None) -> Array:
+        overlap = self.overlap[:count, :count]
+        return eigh(overlap, self.hamiltonian[:count, :count] - self._floor * overlap, eigvals_only=True)
 
 
 class FreeAtom:
@@ -150,6 +159,23 @@ def cutoff_errors(data: PawData, shells: tuple[tuple[int, float], ...]) -> Cutof
         errors = np.maximum(errors, np.interp(cutoffs, kinetic, (levels - levels[-1]).max(axis=1)))
         slopes -= np.interp(cutoffs, kinetic, np.gradient(levels @ electrons, np.log(kinetic)))
     return CutoffErrors(cutoffs, errors, slopes)
+
+
+@lru_cache(maxsize=32)
+def lowest_levels(data: PawData) -> tuple[float, float]:
+    """The free atom's lowest true level, and its `ghost`."""
+    atom = FreeAtom(data, resolve_functional("PBE"))
+    waves = [atom.waves(l) for l in set(data.ls)]
+    return min(float(own.levels()[0]) for own in waves), max(own.ghost for own in waves)
+
+
+def has_negative_norm(data: PawData) -> bool:
+    """Whether S is negative along some wave. This costs far less than the atom's levels do."""
+    q = _Q_STEP * np.arange(0.5, math.sqrt(2 * HIGHEST_CUTOFF) / _Q_STEP)
+    ls = np.array(data.ls)
+    projectors = np.array([transform(q**2) for transform in data.projector_transforms]) * q ** (ls[:, None] + 1)
+    gram = (ls[:, None] == ls) * (projectors @ projectors.T) * _Q_STEP / (2 * np.pi) ** 3
+    return bool(np.linalg.eigvals(gram @ data.overlap).real.min() < -1)
 
 
 def least_density_cutoff(data: PawData, functional: Functional) -> float:

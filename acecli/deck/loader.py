@@ -58,6 +58,7 @@ def load(
     if earlier is None:
         draft.attempt(electrons.check_coupling, species)
     draft.attempt(paw.check_core_exchange, species, functional)
+    draft.attempt(paw.check_ghosts, species)
     draft.attempt(paw.check_spheres, structure, species)
     bare_numbers.check(draft, species, functional)
     draft.attempt(defaults.choose_cutoff, structure, species)

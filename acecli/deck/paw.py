@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from acecli.arrays import Array
+from acecli.atoms.paw_atom import has_negative_norm, lowest_levels
 from acecli.atoms.pseudopotential import Pseudopotential
 from acecli.deck.draft import Draft
 from acecli.deck.electrons import Species
@@ -26,6 +27,9 @@ CLOSEST_TO_HYDROGEN = 0.6
 DEEPEST = 1.0
 _HALVINGS = 3
 _NEIGHBOURS = 16  # So many neighbours of each atom are looked at.
+
+# A level must lie so many Ha above another atom's ghost. Nearer to it, the two mix, and the SCF has no minimum.
+GHOST_MARGIN = 0.9
 
 
 def density_cutoff(draft: Draft, ecut: float, species: Species | None) -> float | None:
@@ -51,6 +55,26 @@ def check_core_exchange(draft: Draft, species: Species, functional: Functional) 
             f"{functional.name} needs the exchange between core and valence, and the PAW data set of "
             f'{", ".join(lacking)} has no sound <exact_exchange_X_matrix>. Take another, such as the family "jth-pbe"',
         )
+
+
+def check_ghosts(draft: Draft, species: Species) -> None:
+    if fault := ghost_fault(species.pseudopotentials):
+        draft.refuse("pseudopotentials.family", fault)
+
+
+def ghost_fault(pseudos: Mapping[str, Pseudopotential]) -> str | None:
+    """Sentences on a data set whose unphysical level is too near to a true one of another element."""
+    sets = {symbol: pseudo.paw for symbol, pseudo in pseudos.items() if pseudo.paw}
+    for haunted, other in itertools.permutations(sets, 2):
+        if has_negative_norm(sets[haunted]):
+            ghost = lowest_levels(sets[haunted])[1]
+            if (level := lowest_levels(sets[other])[0]) < ghost + GHOST_MARGIN:
+                return (
+                    f"the PAW data set of {haunted} has an unphysical level of negative norm at {ghost:.1f} Ha, which "
+                    f"would mix with the level of {other} at {level:.1f} Ha. Name another file in "
+                    f'pseudopotentials.{haunted}, or take the family "dojo-pbe".'
+                )
+    return None
 
 
 def check_spheres(draft: Draft, structure: Structure, species: Species) -> None:

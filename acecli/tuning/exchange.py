@@ -14,7 +14,7 @@ class ExchangeTuning:
     least_solve_seconds: float = 1.5e-6
     real_pair_share: float = 0.6  # Two real pairs ride in one transform.
     spinor_pair_share: float = 1.4  # A pair of spinors has one transform, but twice the products.
-    # PAW's compensation charges add these to a complex pair in single precision. Double precision takes twice the first.
+    # Compensation charges add these to a complex pair in single precision. Double precision takes twice the first.
     sphere_point_seconds: float = 6e-9  # This is for each point of the grid in each sphere.
     sphere_seconds: float = 2.5e-7  # This is for each atom.
     kpair_seconds: float = 2.5e-5  # Python spends this on each pair of k-points.

@@ -1,13 +1,15 @@
 """Decks with PAW data sets: the cutoff of the density, and what is refused before any work."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from ase import Atoms
 
+from acecli.atoms.paw_atom import SphericalWaves, has_negative_norm
 from acecli.calculator import ACE
-from acecli.deck import load
+from acecli.deck import load, paw
 from acecli.deck.defaults.cutoff import expected_pulay_stress
 from acecli.errors import InputError
 from acecli.postscf.forces import Derivatives
@@ -145,3 +147,25 @@ def test_spinors_take_the_scalar_data_sets_as_they_are():
     scalar, spinors = (load(changed(deck, electrons={"spin_orbit": coupled})) for coupled in (False, True))
     assert scalar.problem.pseudopotentials["Si"].fingerprint == spinors.problem.pseudopotentials["Si"].fingerprint
     assert spinors.problem.electrons.spin_orbit and not spinors.warnings
+
+
+def test_a_level_of_negative_norm_is_found():
+    waves = SphericalWaves(np.arange(3.0), np.diag([-0.6, 0.4, 2.0]), np.diag([1.0, -0.1, 1.0]))
+    assert waves.ghost == pytest.approx(-4.0) and waves.levels() == pytest.approx([-0.6, 2.0])
+    assert replace(waves, overlap=np.eye(3)).ghost == -np.inf
+    data = load(boron_nitride()).problem.pseudopotentials["N"].paw
+    assert not has_negative_norm(data)
+    assert has_negative_norm(replace(data, waves=data.waves.combined(0.5 * np.eye(len(data.ls)))))
+
+
+@pytest.mark.parametrize(("ghost", "refused"), [(-1.0, True), (-4.0, False)])
+def test_a_ghost_near_another_atoms_level_is_refused(ghost, refused, monkeypatch):
+    """None of GPAW's data sets has a ghost, so boron is given one. Nitrogen's 2s level is at −0.68 Ha."""
+    true = paw.lowest_levels
+    monkeypatch.setattr(paw, "has_negative_norm", lambda data: data.valence == 3)
+    monkeypatch.setattr(paw, "lowest_levels", lambda data: (true(data)[0], ghost))
+    if refused:
+        with pytest.raises(InputError, match=r"data set of B has an unphysical level.*level of N at -0\.7 Ha"):
+            load(boron_nitride())
+    else:
+        assert load(boron_nitride()).problem.pseudopotentials["B"].paw

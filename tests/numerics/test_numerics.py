@@ -8,6 +8,7 @@ from acecli.model import lattice
 from acecli.model.structure import Structure
 from acecli.numerics.anderson import Anderson
 from acecli.numerics.eigensolvers import lobpcg, projected_cg
+from acecli.numerics.lowrank import LowRank, Vectors
 from acecli.numerics.metric import Metric
 from acecli.parallel.comm import SERIAL
 from acecli.parallel.layout import group_count
@@ -41,6 +42,20 @@ def test_eigensolvers_find_the_lowest_pairs(solver, size):
     np.testing.assert_allclose(pairs.values, np.linalg.eigvalsh(h.matrix)[:6], atol=1e-10)
     np.testing.assert_allclose(x.conj() @ x.T, np.eye(6), atol=1e-12)
     np.testing.assert_allclose(pairs.hx, h(x), atol=1e-10)
+
+
+def test_lobpcg_converges_where_the_overlap_is_negative_along_a_correction():
+    h = Matrix(40)
+    last = Vectors(np.eye(40, dtype=complex)[-1:], SERIAL)
+    h.metric = Metric(SERIAL, LowRank(last, np.array([-1.1])), LowRank(last, np.array([1.0])))
+    h.matrix[-1, -1] = 0.5
+    exact = np.sort(np.linalg.eigvals(np.linalg.solve(np.diag([1.0] * 39 + [-0.1]), h.matrix)).real)
+    x = np.eye(4, 40, dtype=complex)
+    for _ in range(12):
+        pairs = lobpcg(h, x, 20, np.full(4, 1e-22))
+        x = pairs.x
+    assert exact[0] < -4
+    np.testing.assert_allclose(pairs.values, exact[1:5], atol=1e-9)
 
 
 @pytest.mark.parametrize("gain", [0.9, 1.1])

@@ -1,9 +1,12 @@
 """The functional and the potentials of starter decks. Structures that are started together share them."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from acecli.deck.choice import Choice
 from acecli.deck.defaults.material import Material, MaterialKind
+from acecli.deck.paw import ghost_fault
+from acecli.io.pseudo import load_pseudopotential
 from acecli.io.pseudo.families import DOJO, DOJO_STRINGENT, JTH
 
 FAMILY_ADVICE = (
@@ -25,11 +28,17 @@ def choose_functional(materials: Sequence[Material]) -> Choice:
     return Choice("HSE06", reason)
 
 
+def _jth_serves(elements: set[str]) -> bool:
+    if not JTH.is_installed():
+        return False
+    return ghost_fault({x: load_pseudopotential(x, None, JTH.name, None, Path()) for x in sorted(elements)}) is None
+
+
 def choose_family(elements: set[str], hybrid: bool, spin_orbit: bool) -> Choice:
-    """JTH's if it is installed, and otherwise PseudoDojo's. Spin-orbit coupling needs one, installed or not."""
+    """JTH's if it is installed and can serve, or else PseudoDojo's. Spin-orbit coupling needs one, installed or not."""
     has_dojo = DOJO.is_installed() or DOJO_STRINGENT.is_installed()
     dojo_serves = has_dojo and elements <= set(DOJO.members(spin_orbit))
-    if elements <= set(JTH.members()) and (JTH.is_installed() or (spin_orbit and not dojo_serves)):
+    if elements <= set(JTH.members()) and (_jth_serves(elements) or (spin_orbit and not dojo_serves)):
         return Choice(JTH.name, "JTH's PAW data sets, which need few plane waves and have exchange with the core.")
     if lacking := sorted(elements - set(DOJO.members())):
         return Choice("gth-pbe", f"The built-in potentials, since PseudoDojo's table lacks {', '.join(lacking)}.")

@@ -46,7 +46,7 @@ def compute(context: Context) -> Results:
         "lowdin_moments": lowdin.by_atom(by_spin[0] - by_spin[1]).tolist() if len(by_spin) == 2 else None,
         "lowdin_electrons_by_l": by_l,
         "lowdin_orbitals": {
-            symbol: "file" if pseudo.stored_orbitals else "pseudo-atom"
+            symbol: "file" if pseudo.stored_orbitals or pseudo.paw else "pseudo-atom"
             for symbol, pseudo in problem.pseudopotentials.items()
         },
         "spilling": spilling,
