@@ -164,6 +164,15 @@ def test_forces_and_stress_with_spin_match_finite_differences(basis, same_waves)
     check_derivatives(pair("PBE0", basis=basis, scf={"tolerance": 1e-11}, **spin))
 
 
+def test_one_electron_does_not_repel_itself():
+    """Hartree and exchange have compensation charges of different shapes, and must still cancel. The rest is cutoff."""
+    atom = molecule(12.0, [["H", 6.0, 6.1, 6.0]], 15.0, "HF")
+    tables = {"structure": {"boundary": "isolated"}, "electrons": {"magnetization": 1, "bands": 1}}
+    ground = ground_state(changed(atom, pseudopotentials=paw_files.table("H"), **tables))
+    assert total(ground) == pytest.approx(-0.5, abs=5e-4)
+    assert ground.state.eigenvalues[0, 0, 0] == pytest.approx(total(ground), abs=5e-5)
+
+
 def test_spinors_without_mixing_of_spins_have_the_scalar_w():
     scalar, spinor = (
         System(load(pair("PBE0", basis=OPEN_MESH, electrons={"spin_orbit": flag})).problem, SERIAL)
