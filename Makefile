@@ -32,6 +32,7 @@ validate-all: validate
 	$(BIN)/python validation/installation.py
 	$(BIN)/python validation/lowest_versions.py
 	$(BIN)/python validation/splittings.py --functionals PBE
+	$(BIN)/python validation/edges.py
 	$(BIN)/python validation/converge.py
 	$(BIN)/python validation/slabs_and_defects.py
 	$(BIN)/python validation/solids.py dojo_oxides

@@ -88,7 +88,7 @@ _EVERYDAY = {
 FAMILIES = {name: Case(f"everyday/{name}", about, _PAW, (OURS, DOJO)) for name, about in _EVERYDAY.items()}
 PAW = FAMILIES | {
     "gaas_paw": Case("gaas_k4_hse", "GaAs, 4³ mesh", _PAW, (OURS, STRINGENT)),
-    "si_paw": Case("si_k4_paw_hse", "Si, 4³ mesh", (), (OURS, GPAW, ABINIT)),
+    "alp_paw": Case("alp_k3_paw_hse", "AlP, 3³ mesh", (), (OURS, GPAW, ABINIT)),
 }
 QUICK_FEATURES = {
     "soc_si": Case(
