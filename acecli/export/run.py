@@ -16,7 +16,7 @@ from acecli.arrays import Array
 from acecli.atoms.elements import SYMBOLS
 from acecli.deck.values import one_line
 from acecli.errors import InputError
-from acecli.io.results_file import MAX_BYTES, final_structure, naming_damage, number, read_results
+from acecli.io.results_file import MAX_BYTES, final_structure, naming_damage, number, read_results, results_in
 from acecli.io.text import read_text
 from acecli.model.structure import Structure
 from acecli.postscf.relax import Step
@@ -125,10 +125,7 @@ def checked(values: Any, *shape: int) -> Array:
 
 
 def read_finished_run(folder: Path, newest_format: int) -> FinishedRun:
-    path = folder / "results.json"
-    if not path.is_file():
-        fault = "has no results.json" if folder.is_dir() else "is not a folder"
-        raise InputError(f"{folder} {fault}. Name the folder that a finished `acecli run` wrote, such as deck.out.")
+    path = results_in(folder)
     results = read_results(path, newest_format)
     with naming_damage(path):
         if not results["converged"]:

@@ -16,6 +16,14 @@ from acecli.model.structure import Structure
 MAX_BYTES = 1 << 30
 
 
+def results_in(folder: Path) -> Path:
+    path = folder / "results.json"
+    if not path.is_file():
+        fault = "has no results.json" if folder.is_dir() else "is not a folder"
+        raise InputError(f"{folder} {fault}. Name the folder that a finished `acecli run` wrote, such as deck.out.")
+    return path
+
+
 def read_results(path: Path, newest_format: int) -> dict[str, Any]:
     try:
         results = json.loads(read_text(path, MAX_BYTES))

@@ -8,7 +8,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.errors import InputError
-from acecli.io.results_file import final_structure, naming_damage, number, read_results
+from acecli.io.results_file import final_structure, naming_damage, number, read_results, results_in
 from acecli.model.structure import Structure
 from acecli.units import EV_PER_HA
 
@@ -38,10 +38,7 @@ class CellRun:
 
 
 def read_cell_run(folder: Path, newest_format: int) -> CellRun:
-    path = folder / "results.json"
-    if not path.is_file():
-        fault = "has no results.json" if folder.is_dir() else "is not a folder"
-        raise InputError(f"{folder} {fault}. Name the folder that a finished `acecli run` wrote, such as deck.out.")
+    path = results_in(folder)
     results = read_results(path, newest_format)
     with naming_damage(path):
         if not results["converged"]:

@@ -170,6 +170,7 @@ def test_spin_orbit_coupling_without_magnetisation(deck_of, incar):
         ("ISPIN = 1\nISPIN = 2", {}, ["set again on line 2"]),
         ("ISMEAR = 0 SIGMA = 0.1\nISPIN 2", {}, ["SIGMA follows other text", 'ISPIN has no "="']),
         ("ISPN = 2", {}, ["Did you mean ISPIN?"]),
+        ("EFIELD_PEAD = 0 0 .01; ICORELEVEL = 2; ML_LMLFF = T", {}, ["electric field", "core holes", "force fields"]),
         ("NSW = 100", {}, ["molecular dynamics"]),
         ("ALGO = GW0; IVDW = 20; ISMEAR = -2", {}, ["ALGO", "IVDW", "ISMEAR"]),
         ("LHFCALC = T; GGA = B3; AEXX = 0.2", {}, ["AGGAX = 0.72"]),
@@ -185,6 +186,13 @@ def test_refusals_name_their_cause(deck_of, incar, files, words):
         deck_of(incar, NIO, **files)
     for word in words:
         assert word in str(refusal.value)
+
+
+def test_what_is_turned_off_or_idle_is_named(tmp_path, deck_of):
+    deck_of("LDAU = F; LDAUU = 3; METAGGA = None; EFIELD = 0.0 eV; LELF = T; PREC = A; ISPIN = 2; ICHARG = 1")
+    notes = " ".join(convert(tmp_path).notes)
+    for words in ("LDAU, LDAUU, METAGGA, EFIELD.", "ask for: LELF.", "sums: PREC.", "moments from an earlier run"):
+        assert words in notes
 
 
 def test_a_title_stays_text(deck_of):

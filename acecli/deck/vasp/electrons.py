@@ -57,6 +57,11 @@ def spin(incar: Incar, crystal: Crystal, charge: float) -> Table:
             incar.asked.add("MAGMOM")
             incar.notes.append("MAGMOM is left out: without ISPIN = 2, VASP has no spin, and so the deck has none.")
         return {"spin": False}
+    if incar.get("ICHARG", integer) in (1, 11) or incar.get("ISTART", integer):
+        incar.notes.append(
+            "ISTART, ICHARG: VASP takes the moments from an earlier run, if its files are there. The deck starts from "
+            "initial_moments, so check that those lead to the magnetic order that you mean."
+        )
     total = incar.get("NUPDOWN", real, -1.0)
     typed = (
         read_moments(incar, count) if "MAGMOM" in incar else [round(total / count, 10) if total >= 0 else 1.0] * count

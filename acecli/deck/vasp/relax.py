@@ -1,6 +1,7 @@
 """What VASP does with the atoms and the cell."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def _pressure(incar: Incar, volume_changes: bool) -> str | None:
     return f"{pressure:.12g} kbar" if pressure and volume_changes else None
 
 
-def _held(incar: Incar, crystal: Crystal) -> list[int | list[int | str]] | None:
+def _held(incar: Incar, crystal: Crystal) -> list[Any] | None:
     file = crystal.file
     if file.other_constraints:
         raise incar.refuse(

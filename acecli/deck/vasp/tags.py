@@ -1,5 +1,8 @@
 """The tags that are not carried over. Each is refused, or named as left out."""
 
+import itertools
+from contextlib import suppress
+
 from acecli.deck.values import BadValue, nearest
 from acecli.deck.vasp.incar import Incar, integer, logical, name, real
 
@@ -28,7 +31,7 @@ REFUSED = (
     | _each("VCA", "acecli has no virtual crystals")
     | _each("IMAGES ICHAIN LCLIMB", "acecli does not search for transition states")
     | _each("IOPTCELL", "it belongs to a patched VASP; write LATTICE_CONSTRAINTS")
-    | _each("ML_LMLFF", "acecli has no machine-learned force fields")
+    | _each("ML_LMLFF ML_FF_LMLFF", "acecli has no machine-learned force fields")
     | _each("CH_LSPEC", "acecli has no core-level spectra")
     | _each("LOPTICS", "acecli computes no optical spectra; LEPSILON gives the static tensor")
     | _each("LCALCPOL LBERRY", "acecli computes no Berry phases")
@@ -36,7 +39,7 @@ REFUSED = (
     | _each("LPARD", "remove it, and list the bands under output.orbitals in the deck")
 )
 # These ask for more output, and leave the ground state as it is.
-NOT_WRITTEN = _tags("LELF LORBMOM LWANNIER90 LWANNIER90_RUN LOCPROJ WRT_POTENTIAL")
+NOT_WRITTEN = _tags("LELF LORBMOM LWANNIER90 LWANNIER90_RUN LOCPROJ WRT_POTENTIAL ICORELEVEL")
 # These say how finely VASP represents its own potentials and densities.
 NUMERICAL = _tags(
     """PREC PRECFOCK ENCUTFOCK ENAUG ADDGRID LREAL ROPT NGX NGY NGZ NGXF NGYF NGZF LMAXPAW LMAXFOCK HFLMAX LMAXFOCKAE
@@ -52,7 +55,7 @@ NO_EFFECT = _tags(
     SPRING LDAUTYPE LDAUL LDAUU LDAUJ LDAUPRINT HFSCREEN HFRCUT BEXX NKRED NKREDX NKREDY NKREDZ LIBXC1 LIBXC2
     PARAM1 PARAM2 BPARAM CPARAM ZAB_VDW SAXIS NUPDOWN LAMBDA M_CONSTR DIPOL EPSILON SIGMA KSPACING KGAMMA
     LKPOINTS_OPT CSHIFT LNABLA LPEAD LRPA NOMEGA ENCUTGW IBAND KPUSE EINT NBMOD LSEPB LSEPK EB_K LWRITE_MMN_AMN
-    LWRITE_UNK NUM_WANN WANNIER90_WIN VOSKOWN LASPH ICORELEVEL VDW_S6 VDW_S8 VDW_SR VDW_A1 VDW_A2 VDW_D VDW_C6
+    LWRITE_UNK NUM_WANN WANNIER90_WIN VOSKOWN LASPH VDW_S6 VDW_S8 VDW_SR VDW_A1 VDW_A2 VDW_D VDW_C6
     VDW_R0 VDW_SCALING"""
 )
 _CARRIED = _tags(
@@ -69,7 +72,8 @@ def check_method(incar: Incar) -> None:
     algorithm = incar.get("ALGO", name, "")
     start = incar.get("ICHARG", integer, 2)
     frozen = algorithm in ("NONE", "NOTHING", "EIGENVAL") or incar.get("IALGO", integer) in (2, 3)
-    incar.asked -= {"ALGO", "IALGO", "ICHARG"}
+    core_levels = incar.get("ICORELEVEL", integer, 0)
+    incar.asked -= {"ALGO", "IALGO", "ICHARG", "ICORELEVEL"}  # Any other value is named as left out.
     if algorithm.startswith(_MANY_BODY):
         incar.refuse("ALGO", "acecli has no GW, RPA or Bethe-Salpeter calculations")
     if start not in (0, 1, 2, 10, 11):
@@ -78,7 +82,7 @@ def check_method(incar: Incar) -> None:
         tag = "ICHARG" if start >= 10 else "ALGO" if algorithm else "IALGO"
         incar.asked.add(tag)
         incar.notes.append(f"{tag}: VASP keeps the density of an earlier run. The deck converges its own.")
-    if incar.get("ICORELEVEL", integer, 0) == 2:
+    if core_levels == 2:
         incar.refuse("ICORELEVEL", "acecli has no core holes")
 
 
@@ -113,14 +117,11 @@ def account_for_the_rest(incar: Incar) -> None:
 
 
 def _is_off(value: str) -> bool:
+    """Whether a value is false, "None", or begins with numbers that are all zero."""
     words = value.split()
-    if not words:
-        return False
-    try:
-        return not logical(words[0])
-    except BadValue:
-        pass
-    try:
-        return not any(real(word) for word in words[:3] if word is words[0] or not word[0].isalpha())
-    except BadValue:
-        return name(words[0]) in ("NONE", "--")
+    numbers = list(itertools.takewhile(lambda word: word[0] in "+-.0123456789", words))
+    for kind, given in ((logical, words[:1]), (real, numbers)):
+        with suppress(BadValue):
+            if given:
+                return not any(map(kind, given))
+    return name("".join(words[:1])) in ("NONE", "--")

@@ -9,7 +9,7 @@ from acecli.deck.values import one_line
 from acecli.export.run import FinishedRun, checked
 from acecli.export.vasp.levels import Spectrum
 from acecli.export.vasp.vasprun import energies
-from acecli.io.poscar import poscar_text
+from acecli.io.poscar import poscar_text, runs_of_elements
 
 
 def kpoints(run: FinishedRun, spectrum: Spectrum) -> str:
@@ -30,9 +30,13 @@ def outcar(run: FinishedRun, spectrum: Spectrum, site_potentials: Array) -> str:
     # The title is left out, as readers look for their phrases on every line.
     lines = [f" acecli {one_line(run.results['acecli_version'])}", ""]
     lines += [f"   number of bands    NBANDS= {spectrum.levels.shape[2]:6}"]
-    lines += [f"   total plane-waves  NPLWV = {round(checked(run.results['fft_grid'], 3).prod()):6}"]
+    grid = checked(run.results["fft_grid"], 3).astype(int)
+    lines += [f"   total plane-waves  NPLWV = {grid.prod():6}"]
+    lines += ["   dimension x,y,z NGXF= {:5} NGYF= {:4} NGZF= {:4}".format(*grid)]
     lines += [f"   ISPIN  = {len(spectrum.levels):6}", f"   IBRION = {1 if 'relax' in run.deck else -1:6}", ""]
-    lines += [" average (electrostatic) potential at core", "  (the norm of the test charge is              1.0000)"]
+    lines += [" average (electrostatic) potential at core"]
+    lines += ["  the test charge radii are " + "   0.0000" * len(runs_of_elements(run.structure))]  # Ours is a point.
+    lines += ["  (the norm of the test charge is              1.0000)"]
     cells = [f"{atom:8}" + f"{value:9.4f}"[:9] for atom, value in enumerate(site_potentials, 1)]
     lines += ["".join(cells[start : start + 5]) for start in range(0, len(cells), 5)]
     found = energies(run)
