@@ -18,17 +18,17 @@ def on_host(x: Any) -> bool:
 
 def to_host(x: Any) -> Array:
     """The array itself, or a copy of one that lies on a device."""
-    return x if isinstance(x, np.ndarray | np.generic) else x.get()  # type: ignore[return-value]
+    return x if isinstance(x, np.ndarray) else x.get()
 
 
 def beside(values: Array, other: Array) -> Array:
     """The values on the same side as `other`. They are copied only if they lie on the other side."""
-    return to_host(values) if on_host(other) else np.asarray(values, like=other)
+    return to_host(values) if isinstance(other, np.ndarray) else np.asarray(values, like=other)
 
 
 def contiguous(x: Array) -> Array:
     """The array in C order, on its own side."""
-    return np.ascontiguousarray(x, like=x)
+    return x if x.flags.c_contiguous else x.copy()
 
 
 def as_index(places: Array) -> Array | slice:

@@ -66,7 +66,7 @@ class ACE(GetOutputsMixin, Calculator):
     The keywords are a deck's tables, laid key by key over those of the file `deck`. The atoms give the geometry,
     the boundary (`pbc`), the initial moments and the charge. Keys that are left out are chosen as in a deck, and stay
     as they are while the same atoms move. A log is written only if there is a `directory`.
-    Under an MPI launcher, make the same calls on every rank.
+    `device` is the `--device` of the command line. Under an MPI launcher, make the same calls on every rank.
 
     `results` has ASE's properties in ASE's units. `report` has all of the last calculation, with its warnings and
     whatever else `output` asks for.
@@ -80,10 +80,11 @@ class ACE(GetOutputsMixin, Calculator):
         *,
         directory: str | PathLike[str] | None = None,
         threads: int | None = None,
+        device: str = "auto",
         atoms: Atoms | None = None,
         **tables: Any,
     ) -> None:
-        self._series = Series(threads)
+        self._series = Series(threads, device)
         self._held = HeldChoices()
         self._logs = directory is not None
         self._warned: set[tuple[str, str]] = set()

@@ -25,6 +25,7 @@ import numpy as np
 from acecli.deck import load
 from acecli.errors import InputError
 from acecli.io.pseudo.families import DOJO
+from acecli.job.device import DEVICES
 
 REFERENCES = Path(__file__).resolve().parent / "references"
 PAGE = REFERENCES.parent.parent / "docs" / "validation.md"
@@ -110,7 +111,7 @@ def located(name: str, folder: Path) -> list[str]:
     return [f"pseudopotentials.{symbol}={path}" for symbol, path in paths.items()]
 
 
-def compare(name: str, command: list[str], overrides: list[str]) -> Row:
+def compare(name: str, command: list[str], overrides: list[str], device: str = "auto") -> Row:
     deck = REFERENCES / f"{name}.toml"
     expected = json.loads(deck.with_suffix(".expected.json").read_text(encoding="utf-8"))
     # The quadrature of a GGA depends on the grid, so both codes must use the same one.
@@ -121,6 +122,7 @@ def compare(name: str, command: list[str], overrides: list[str]) -> Row:
         return Row(name, failure=str(error))
     with tempfile.TemporaryDirectory() as folder:
         call = [*command, "run", str(deck), "--output", folder, *(f"--set={text}" for text in overrides)]
+        call += ["--device", device] * (device != "auto")  # The command may start a release that has no such option.
         done = subprocess.run(call, capture_output=True, text=True, check=False)
         if done.returncode:
             return Row(name, failure=f"status {done.returncode}: {(done.stderr or done.stdout).strip()[-400:]}")
@@ -161,6 +163,7 @@ def main() -> int:
     parser.add_argument("--write", action="store_true", help="put the table into docs/validation.md")
     parser.add_argument("--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help="change every deck")
     parser.add_argument("--command", type=shlex.split, help='starts acecli, such as "mpiexec -n 2 acecli"')
+    parser.add_argument("--device", choices=DEVICES, default="auto", help="where the decks run")
     args = parser.parse_args()
     if args.write and (args.patterns or args.set):
         parser.error("--write publishes every deck as it stands; leave out PATTERN and --set")
@@ -183,7 +186,7 @@ def main() -> int:
     for name in runnable:
         start = time.perf_counter()
         overrides = [*(located(name, args.pseudos) if name.startswith("upf/") else ()), *args.set]
-        rows.append(row := compare(name, args.command or [sys.executable, "-m", "acecli"], overrides))
+        rows.append(row := compare(name, args.command or [sys.executable, "-m", "acecli"], overrides, args.device))
         seconds = time.perf_counter() - start
         print(f"{name:30} {seconds:6.1f} s  {row.verdict.strip('*')}  {row.failure}".rstrip(), file=sys.stderr)
     text = table(rows, len(chosen) - len(runnable))

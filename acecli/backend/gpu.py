@@ -37,8 +37,13 @@ class Gpu(Device):
         return (self.xp.zeros if zero else self.xp.empty)(shape, dtype)
 
     def free_bytes(self) -> int:
-        """What is free on the card, with what CuPy holds in reserve for this process."""
-        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+        """What is free on the card, with what this process holds: as a rule, that is left from its last calculation."""
+        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().total_bytes())
+
+    def release(self) -> None:
+        """Give other processes the memory that no array is using."""
+        self.xp.fft.config.get_plan_cache().clear()
+        self.xp.get_default_memory_pool().free_all_blocks()
 
     def keep_plans_within(self, size: int) -> None:
         """Each plan of a transform holds a work area. The oldest are dropped once all have more than so many bytes."""

@@ -40,7 +40,7 @@ def _sizes(deck: "Deck", ranks: int, threads: int) -> Iterator[tuple[str, str]]:
 
     from acecli.exchange.accuracy import EXACT
     from acecli.exchange.cost import Costs
-    from acecli.job import memory, resources, timing
+    from acecli.job import device, memory, resources, timing
     from acecli.job.driver import problem_of
     from acecli.model import lattice
     from acecli.parallel.layout import group_count
@@ -74,5 +74,6 @@ def _sizes(deck: "Deck", ranks: int, threads: int) -> Iterator[tuple[str, str]]:
     room = min(resources.memory_limits().values())
     yield "Peak memory per rank", memory.amount(peak)
     yield from ((f"  {name}", memory.amount(part)) for name, part in parts.items())
+    yield "GPU memory per rank", f"{memory.amount(device.gpu_bytes(deck, size, ranks))} with --device gpu, unmeasured"
     if ranks * peak > room:
         yield "Too large for this machine", f" {memory.amount(ranks * peak)} in all, against {memory.amount(room)}"

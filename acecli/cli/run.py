@@ -21,6 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--start", metavar="DIR", type=Path, help="begin from another run's result, with any functional, cutoff or mesh"
     )
+    parser.add_argument(
+        "--device", choices=("cpu", "gpu", "auto"), default="auto", help="where to compute (auto, the default: the CPU)"
+    )
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -36,7 +39,7 @@ def main(args: argparse.Namespace) -> int:
     try:
         folder = args.output or Path(f"{Path(args.deck).stem}.out")
         deck = read_deck(args.deck, args.set, world, folder if args.restart else None)
-        results = execute(deck, world, folder, args.restart, args.threads, screen, STARTED, args.start)
+        results = execute(deck, world, folder, args.restart, args.threads, screen, STARTED, args.start, args.device)
     except BaseException as error:
         screen.clear()
         return fail(world, error, restarts=True)

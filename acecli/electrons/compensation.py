@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from acecli.arrays import Array
+from acecli.arrays import Array, beside, to_host
 from acecli.atoms.harmonics import all_harmonics, harmonic_gradients, l_of
 from acecli.basis import sphere
 from acecli.basis.density_basis import DensityBasis
@@ -23,11 +23,15 @@ _PHASES_AT_ONCE = 1 << 18
 
 
 class Compensation:
-    """Every method is collective, as the ranks share the plane waves. With no PAW atom, each gives nothing."""
+    """Every method is collective, as the ranks share the plane waves. With no PAW atom, each gives nothing.
+
+    The sums over atoms and waves are done on the back end's device. Arguments and results are on the host.
+    """
 
     def __init__(self, problem: Problem, grid: DensityBasis, world: Communicator) -> None:
         self.grid = grid
         self.world = world
+        self._xp = grid.backend.xp
         self._spinor = problem.electrons.spin.spinor
         species = problem.structure.species
         self._data = {symbol: paw for symbol in species if (paw := problem.pseudopotentials[symbol].paw)}
@@ -41,12 +45,12 @@ class Compensation:
         grid = self.grid
         total = np.zeros((1, 1), complex)
         for symbol in self._data:
-            moments = self._moments(symbol, atomic)
+            moments = self._xp.asarray(self._moments(symbol, atomic))
             shapes = self._shape_table(symbol)
-            own = np.empty((len(moments), shapes.shape[1]), complex)
+            own = self._xp.empty((len(moments), shapes.shape[1]), complex)
             for waves, phases in self._phases(symbol):
                 own[:, waves] = np.einsum("clg,lg->cg", moments.transpose(0, 2, 1) @ phases, shapes[:, waves])
-            total = total + own
+            total = total + to_host(own)
         return grid.joined(total / grid.volume)
 
     def matrices(self, fields: Array) -> dict[Site, Array]:
@@ -67,7 +71,7 @@ class Compensation:
             moments = self._moments(symbol, atomic)
             terms = self._weighted(fields)[:, None] * self._shape_table(symbol)
             for axis, g in enumerate(grid.g[grid.own].T):
-                sums = self._at_atoms(symbol, terms * g)
+                sums = self._at_atoms(symbol, terms * beside(g, terms))
                 forces[grid.structure.species[symbol], axis] = -np.sum(moments * sums, axis=(0, 2)).imag
         return forces
 
@@ -79,13 +83,13 @@ class Compensation:
         grid = self.grid
         virial = np.zeros((3, 3))
         for symbol, paw in self._data.items():
-            moments = self._moments(symbol, atomic)
+            moments = self._xp.asarray(self._moments(symbol, atomic))
             weighted = self._weighted(fields)
             for waves, phases in self._phases(symbol):
                 g = grid.g[grid.own][waves]
                 g2 = grid.g2[grid.own][waves]
                 # This is the derivative of the integral by the table of shapes.
-                slopes = np.einsum("clg,cg->lg", moments.transpose(0, 2, 1) @ phases, weighted[:, waves]).real
+                slopes = to_host(np.einsum("clg,cg->lg", moments.transpose(0, 2, 1) @ phases, weighted[:, waves])).real
                 radial, derivative = (self._radial(symbol, g2, flag) for flag in (False, True))
                 virial += sphere.strain_derivative(g, np.sum(slopes * derivative * all_harmonics(paw.lmax, g), axis=0))
                 virial -= np.sum(slopes * radial * harmonic_gradients(paw.lmax, g), axis=1) @ g
@@ -119,25 +123,26 @@ class Compensation:
         if symbol not in self._shapes:
             grid = self.grid
             harmonics = all_harmonics(self._data[symbol].lmax, grid.g[grid.own])
-            self._shapes[symbol] = self._radial(symbol, grid.g2[grid.own]) * harmonics
+            self._shapes[symbol] = self._xp.asarray(self._radial(symbol, grid.g2[grid.own]) * harmonics)
         return self._shapes[symbol]
 
     def _weighted(self, fields: Array) -> Array:
         """The conjugate fields on this rank's waves. Each wave but G = 0 also stands for its mirror image."""
         own = self.grid.own
-        return fields[:, own].conj() * np.where(self.grid.g2[own] > 0, 2.0, 1.0)
+        return self._xp.asarray(fields[:, own].conj() * np.where(self.grid.g2[own] > 0, 2.0, 1.0))
 
     def _phases(self, symbol: str) -> Iterator[tuple[slice, Array]]:
         """Runs of this rank's waves, each with exp(−iG·τ) as (atom, G)."""
         structure = self.grid.structure
         miller = self.grid.miller[self.grid.own]
         fractional = structure.fractional[structure.species[symbol]]
-        for waves in threads.split(len(miller), 1 + len(miller) * max(len(fractional), 32) // _PHASES_AT_ONCE):
-            yield waves, sphere.phases(miller[waves], fractional)
+        at_once = max(_PHASES_AT_ONCE, self.grid.backend.tuning.basis.phase_block)
+        for waves in threads.split(len(miller), 1 + len(miller) * max(len(fractional), 32) // at_once):
+            yield waves, sphere.phases(miller[waves], fractional, like=self._xp.empty(0))
 
     def _at_atoms(self, symbol: str, terms: Array) -> Array:
         """Σ_G terms · exp(−iG·τ) over all ranks' waves, as (component, atom, L) from (component, L, G)."""
-        sums = [phases @ terms[..., waves].transpose(0, 2, 1) for waves, phases in self._phases(symbol)]
+        sums = [to_host(phases @ terms[..., waves].transpose(0, 2, 1)) for waves, phases in self._phases(symbol)]
         return self.world.sum(np.sum(sums, axis=0))
 
 

@@ -15,6 +15,7 @@ from acecli.io.checkpoint import Header
 from acecli.job import folder as files
 from acecli.job import memory, report
 from acecli.job.agreement import read_on_every_rank, require_same_deck
+from acecli.job.device import driving, placed
 from acecli.job.driver import Job
 from acecli.job.output import Output, Screen
 from acecli.job.resources import use_threads
@@ -33,12 +34,13 @@ def run(
     restart: bool = False,
     start: str | PathLike[str] | None = None,
     threads: int | None = None,
+    device: str = "auto",
 ) -> Results:
     """Run a deck, given as a path or as its tables, and return what results.json holds. Prints nothing.
 
-    Files are written only into `output`. The keywords are `--set`, `--restart`, `--start` and `--threads`.
-    Bad input raises `InputError`. A run that does not converge returns with `"converged": False`, and warns.
-    Under an MPI launcher, call it on every rank with the same deck; each gets the results.
+    Files are written only into `output`. The keywords are `--set`, `--restart`, `--start`, `--threads` and
+    `--device`. Bad input raises `InputError`. A run that does not converge returns with `"converged": False`, and
+    warns. Under an MPI launcher, call it on every rank with the same deck; each gets the results.
     """
     world = mpi.world()
     if world.broadcast(restart and output is None):
@@ -46,7 +48,7 @@ def run(
     settings = [overrides] if isinstance(overrides, str) else overrides
     folder, origin = (None if place is None else Path(place) for place in (output, start))
     deck = read_deck(deck_or_path, settings, world, folder if restart else None)
-    results = execute(deck, world, folder, restart, threads, start=origin)
+    results = execute(deck, world, folder, restart, threads, start=origin, device=device)
     for text in results["warnings"] if world.rank == 0 else ():
         warnings.warn(text, stacklevel=2)
     if not results["converged"]:
@@ -78,12 +80,15 @@ def execute(
     screen: Screen | None = None,
     started: float | None = None,
     start: Path | None = None,
+    device: str = "auto",
 ) -> Results:
     """Collective. Whatever can be refused is refused before the folder is changed."""
     require_same_deck(world, deck)
     library = scalapack.library_name(world)
     folder = world.broadcast(folder)  # Only the first rank writes, but all take part in a checkpoint.
     with use_threads(world, threads) as count, ExitStack() as held:
+        deck = placed(deck, world, device)
+        held.enter_context(driving(deck.problem.backend))
         deck = replace(deck, warnings=(*deck.warnings, *memory.admit(deck, world, count)))
         output = Output(folder, screen) if world.rank == 0 else Output()
         start = start if world.rank == 0 else None

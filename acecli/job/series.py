@@ -10,6 +10,7 @@ from acecli.deck import Deck
 from acecli.errors import InputError, NotConvergedError
 from acecli.job import folder as files
 from acecli.job import mechanics, memory, properties, report, restart
+from acecli.job.device import driving, placed, require_known
 from acecli.job.driver import Job, with_force_tolerance
 from acecli.job.output import Output
 from acecli.job.properties.context import Context
@@ -39,8 +40,10 @@ class Series:
     """Every method is collective, unless it says otherwise. The log and the table of iterations run on from one
     calculation to the next."""
 
-    def __init__(self, threads: int | None) -> None:
+    def __init__(self, threads: int | None, device: str = "auto") -> None:
+        require_known(device)
         self.threads = threads
+        self.device = device
         self.owes_edges = False  # The last results have the band edges of the mesh alone, until `edges` is called.
         self._folder: Path | None = None
         self._rest: dict[str, Any] = {}  # These are the last calculation's settings, but for its geometry.
@@ -68,7 +71,8 @@ class Series:
     def solve(self, deck: Deck, folder: Path | None) -> Results:
         """The ground state, its forces and the deck's properties, as in results.json. It may come back unconverged."""
         rest = {key: value for key, value in restart.identity(deck).items() if key not in _GEOMETRY}
-        with use_threads(self.world, self.threads) as count, self._output(folder, report.title(deck)) as output:
+        deck = placed(deck, self.world, self.device)
+        with self._running(deck) as count, self._output(folder, report.title(deck)) as output:
             start = continuation(self._last.ground) if self._last and rest == self._rest else None
             self._hybrid = self._hybrid if rest == self._rest else None
             self._rest = rest
@@ -109,7 +113,7 @@ class Series:
     def stress(self) -> Results:
         """The results of the last calculation, now with its stress."""
         assert self._last is not None
-        with use_threads(self.world, self.threads), self._output(self._folder):
+        with self._running(self._last.job.deck), self._output(self._folder):
             self._last.job.add_mechanics(mechanics.derivatives(self._last.derivatives, forces=False, stress=True))
             return self._last.job.outcome()
 
@@ -119,11 +123,16 @@ class Series:
         job = self._last.job
         # The wall time was that calculation's, and may be long past.
         context = replace(self._last.context, stop=lambda: False)
-        with use_threads(self.world, self.threads), self._output(self._folder):
+        with self._running(job.deck), self._output(self._folder):
             for found in properties.compute(context, dict(job.found), [properties.EDGES]):
                 job.record(found)
             self.owes_edges = False
             return job.outcome()
+
+    @contextmanager
+    def _running(self, deck: Deck) -> Iterator[int]:
+        with use_threads(self.world, self.threads) as count, driving(deck.problem.backend):
+            yield count
 
     @contextmanager
     def _output(self, folder: Path | None, title: str | None = None) -> Iterator[Output]:

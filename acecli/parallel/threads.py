@@ -14,7 +14,14 @@ R = TypeVar("R")
 
 _count = 1
 _pool: ThreadPoolExecutor | None = None
-_local = threading.local()
+
+
+class _Local(threading.local):
+    busy = False  # This thread is inside work that is spread.
+    withheld = False  # It is driving a device.
+
+
+_local = _Local()
 
 
 def set_count(count: int) -> None:
@@ -33,7 +40,7 @@ def size() -> int:
 
 @contextmanager
 def _pool_withheld(withheld: bool) -> Iterator[None]:
-    before = getattr(_local, "withheld", False)
+    before = _local.withheld
     _local.withheld = withheld
     try:
         yield
@@ -53,7 +60,7 @@ def on_host() -> AbstractContextManager[None]:
 
 def count() -> int:
     """The number of threads that the caller may use. It is one inside work that is already spread."""
-    return 1 if getattr(_local, "busy", False) or getattr(_local, "withheld", False) else _count
+    return 1 if _local.busy or _local.withheld else _count
 
 
 def spread(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
