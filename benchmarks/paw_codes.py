@@ -90,4 +90,4 @@ def run_abinit(deck: Deck, folder: Path, env: dict[str, str]) -> Row:
     levels = EV_PER_HA * np.array([row.split() for row in rows], float)
     filled = round(deck.problem.electron_count / 2)
     gap = levels[:, filled].min() - levels[:, filled - 1].max()
-    return cost | {"version": "ABINIT " + re.findall(r"Version (\S+) of ABINIT", log)[0], "gap_ev": gap}
+    return cost | {"version": "ABINIT " + re.findall(r"Version (\S+) of ABINIT", log)[0], "gap_ev": float(gap)}

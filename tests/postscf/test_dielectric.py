@@ -174,7 +174,7 @@ def test_the_calculator_keeps_the_hybrid_while_the_same_solid_moves(computed):
     from ase.build import bulk
 
     atoms = bulk("He", "fcc", 4.2)
-    atoms.calc = ACE(basis={"ecut": 3.0, "dielectric_kpoints": [2, 2, 2]}, electrons={"functional": "RS-DDH"})
+    atoms.calc = ACE(basis={"ecut": 3.0, "kpoints": 1, "dielectric_kpoints": 2}, electrons={"functional": "RS-DDH"})
     reports = []
     for stretch in (1.0, 1.03, 1.3):
         atoms.set_cell(atoms.cell * stretch)
