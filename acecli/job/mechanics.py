@@ -8,6 +8,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.deck import Deck
+from acecli.deck.paw import short_of_overlap
 from acecli.io import extxyz
 from acecli.io.cif_writer import cif_text
 from acecli.io.poscar import poscar_text
@@ -90,10 +91,13 @@ def relax(
                 output.store(RELAXED_POSCAR, [poscar_text(step.structure, heading, free)])
                 output.store(RELAXED_CIF, [cif_text(step.structure, heading)])
             return ground, {"relaxation": outcome} | derivatives(found, True, stress)
+        if isinstance(allowed := short_of_overlap(problem, *geometry), str):
+            reason = f"The relaxation ends at step {number}. In its next step {allowed}"
+            return ground, {"relaxation": _outcome(problem, number, False, reason)} | derivatives(found, True, stress)
         grid = problem.basis.fft_grid
         start = continuation(ground)
         del ground, found  # Two systems need not fit in memory.
-        problem = at_geometry(problem, *geometry)
+        problem = at_geometry(problem, *allowed)
         if problem.basis.fft_grid != grid:
             shape = " x ".join(map(str, problem.basis.fft_grid))
             output.log([f"The cell has outgrown its grid, which is now {shape}."])

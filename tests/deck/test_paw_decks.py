@@ -128,6 +128,15 @@ def test_the_calculator_refuses_to_move_into_an_overlap():
         atoms.get_potential_energy()
 
 
+def test_a_relaxation_ends_where_the_spheres_would_overlap(tmp_path):
+    deck = si2(ecut=6.0, pseudopotentials=paw_files.table("Si"), structure={"cell": (7.8 * np.array(FCC)).tolist()})
+    deck = changed(deck, electrons={"smearing": "gaussian", "smearing_width": 0.03})
+    results = run_deck(tmp_path, changed(deck, relax={"cell": "volume", "pressure": "5000 GPa"}), status=3)
+    assert re.search(r"ends at step [1-9].*PAW spheres of atoms 1 \(Si\) and 2", results["message"])
+    last = {key: results["relaxation"]["structure"][key] for key in ("cell", "atoms")}
+    load(changed(deck, structure=last | {"coordinates": "cartesian"}))
+
+
 @pytest.mark.parametrize("ecut", [12.0, 20.0])
 def test_the_forecast_of_the_pulay_stress_holds_for_paw(ecut):
     def pressure(cutoff):
