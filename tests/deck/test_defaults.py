@@ -116,8 +116,8 @@ def test_the_mesh_and_the_cutoff_fit_around_the_keys_that_are_given():
     def basis(atoms, *settings):
         return load(short(atoms, "HSE06"), settings).problem.basis
 
-    assert basis(bulk("Si")).kpoints == (4, 4, 4)
-    assert basis(bulk("Si"), "exchange.qpoints=3").kpoints == (6, 6, 6)
+    assert basis(bulk("Si")).kpoints == (6, 6, 6)
+    assert basis(bulk("Si"), "exchange.qpoints=4").kpoints == (8, 8, 8)
     assert basis(bulk("Si"), "structure.repeat=2").kpoints == (2, 2, 2)
     assert basis(OXYGEN).kpoints == basis(bulk("Si"), "basis.kpoints=1").kpoints == (1, 1, 1)
     assert basis(graphene(vacuum=3), "structure.boundary=slab").kpoints[2] == 1
@@ -176,7 +176,7 @@ def test_silicon_gets_a_mesh_and_the_log_says_so(tmp_path):
     results = helpers.run_deck(tmp_path, deck)
     assert results["gap_ev"] < 0.9 and run(deck, overrides=["basis.kpoints=1", "output.edges=false"])["gap_ev"] > 2
     for text in ((tmp_path / "out/run.log").read_text(), helpers.acecli("check", tmp_path / "deck.toml").stdout):
-        assert "kpoints = [4, 4, 4]" in text and "0.45 /angstrom apart" in text
+        assert "kpoints = [6, 6, 6]" in text and "0.45 /angstrom apart" in text
 
 
 def test_an_ion_in_vacuum_is_isolated():
@@ -261,7 +261,7 @@ def test_a_series_keeps_its_choices():
     settings = []
     for atoms in (
         bulk("Si", a=5.43),
-        bulk("Si", a=4.3),
+        bulk("Si", a=3.9),
         bulk("Al"),
         bulk("C"),
         bulk("Al", a=4.2),
@@ -271,7 +271,7 @@ def test_a_series_keeps_its_choices():
         warned = any("To compare their energies" in text for text in deck.warnings)
         settings.append((deck.problem.basis.ecut, deck.problem.basis.kpoints, warned))
     silicon, squeezed, aluminium, diamond, wider, other = settings
-    assert squeezed == silicon and load(short(bulk("Si", a=4.3))).problem.basis.kpoints != silicon[1]
+    assert squeezed == silicon and load(short(bulk("Si", a=3.9))).problem.basis.kpoints != silicon[1]
     assert wider == aluminium and aluminium[1] != silicon[1]
     assert diamond[0] > silicon[0] and diamond[2]
     assert other[0] == diamond[0] and other[1] != silicon[1] and not other[2]

@@ -167,7 +167,7 @@ def slanted(layer):
         ),
         (nanotube(3, 3, vacuum=5), (1, 1, 14), "GX"),
         (bulk("ZnO", "wurtzite", a=3.25, c=5.2), (6, 6, 4), "GMKGALHALMKH"),
-        (bulk("Si"), (4, 4, 4), "GXWKGLUWLKUX"),
+        (bulk("Si"), (6, 6, 6), "GXWKGLUWLKUX"),
     ],
     ids=["layer", "slanted", "rectangular", "across x", "wire", "wurtzite", "diamond"],
 )

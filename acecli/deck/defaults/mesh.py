@@ -13,9 +13,12 @@ from acecli.model.structure import Structure
 from acecli.model.symmetry import find_symmetry
 from acecli.units import ANGSTROM_PER_BOHR
 
-# Spacings are in 1/Å. The first gives silicon a 4³ mesh, on which its HSE06 gap is 0.04 eV high.
+# Spacings are in 1/Å.
 SPACING = 0.45
 METAL_SPACING = 0.2
+# A primitive cell of so few atoms is cheap, and its counts are rounded up. The nearest counts would give Si and GaAs
+# a 4³ mesh, on which their HSE06 gaps are 0.04 and 0.07 eV high.
+FEW_ATOMS = 4
 SAME_SHAPE = 1e-3  # A lattice counts as hexagonal if its lengths and cosines are right to this share.
 MANY_ATOMS = 200  # The space group of a larger cell takes seconds to find.
 
@@ -40,8 +43,14 @@ class MeshRule:
         # A rotation that turns a periodic axis into one across vacuum must not give that one k-points.
         return rotations[~rotations[:, self.empty[:, None] != self.empty].any(axis=1)]
 
-    def counts(self, spacing: float, metal: bool) -> Array:
-        counts = np.where(self.empty, 1, np.maximum(1, np.rint(self._lengths / spacing))).astype(int)
+    @property
+    def rounds_up(self) -> bool:
+        """A hexagonal plane is left out, as its next mesh may have four times the points."""
+        return self._copies == 1 and len(self._structure.symbols) <= FEW_ATOMS and not self.thirds.any()
+
+    def counts(self, spacing: float, metal: bool, round_up: bool = False) -> Array:
+        rounded = np.ceil if round_up else np.rint
+        counts = np.where(self.empty, 1, np.maximum(1, rounded(self._lengths / spacing))).astype(int)
         # An even count reaches the faces of the zone, where band edges often lie. A supercell has folded them away.
         even = (self._copies == 1) & (counts > 1) & ~(self.thirds & (metal | (counts <= 3)))
         step = np.where(self.thirds & (counts > 1), 3, 1) * np.where(even, 2, 1)
@@ -61,19 +70,16 @@ def starter_mesh(structure: Structure, metal: bool, qpoints: Shape | None = None
         return Choice(step.tolist(), "A molecule in a box has no bands.")
     rule = MeshRule(structure)
     spacing = METAL_SPACING if metal else SPACING
-    counts = step * np.ceil(rule.counts(spacing, metal) / step).astype(int)
+    counts = step * np.ceil(rule.counts(spacing, metal, rule.rounds_up) / step).astype(int)
 
-    reason = f"About {spacing} /angstrom apart"
+    reason = f"{'At most' if rule.rounds_up else 'About'} {spacing} /angstrom apart"
     reason += ", and one across the vacuum." if rule.empty.any() else "."
     if rule.thirds.any() and not (counts[rule.thirds] % 3).any():
         reason += " Multiples of 3 hold the point K."
     if metal:
         reason += " A metal converges slowly, and `acecli converge` finds the mesh for a stated accuracy."
     else:
-        reason += (
-            " It can leave a hybrid's gap 0.1 eV off, and the stress a GPa or two; `acecli converge` finds a "
-            "better one."
-        )
+        reason += " `acecli converge` measures the error that this leaves in the gap and the stress."
     return Choice(counts.tolist(), reason)
 
 
