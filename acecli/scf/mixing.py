@@ -65,10 +65,11 @@ class Mixer(Generic[T]):
     def __init__(self, system: System, excited: bool) -> None:
         self.system = system
         tuning = system.tuning
-        # An excited state is meant to be a saddle point.
-        self._anderson: Anderson[tuple[Density, Any]] = Anderson(
-            tuning.mixing_depth, system.world, not excited, tuning.linear_range * np.sqrt(system.atoms)
-        )
+        # Only a moment or a Fermi level makes the SCF far from linear.
+        nonlinear = system.spin.components > 1 or system.problem.electrons.smearing
+        linear_range = tuning.linear_range * np.sqrt(system.atoms) if nonlinear else np.inf
+        downhill = not excited  # An excited state is meant to be a saddle point.
+        self._anderson = Anderson[tuple[Density, Any]](tuning.mixing_depth, system.world, downhill, linear_range)
         self._metal: Screening | None = None
 
     def softness(self, gain: float) -> float:
