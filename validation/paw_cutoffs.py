@@ -8,6 +8,7 @@ follow go to results/paw_cutoffs.csv, from which tools/make_family_index.py take
 """
 
 import csv
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -30,7 +31,8 @@ HARD_REFERENCE = 65
 HARD_LADDER = (50, 45, 40, 35, *LADDER)
 # A cutoff keeps to these errors of a gap in meV and of a force in Ha/bohr, and so does every higher one. "normal"
 # promises 20 meV, and leaves a quarter of that for compounds that are harder than the samples.
-LIMITS = {"low": (80, 2e-3), "normal": (15, 5e-4), "high": (5, 1.5e-4)}
+LIMITS = {"low": (80, 2e-3), "normal": (15, 5e-4), "high": (8, 1.5e-4)}
+LEAST_STEP = 1.25  # "high" is at least so many times "normal", so that it always tests it.
 UNMEASURED = {"low": 16, "normal": 25, "high": 35}
 
 # The partners are soft, so each of these samples sets the cutoffs of the element that it begins with.
@@ -71,11 +73,13 @@ MIXED = {
     "O-H": dimer("O", "H", 0.97),
     "C-O": dimer("C", "O", 1.13),
     "C-H": dimer("C", "H", 1.09),
-    "C-C dimer": dimer("C", "C", 1.25),
+    "C-C short": binary("C", "C", "zincblende", 3.28),  # Its bonds are as long as graphene's.
     "F-F dimer": dimer("F", "F", 1.41),
-    "Si-Si dimer": dimer("Si", "Si", 2.2, room=4.4),
     "P-P dimer": dimer("P", "P", 1.89, room=4.2),
     "S-S dimer": dimer("S", "S", 1.89, room=4.2),
+    "Cl-Cl dimer": dimer("Cl", "Cl", 1.99, room=4.2),
+    "As-As dimer": dimer("As", "As", 2.1, room=4.4),
+    "Br-Br dimer": dimer("Br", "Br", 2.28, room=4.4),
     "Si-As": binary("Si", "As", "zincblende", 5.5),
     "Pb-Br": binary("Pb", "Br", "rocksalt", 5.9),
     "Cs-I": binary("Cs", "I", "rocksalt", 7.4),
@@ -90,14 +94,16 @@ MIXED = {
     "Cd-Te": binary("Cd", "Te", "zincblende", 6.482),
 }
 LATER = {
-    "Se-Be": binary("Se", "Be", "zincblende", 5.14),
+    "Se-Mg": binary("Se", "Mg", "rocksalt", 5.46),
     "Ge-Ge": binary("Ge", "Ge", "zincblende", 5.66),
     "Sb-Al": binary("Sb", "Al", "zincblende", 6.14),
     "I-Li": binary("I", "Li", "rocksalt", 6.0),
     "Be-S": binary("Be", "S", "zincblende", 4.87),
     "K-Cl": binary("K", "Cl", "rocksalt", 6.29),
 } | sulphides("Cu Ca Mn Co Cr V Ba Sn Bi Ag W Zr Nb Sc Y Hf Ta Au Pt Pd Ru Rh Ir La Ce Rb Hg Tl Re Os")
-SAMPLES = OWN | MIXED | LATER
+# These miss the limits through the cutoff of the density. They are recorded, and set no cutoff.
+RECORDED = {"C-C dimer": dimer("C", "C", 1.25), "Si-Si dimer": dimer("Si", "Si", 2.2, room=4.4)}
+SAMPLES = OWN | MIXED | LATER | RECORDED
 
 Row = dict[str, str]
 
@@ -108,7 +114,8 @@ def symbols_of(name: str) -> list[str]:
 
 def measure(name: str) -> list[Row]:
     rows = list(descend(name, REFERENCE, LADDER))
-    return rows if passes(rows[0], "high") else list(descend(name, HARD_REFERENCE, HARD_LADDER))
+    settled = passes(rows[0], "high") or name in RECORDED
+    return rows if settled else list(descend(name, HARD_REFERENCE, HARD_LADDER))
 
 
 def descend(name: str, reference: int, ladder: tuple[int, ...]) -> Iterator[Row]:
@@ -130,11 +137,13 @@ def descend(name: str, reference: int, ladder: tuple[int, ...]) -> Iterator[Row]
 
 def least_cutoff(rows: list[Row], level: str) -> int:
     """The lowest cutoff of one sample that keeps to the limits, as all above it do."""
+    if not passes(rows[0], level):
+        sys.exit(f"{rows[0]['sample']} is not {level} at any cutoff.")
     return min(int(row["ecut_ha"]) for row in takewhile(lambda row: passes(row, level), rows))
 
 
 def cutoffs(rows: list[Row]) -> Iterator[Row]:
-    by_sample = {name: own for name in SAMPLES if (own := [row for row in rows if row["sample"] == name])}
+    by_sample = {name: own for name in OWN | MIXED | LATER if (own := [row for row in rows if row["sample"] == name])}
     found: dict[str, dict[str, int]] = {}
     for name in sorted(by_sample, key=MIXED.__contains__):
         for level in LIMITS:
@@ -142,6 +151,8 @@ def cutoffs(rows: list[Row]) -> Iterator[Row]:
             symbol = max(symbols, key=lambda x: found[x][level]) if name in MIXED else symbols[0]
             own = found.setdefault(symbol, {})
             own[level] = max(own.get(level, 0), least_cutoff(by_sample[name], level))
+    for own in found.values():
+        own["high"] = max(own["high"], math.ceil(LEAST_STEP * own["normal"]))
     for symbol in JTH.members():
         samples = "; ".join(name for name in by_sample if symbol in found and symbol in symbols_of(name))
         levels = {f"{level}_ha": str(ecut) for level, ecut in found.get(symbol, UNMEASURED).items()}

@@ -28,7 +28,7 @@ _LAST_Q = 45.0
 
 # A cutoff of the density is one of these, in Ha. It keeps to both limits, and so does every higher one.
 _DENSITY_CUTOFFS = np.arange(40.0, 401.0, 20.0)
-_LEVEL_SHIFT = 2.2e-4  # This is 6 meV.
+_LEVEL_SHIFT = 1.1e-4  # This is 3 meV.
 # A core's ripples also reach its neighbours. With the ∫|∇ñ_c|² that JTH's nitrogen loses at this limit, they move the
 # levels of AlN by 5 meV. validation/paw_density.py measures that.
 _LOST_GRADIENT = 0.013
