@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acecli.arrays import Array, as_index
-from acecli.backend.fft import Compensation, Projections
+from acecli.backend.fft import PairCompensation, Projections
 from acecli.basis.planewaves import PlaneWaves
 from acecli.exchange.coulomb.kernel import Kernel
 from acecli.exchange.coulomb.tables import KernelTables
@@ -143,10 +143,10 @@ class PairLoop:
             orbitals, index, grid_map, orbitals.f[index], boxes, w, projections, with_w or not self.makes_boxes
         )
 
-    def _compensation(self, kpair: KPair, a: OnGrid, b: OnGrid) -> Compensation | None:
+    def _compensation(self, kpair: KPair, a: OnGrid, b: OnGrid) -> PairCompensation | None:
         if a.projections is None or b.projections is None:
             return None
-        return Compensation(self.grid.spheres, self.tables.phases(kpair.shift), a.projections, b.projections)
+        return PairCompensation(self.grid.spheres, self.tables.phases(kpair.shift), a.projections, b.projections)
 
     def _solve(self, kpair: KPair, a: OnGrid, b: OnGrid, wanted: Array | None) -> int:
         """Solve the `wanted` pairs of targets a and sources b, which may be the same. Returns their number."""

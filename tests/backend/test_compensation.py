@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from acecli.backend import Backend
-from acecli.backend.fft import Compensation, Spheres
+from acecli.backend.fft import PairCompensation, Spheres
 from acecli.backend.fft.builds import available_kernels
 from acecli.tuning import Tuning
 from acecli.tuning.basis import BasisTuning
@@ -57,7 +57,7 @@ class Pairs:
     def compensation(self, a, b):
         side_a = self.tables.prepare(self.projections[a], True)
         side_b = side_a if a == b else self.tables.prepare(self.projections[b], False)
-        return Compensation(self.tables, self.tables.phases(self.p) if self.p.any() else None, side_a, side_b)
+        return PairCompensation(self.tables, self.tables.phases(self.p) if self.p.any() else None, side_a, side_b)
 
     def atoms(self):
         """For each: its columns, its multipoles, its shapes, and the matrix that puts its points on the grid."""

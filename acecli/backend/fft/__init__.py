@@ -2,13 +2,13 @@
 
 from acecli.backend.fft.pairs import PairSolver, PreparedKernel
 from acecli.backend.fft.sizes import best_shape, cost, fast_sizes, shapes_by_cost, smooth_size, unpadded
-from acecli.backend.fft.spheres import MOMENTS, Compensation, Projections, Spheres, SphereTables
+from acecli.backend.fft.spheres import MOMENTS, PairCompensation, Projections, Spheres, SphereTables
 from acecli.backend.fft.transform import Transform
 from acecli.backend.memory import element_type
 
 __all__ = [
     "MOMENTS",
-    "Compensation",
+    "PairCompensation",
     "PairSolver",
     "PreparedKernel",
     "Projections",

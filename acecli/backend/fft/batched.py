@@ -13,7 +13,7 @@ import numpy as np
 
 from acecli.arrays import Array, Shape, as_index
 from acecli.backend.device import Device
-from acecli.backend.fft.spheres import Compensation
+from acecli.backend.fft.spheres import PairCompensation
 from acecli.backend.memory import element_type
 
 _GRID_AXES = (-3, -2, -1)
@@ -179,7 +179,7 @@ class BatchedPairs:
         fb: Array,
         within: bool,
         wanted: Array | None,
-        compensation: Compensation | None,
+        compensation: PairCompensation | None,
     ) -> int:
         """As `PairSolver.solve`. With `within`, b is a, and only the pairs with j ≤ i are solved."""
         fa = np.zeros(len(a)) if fa is None else fa
@@ -226,7 +226,7 @@ class BatchedPairs:
         fb: Array,
         within: bool,
         wanted: Array | None,
-        compensation: Compensation,
+        compensation: PairCompensation,
         with_spectrum: bool,
     ) -> tuple[Array, Array | None]:
         tables = compensation.tables

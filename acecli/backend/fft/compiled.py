@@ -13,7 +13,7 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.backend.fft.builds import extension
 from acecli.backend.fft.layout import LoopTables, Support
-from acecli.backend.fft.spheres import Compensation
+from acecli.backend.fft.spheres import PairCompensation
 from acecli.backend.memory import aligned, element_type
 from acecli.tuning.basis import BasisTuning
 
@@ -167,7 +167,7 @@ class CompiledPairs:
         fb: Array,
         within: bool,
         wanted: Array | None,
-        compensation: Compensation | None,
+        compensation: PairCompensation | None,
     ) -> int:
         work, spheres = self._workspace(v, compensation)
         return extension().pairs(
@@ -196,7 +196,7 @@ class CompiledPairs:
         fb: Array,
         within: bool,
         wanted: Array | None,
-        compensation: Compensation,
+        compensation: PairCompensation,
         with_spectrum: bool,
     ) -> tuple[Array, Array | None]:
         sums = compensation.tables.no_shape_slopes()
@@ -211,7 +211,7 @@ class CompiledPairs:
         return sums * np.float64(2 / self.points), None if power is None else self._in_fft_order(power, v.lines)
 
     def _workspace(
-        self, v: KernelTable, compensation: Compensation | None, sums: Array | None = None, sign: int = 1
+        self, v: KernelTable, compensation: PairCompensation | None, sums: Array | None = None, sign: int = 1
     ) -> tuple[Array, tuple[Any, ...] | None]:
         """The workspace of a call, and what it needs of any spheres, whose lists come after the buffers."""
         if compensation is None:

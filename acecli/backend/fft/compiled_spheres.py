@@ -8,7 +8,7 @@ import numpy as np
 
 from acecli.arrays import Array
 from acecli.backend.fft.layout import LoopTables
-from acecli.backend.fft.spheres import MOMENTS, Compensation, Projections, Spheres, phase_factors
+from acecli.backend.fft.spheres import MOMENTS, PairCompensation, Projections, Spheres, phase_factors
 from acecli.backend.memory import aligned, element_type
 
 
@@ -124,7 +124,9 @@ class CompiledSpheres:
         """The workspace for its two lists."""
         return 2 * self._vectors * self._layout.vector_bytes
 
-    def fields(self, call: Compensation, work: Array, sums: Array | None = None, sign: float = 1.0) -> tuple[Any, ...]:
+    def fields(
+        self, call: PairCompensation, work: Array, sums: Array | None = None, sign: float = 1.0
+    ) -> tuple[Any, ...]:
         """What C reads as its `struct spheres`."""
         if call.a.coupled is None:
             raise ValueError("the projections of a were not prepared for that side")

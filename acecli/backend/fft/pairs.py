@@ -11,7 +11,7 @@ from acecli.backend.fft.batched import BatchedFFT, BatchedPairs
 from acecli.backend.fft.compiled import CompiledPairs
 from acecli.backend.fft.compiled_spheres import CompiledSpheres
 from acecli.backend.fft.layout import layout_for
-from acecli.backend.fft.spheres import MOMENTS, BatchedSpheres, Compensation, Spheres, SphereTables
+from acecli.backend.fft.spheres import MOMENTS, BatchedSpheres, PairCompensation, Spheres, SphereTables
 
 if TYPE_CHECKING:
     from acecli.backend.backend import Backend
@@ -61,7 +61,7 @@ class PairSolver:
         return PreparedKernel(self._loop.prepare(self._even(self._xp.asarray(v))), self._kind)
 
     def prepare_spheres(self, elements: Sequence[Spheres]) -> SphereTables:
-        """The tables for a `Compensation` of this solver's pairs."""
+        """The tables for a `PairCompensation` of this solver's pairs."""
         if any(len(own.multipoles) != MOMENTS or own.shapes.shape[1] != MOMENTS for own in elements):
             raise ValueError(f"each atom must have {MOMENTS} multipoles")
         if isinstance(self._loop, CompiledPairs):
@@ -78,7 +78,7 @@ class PairSolver:
         wb: Array | None = None,
         fa: Array | None = None,
         wanted: Array | None = None,
-        compensation: Compensation | None = None,
+        compensation: PairCompensation | None = None,
     ) -> int:
         """With u = IFFT(v FFT(conj(b_j) a_i)): wa_i += fb_j b_j u and, given `wb`, wb_j += fa_i a_i conj(u).
 
@@ -102,7 +102,7 @@ class PairSolver:
         wa: Array,
         fa: Array,
         wanted: Array | None = None,
-        compensation: Compensation | None = None,
+        compensation: PairCompensation | None = None,
     ) -> int:
         """As `solve` with b = a and an even kernel, but each unordered pair is solved once and serves both."""
         self._check(a, wa)
@@ -117,7 +117,7 @@ class PairSolver:
         fa: Array,
         b: Array,
         fb: Array,
-        compensation: Compensation,
+        compensation: PairCompensation,
         wanted: Array | None = None,
         with_spectrum: bool = False,
     ) -> tuple[Array, Array | None]:
@@ -161,7 +161,7 @@ class PairSolver:
         return 0.5 * (field + mirrored)
 
 
-def _check_rows(compensation: Compensation | None, a: Array, b: Array) -> None:
+def _check_rows(compensation: PairCompensation | None, a: Array, b: Array) -> None:
     if compensation and (len(compensation.a.values), len(compensation.b.values)) != (len(a), len(b)):
         raise ValueError(f"expected the projections of {len(a)} and of {len(b)} orbitals")
 

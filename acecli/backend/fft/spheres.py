@@ -53,7 +53,7 @@ class SphereTables(Protocol):
         """For each element (atom, L, point), from the `shape_slopes` of a `PairSolver` or any sum of them."""
 
 
-class Compensation(NamedTuple):
+class PairCompensation(NamedTuple):
     """What one call of the pair loop needs. Where k = q there are no `phases`."""
 
     tables: Any
@@ -113,7 +113,7 @@ class BatchedSpheres:
         parts = zip(self._elements, ends, ends[1:], strict=False)
         return [shape_slopes[start:stop].reshape(own.shapes.shape) for own, start, stop in parts]
 
-    def add_charges(self, rho: Array, call: Compensation, i: int, partners: Array | slice) -> None:
+    def add_charges(self, rho: Array, call: PairCompensation, i: int, partners: Array | slice) -> None:
         """Complete the pair densities (pair, *shape) in place."""
         parts = [(b.conj() @ t @ own.shapes).transpose(1, 0, 2) for own, t, b in self._factors(call, i, partners)]
         charges = self._xp.concatenate([part.reshape(len(rho), -1) for part in parts], axis=1)
@@ -124,7 +124,7 @@ class BatchedSpheres:
             flat[:, points] += charges.take(places, axis=1)
 
     def add_slopes(
-        self, u: Array, call: Compensation, i: int, partners: Array | slice, for_a: Array, for_b: Array
+        self, u: Array, call: PairCompensation, i: int, partners: Array | slice, for_a: Array, for_b: Array
     ) -> None:
         """Give both sides their slopes from the potentials u. Each pair has a weight for each, on the host."""
         for_a = self._xp.asarray(for_a[:, None], self._dtype)
@@ -136,7 +136,7 @@ class BatchedSpheres:
             slopes = (integrals.conj() * for_b) @ t.transpose(0, 2, 1)
             call.b.slopes[partners, own.projectors] += slopes.transpose(1, 0, 2).reshape(len(u), -1)
 
-    def shape_slopes(self, u: Array, call: Compensation, i: int, partners: Array | slice, weights: Array) -> Array:
+    def shape_slopes(self, u: Array, call: PairCompensation, i: int, partners: Array | slice, weights: Array) -> Array:
         """The derivative by the shapes of Σ weights · ⟨ρ|u⟩, where u is the potential of ρ."""
         weights = self._xp.asarray(2 / self._grid_points * weights[:, None], self._dtype)
         parts = []
@@ -148,7 +148,9 @@ class BatchedSpheres:
     def no_shape_slopes(self) -> Array:
         return self._xp.zeros(sum(math.prod(own.shapes.shape) for own in self._elements))
 
-    def _factors(self, call: Compensation, i: int, partners: Array | slice) -> Iterator[tuple[_Element, Array, Array]]:
+    def _factors(
+        self, call: PairCompensation, i: int, partners: Array | slice
+    ) -> Iterator[tuple[_Element, Array, Array]]:
         """For each element: Σ_j Δ_Lij P_aj as (atom, i, L), and the P_b as (atom, pair, i)."""
         b = call.b.values[partners]
         for own in self._elements:
@@ -157,7 +159,7 @@ class BatchedSpheres:
             by_atom = b[:, own.projectors].reshape(len(b), atoms, -1)
             yield own, coupled.reshape(atoms, moments, -1).transpose(0, 2, 1), by_atom.transpose(1, 0, 2)
 
-    def _sampled(self, u: Array, call: Compensation) -> list[Array]:
+    def _sampled(self, u: Array, call: PairCompensation) -> list[Array]:
         """For each element, the potentials (atom, pair, point) with the phases taken off."""
         values = u.reshape(len(u), -1).take(self._points, axis=1)
         if call.phases is not None:

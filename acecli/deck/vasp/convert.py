@@ -12,7 +12,7 @@ from acecli.deck.draft import Undecidable
 from acecli.deck.foreign.conversion import TIGHTEST, Conversion, Table, check, without_blanks
 from acecli.deck.values import one_line
 from acecli.deck.vasp import electrons, tags
-from acecli.deck.vasp.crystal import Crystal, read_boundary, read_charge, read_crystal, structure_table
+from acecli.deck.vasp.crystal import VaspCrystal, read_boundary, read_charge, read_crystal, structure_table
 from acecli.deck.vasp.functional import Theory, exchange_table, read_dispersion, read_theory
 from acecli.deck.vasp.incar import Incar, integer, logical, real
 from acecli.deck.vasp.kpoints import Sampling, read_sampling
@@ -120,7 +120,7 @@ def convert(path: str | PathLike[str]) -> Conversion:
     return Conversion(deck, f"VASP's {path.name} and the files beside it", notes, _ORIGINS)
 
 
-def _potentials(crystal: Crystal) -> str:
+def _potentials(crystal: VaspCrystal) -> str:
     theirs = ", ".join(dict.fromkeys(title.name for title in crystal.titles))
     ours = dict(zip(crystal.structure.symbols, crystal.valences, strict=True))
     valences = ", ".join(f"{symbol} {valence:g}" for symbol, valence in ours.items())
@@ -150,7 +150,7 @@ def _basis(incar: Incar, sampling: Sampling, boundary: str, relax: Table) -> Tab
     }
 
 
-def _scf(incar: Incar, crystal: Crystal) -> Table:
+def _scf(incar: Incar, crystal: VaspCrystal) -> Table:
     tolerance = incar.get("EDIFF", real, 1e-4) / len(crystal.valences)
     tightest = TIGHTEST * EV_PER_HA
     if tolerance < tightest:

@@ -39,7 +39,7 @@ class Title:
 
 
 @dataclass(frozen=True, eq=False)
-class Crystal:
+class VaspCrystal:
     file: StructureFile
     structure: Structure
     scale: float | None  # This is the POSCAR's one scaling factor, in ångström. It is None if there are three.
@@ -66,7 +66,7 @@ def read_titles(incar: Incar, path: Path) -> list[Title]:
     return [Title(*words) for words in found]
 
 
-def read_crystal(incar: Incar, folder: Path) -> Crystal:
+def read_crystal(incar: Incar, folder: Path) -> VaspCrystal:
     path = folder / "POSCAR"
     try:
         titles = read_titles(incar, folder / "POTCAR")
@@ -99,10 +99,10 @@ def read_crystal(incar: Incar, folder: Path) -> Crystal:
     if not structure.volume > 1e-6:
         raise incar.refuse("POSCAR", "its cell is flat")
     valences = [members[symbol].valence for symbol in file.symbols]
-    return Crystal(file, structure, scale if len(scales) == 1 else None, by_atom, valences)
+    return VaspCrystal(file, structure, scale if len(scales) == 1 else None, by_atom, valences)
 
 
-def read_charge(incar: Incar, crystal: Crystal) -> float:
+def read_charge(incar: Incar, crystal: VaspCrystal) -> float:
     """NELECT counts the electrons of VASP's potentials. Only its difference from the neutral cell carries over."""
     count = incar.get("NELECT", real)
     if not count:
@@ -121,7 +121,7 @@ def read_charge(incar: Incar, crystal: Crystal) -> float:
     return round(neutral - count, 10)
 
 
-def read_boundary(incar: Incar, crystal: Crystal) -> str:
+def read_boundary(incar: Incar, crystal: VaspCrystal) -> str:
     """VASP corrects for the images' dipoles, where we cut the interaction off."""
     axis = incar.get("IDIPOL", integer, 0)
     self_consistent = incar.get("LDIPOL", logical, False)
@@ -145,7 +145,7 @@ def read_boundary(incar: Incar, crystal: Crystal) -> str:
     return boundary
 
 
-def structure_table(incar: Incar, crystal: Crystal, charge: float, boundary: str) -> Table:
+def structure_table(incar: Incar, crystal: VaspCrystal, charge: float, boundary: str) -> Table:
     structure = crystal.structure
     cell: Array = structure.cell * ANGSTROM_PER_BOHR
     fractional = structure.fractional

@@ -7,7 +7,7 @@ import numpy as np
 
 from acecli.deck.defaults.material import classify
 from acecli.deck.foreign.conversion import Table
-from acecli.deck.vasp.crystal import Crystal
+from acecli.deck.vasp.crystal import VaspCrystal
 from acecli.deck.vasp.incar import Incar, integer, logical, real
 from acecli.deck.vasp.magmom import read_moments
 
@@ -41,7 +41,7 @@ def smearing(incar: Incar) -> Table:
     return {"smearing": kind, "smearing_width": f"{width:.12g} eV"}
 
 
-def spin(incar: Incar, crystal: Crystal, charge: float) -> Table:
+def spin(incar: Incar, crystal: VaspCrystal, charge: float) -> Table:
     count = len(crystal.valences)
     channels = incar.get("ISPIN", integer, 1)
     if channels not in (1, 2):
@@ -72,7 +72,7 @@ def spin(incar: Incar, crystal: Crystal, charge: float) -> Table:
     return {"spin": True, "magnetization": total if total >= 0 else None, "initial_moments": moments}
 
 
-def _check_unmagnetised(incar: Incar, crystal: Crystal, charge: float) -> None:
+def _check_unmagnetised(incar: Incar, crystal: VaspCrystal, charge: float) -> None:
     """With LSORBIT, VASP's spin is noncollinear, and starts with a moment on every atom unless MAGMOM is zero."""
     count = 3 * len(crystal.valences)
     reason = (
@@ -94,7 +94,7 @@ def _check_unmagnetised(incar: Incar, crystal: Crystal, charge: float) -> None:
     )
 
 
-def bands(incar: Incar, crystal: Crystal, spinors: bool) -> int | None:
+def bands(incar: Incar, crystal: VaspCrystal, spinors: bool) -> int | None:
     """The number of empty bands is kept, where our potentials have other valences than VASP's."""
     count = incar.get("NBANDS", integer, 0)
     if count <= 0:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from acecli.deck.foreign.conversion import Table
-from acecli.deck.vasp.crystal import Crystal
+from acecli.deck.vasp.crystal import VaspCrystal
 from acecli.deck.vasp.incar import Incar, integer, logical, name, real
 from acecli.deck.vasp.kpoints import Sampling
 
@@ -34,7 +34,7 @@ class Theory:
     shares: Table = field(default_factory=dict)  # These keys of [exchange] define the hybrid.
 
 
-def read_theory(incar: Incar, crystal: Crystal) -> Theory:
+def read_theory(incar: Incar, crystal: VaspCrystal) -> Theory:
     gga = _gga(incar, crystal)
     if any([incar.get(tag, logical) for tag in ("LHFCALC", "LMODELHF", "LRHFCALC")]):
         return _hybrid(incar, gga)
@@ -53,7 +53,7 @@ def read_theory(incar: Incar, crystal: Crystal) -> Theory:
     return Theory(functional)
 
 
-def _gga(incar: Incar, crystal: Crystal) -> str:
+def _gga(incar: Incar, crystal: VaspCrystal) -> str:
     """Without the tag, VASP takes the functional that its potentials were made for."""
     if (gga := incar.get("GGA", name, "--")) != "--":
         return str(gga)

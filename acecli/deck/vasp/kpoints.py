@@ -23,7 +23,7 @@ from acecli.deck.foreign.kpoints import (
     with_time_reversal,
 )
 from acecli.deck.values import BadValue, one_line, show
-from acecli.deck.vasp.crystal import Crystal
+from acecli.deck.vasp.crystal import VaspCrystal
 from acecli.deck.vasp.incar import Incar, integer, logical, real
 from acecli.errors import InputError
 from acecli.io import structure_formats
@@ -41,7 +41,7 @@ class Sampling:
 class _File:
     """The lines after the title that hold anything, to be taken one after another."""
 
-    def __init__(self, incar: Incar, path: Path, crystal: Crystal) -> None:
+    def __init__(self, incar: Incar, path: Path, crystal: VaspCrystal) -> None:
         self.incar = incar
         self.name = path.name
         self.crystal = crystal
@@ -88,7 +88,7 @@ class _File:
         return points @ self.crystal.structure.cell.T * ANGSTROM_PER_BOHR / self.crystal.scale
 
 
-def read_sampling(incar: Incar, folder: Path, crystal: Crystal) -> Sampling:
+def read_sampling(incar: Incar, folder: Path, crystal: VaspCrystal) -> Sampling:
     if (folder / "KPOINTS").exists():
         sampling = _read(_File(incar, folder / "KPOINTS", crystal))
     else:
@@ -112,12 +112,12 @@ def read_sampling(incar: Incar, folder: Path, crystal: Crystal) -> Sampling:
     return sampling
 
 
-def _keeps_shift(grid: Grid, crystal: Crystal) -> bool:
+def _keeps_shift(grid: Grid, crystal: VaspCrystal) -> bool:
     sizes, shifts = np.array(grid)
     return bool(on_mesh((shifts / sizes) @ lattice_rotations(crystal.structure.cell), sizes, shifts).all())
 
 
-def _reciprocal_lengths(crystal: Crystal) -> Array:
+def _reciprocal_lengths(crystal: VaspCrystal) -> Array:
     """They are in 1/Å, and include 2π."""
     return np.linalg.norm(crystal.structure.reciprocal, axis=1) / ANGSTROM_PER_BOHR
 
@@ -126,7 +126,7 @@ def _monkhorst_pack(sizes: list[int]) -> list[float]:
     return [0.0 if size % 2 else 0.5 for size in sizes]
 
 
-def _from_spacing(incar: Incar, crystal: Crystal) -> Grid:
+def _from_spacing(incar: Incar, crystal: VaspCrystal) -> Grid:
     spacing = incar.get("KSPACING", real, 0.5)
     if spacing < 1e-4:
         raise incar.refuse("KSPACING", "it must be at least 0.0001")
@@ -183,7 +183,7 @@ def _listed(file: _File, count: int, cartesian: bool) -> Sampling:
     return Sampling(grid, bands)
 
 
-def _rotations(crystal: Crystal) -> Iterator[Array]:
+def _rotations(crystal: VaspCrystal) -> Iterator[Array]:
     """VASP reduces a mesh by the crystal's rotations with k → −k, or without symmetry by the latter alone."""
     yield np.array([np.eye(3), -np.eye(3)])
     yield with_time_reversal(space_group(crystal.structure))

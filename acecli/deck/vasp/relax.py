@@ -7,7 +7,7 @@ import numpy as np
 
 from acecli.deck.foreign.conversion import Table
 from acecli.deck.values import BadValue
-from acecli.deck.vasp.crystal import Crystal
+from acecli.deck.vasp.crystal import VaspCrystal
 from acecli.deck.vasp.incar import Incar, integer, logical, real
 
 # Each value of ISIF gives `relax.cell`, and says whether the atoms move within the cell.
@@ -22,7 +22,7 @@ _FREEDOM: dict[int, tuple[bool | str, bool]] = dict.fromkeys((0, 1, 2), (False, 
 _USUAL_FORCE = 0.01  # This is in eV/Å.
 
 
-def relaxation(incar: Incar, folder: Path, crystal: Crystal) -> Table:
+def relaxation(incar: Incar, folder: Path, crystal: VaspCrystal) -> Table:
     steps = incar.get("NSW", integer, 0)
     method = incar.get("IBRION", integer, 0 if steps > 0 else -1)
     if method in (5, 6, 7, 8):
@@ -69,7 +69,7 @@ def _pressure(incar: Incar, volume_changes: bool) -> str | None:
     return f"{pressure:.12g} kbar" if pressure and volume_changes else None
 
 
-def _held(incar: Incar, crystal: Crystal) -> list[Any] | None:
+def _held(incar: Incar, crystal: VaspCrystal) -> list[Any] | None:
     file = crystal.file
     if file.other_constraints:
         raise incar.refuse(
@@ -79,7 +79,7 @@ def _held(incar: Incar, crystal: Crystal) -> list[Any] | None:
     return [*(atom + 1 for atom in file.fixed), *([atom + 1, axes] for atom, axes in file.fixed_axes)] or None
 
 
-def _constrained(incar: Incar, cell: bool | str, crystal: Crystal) -> bool | str:
+def _constrained(incar: Incar, cell: bool | str, crystal: VaspCrystal) -> bool | str:
     tag = "LATTICE_CONSTRAINTS"
     try:
         free = [logical(word) for word in incar.text(tag).split()[:3]]

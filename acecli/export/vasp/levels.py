@@ -16,7 +16,7 @@ _NOTABLE = 0.005  # A difference between two gaps is pointed out from this size 
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class ListedLevels:
     """The mesh, and then any path with no weight, which is how VASP lists the bands of a hybrid."""
 
     kpoints: Array
@@ -36,7 +36,7 @@ class StoredStates:
     by_atom: Array | None  # Its axes are (atom, spin, energy, l).
 
 
-def spectrum(run: FinishedRun) -> Spectrum:
+def spectrum(run: FinishedRun) -> ListedLevels:
     results = run.results
     kpoints = checked(results["kpoints"], -1, 3)
     weights = checked(results["weights"], len(kpoints))
@@ -47,7 +47,7 @@ def spectrum(run: FinishedRun) -> Spectrum:
     fermi = _fermi_level(run, levels, occupations)
     path = results.get("bands")
     if not path:
-        return Spectrum(kpoints, weights, levels, occupations, fermi, electrons)
+        return ListedLevels(kpoints, weights, levels, occupations, fermi, electrons)
 
     order, labels = _with_corners_twice(path)
     on_path = checked(path["eigenvalues_ev"], len(levels), len(path["kpoints"]), -1)[:, order]
@@ -57,7 +57,7 @@ def spectrum(run: FinishedRun) -> Spectrum:
     if "characters" in path:
         shares = _projections(run, path["characters"])[:, order]
         projections = np.concatenate([np.full((len(levels), len(kpoints), *shares.shape[2:]), np.nan), shares], axis=1)
-    return Spectrum(
+    return ListedLevels(
         np.vstack([kpoints, checked(path["kpoints"], -1, 3)[order]]),
         np.concatenate([weights, np.zeros(len(order))]),
         np.concatenate([levels[..., :count], on_path], axis=1),
@@ -116,7 +116,7 @@ def _projections(run: FinishedRun, characters: dict[str, list]) -> Array:
     return shares
 
 
-def density_of_states(run: FinishedRun, found: Spectrum) -> StoredStates:
+def density_of_states(run: FinishedRun, found: ListedLevels) -> StoredStates:
     """Readers take the Fermi level from the DOS, so there has to be one."""
     spins = len(found.levels)
     if stored := run.results.get("dos"):
@@ -132,7 +132,7 @@ def density_of_states(run: FinishedRun, found: Spectrum) -> StoredStates:
     return StoredStates(energies, gaussian_filter1d(counts, _WIDTH / _STEP, mode="constant"), None)
 
 
-def notes(run: FinishedRun, found: Spectrum, dos: StoredStates) -> Iterator[str]:
+def notes(run: FinishedRun, found: ListedLevels, dos: StoredStates) -> Iterator[str]:
     results = run.results
     gap = results.get("gap_ev")
     full = found.occupations > 0.5

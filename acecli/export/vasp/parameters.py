@@ -5,7 +5,7 @@ from typing import Any
 from acecli.deck.values import one_line
 from acecli.deck.vasp.functional import DISPERSION, SEMILOCAL
 from acecli.export.run import FinishedRun
-from acecli.export.vasp.levels import Spectrum
+from acecli.export.vasp.levels import ListedLevels
 from acecli.io.results_file import number
 from acecli.units import ANGSTROM_PER_BOHR, EV_PER_HA
 
@@ -15,7 +15,7 @@ _ISMEAR = {"fermi-dirac": -1, "methfessel-paxton": 1}
 _ISIF = {False: 2, "shape": 4, "volume": 8}
 
 
-def tags(run: FinishedRun, spectrum: Spectrum) -> dict[str, Any]:
+def tags(run: FinishedRun, spectrum: ListedLevels) -> dict[str, Any]:
     deck = run.deck
     electrons = deck["electrons"]
     spinors = bool(electrons.get("spin_orbit"))

@@ -7,12 +7,12 @@ import numpy as np
 from acecli.arrays import Array
 from acecli.deck.values import one_line
 from acecli.export.run import FinishedRun, checked
-from acecli.export.vasp.levels import Spectrum
+from acecli.export.vasp.levels import ListedLevels
 from acecli.export.vasp.vasprun import energies
 from acecli.io.poscar import poscar_text, runs_of_elements
 
 
-def kpoints(run: FinishedRun, spectrum: Spectrum) -> str:
+def kpoints(run: FinishedRun, spectrum: ListedLevels) -> str:
     if not spectrum.labels:
         basis = run.deck["basis"]
         rows = [checked(basis.get(key, [default] * 3), 3) for key, default in (("kpoints", 1), ("kshift", 0))]
@@ -25,7 +25,7 @@ def kpoints(run: FinishedRun, spectrum: Spectrum) -> str:
     return "\n".join([*lines, ""])
 
 
-def outcar(run: FinishedRun, spectrum: Spectrum, site_potentials: Array) -> str:
+def outcar(run: FinishedRun, spectrum: ListedLevels, site_potentials: Array) -> str:
     """Only what Kumagai and Oba's correction needs, and what its readers insist on. They go by VASP's headings."""
     # The title is left out, as readers look for their phrases on every line.
     lines = [f" acecli {one_line(run.results['acecli_version'])}", ""]

@@ -14,7 +14,7 @@ from acecli.arrays import Array
 from acecli.atoms.elements import ATOMIC_NUMBERS
 from acecli.deck.values import one_line
 from acecli.export.run import SUBSHELLS, FinishedRun
-from acecli.export.vasp.levels import Spectrum, StoredStates
+from acecli.export.vasp.levels import ListedLevels, StoredStates
 from acecli.export.vasp.parameters import tags
 from acecli.io.poscar import runs_of_elements
 from acecli.io.results_file import number
@@ -38,7 +38,7 @@ def _energies(free: float, entropy: float = 0.0, share: float = 0.0) -> dict[str
     return {name: energy * EV_PER_HA for name, energy in found.items()}
 
 
-def vasprun(run: FinishedRun, spectrum: Spectrum, dos: StoredStates) -> str:
+def vasprun(run: FinishedRun, spectrum: ListedLevels, dos: StoredStates) -> str:
     structure = run.structure
     earlier = run.earlier_steps()
     settings = tags(run, spectrum)
@@ -107,7 +107,7 @@ def _nested(parent: Element, values: Array, names: Sequence[str], form: str | Se
         _nested(SubElement(parent, "set", comment=f"{names[0]}{place}"), part, names[1:], form)
 
 
-def _kpoints(root: Element, run: FinishedRun, spectrum: Spectrum) -> None:
+def _kpoints(root: Element, run: FinishedRun, spectrum: ListedLevels) -> None:
     kpoints = SubElement(root, "kpoints")
     if not spectrum.labels:
         basis = run.deck["basis"]
@@ -172,7 +172,7 @@ def _calculation(
     return calculation
 
 
-def _eigenvalues(parent: Element, spectrum: Spectrum) -> None:
+def _eigenvalues(parent: Element, spectrum: ListedLevels) -> None:
     """Occupations have VASP's four decimals, since readers call any level occupied that has more than zero."""
     sets = _array(SubElement(parent, "eigenvalues"), ["band", "kpoint", "spin"], ["eigene", "occ"])
     values = np.stack([spectrum.levels, spectrum.occupations.round(4) + 0.0], axis=-1)
