@@ -1,10 +1,11 @@
-"""Run the decks of validation/references/ and compare each with the values of Quantum ESPRESSO.
+"""Run the decks of validation/references/ and compare each with the values of another code.
 
     python validation/references.py [PATTERN ...] [--pseudos FOLDER] [--write]
 
 A PATTERN picks the decks whose name, such as gamma/si8_hse, matches it; `*` is a wildcard. The table of deviations
 goes to standard output and the progress to standard error. The status is 1 if any deck misses a tolerance.
-The soc/ decks run if `acecli pseudos install dojo-pbe` has installed the relativistic table.
+The soc/ decks run if `acecli pseudos install dojo-pbe` has installed the relativistic table, and the paw/ decks if
+`jth-pbe` is installed.
 """
 
 import argparse
@@ -24,7 +25,7 @@ import numpy as np
 
 from acecli.deck import load
 from acecli.errors import InputError
-from acecli.io.pseudo.families import DOJO
+from acecli.io.pseudo.families import DOJO, JTH
 from acecli.job.device import DEVICES
 
 REFERENCES = Path(__file__).resolve().parent / "references"
@@ -41,6 +42,7 @@ QUANTITIES = {
     "gap_ev": ("Gap (eV)", 2e-3),
     "forces_ha_per_bohr": ("Force (Ha/bohr)", 1e-4),
     "stress_ha_per_bohr3": ("Stress (Ha/bohr³)", 2e-6),
+    "magnetization": ("Moment (μB)", 5e-3),
 }
 
 
@@ -84,18 +86,21 @@ def deviations(found: dict[str, Any], expected: dict[str, Any], atoms: int) -> d
     """The largest absolute deviation in each quantity that the reference has."""
     differences = {
         f"{term}_ha": _difference(found["energies_ha"].get(term), value)
-        for term, value in expected["energies_ha"].items()
+        for term, value in expected.get("energies_ha", {}).items()
     }
-    differences["total_ha_per_atom"] = differences.pop("total_ha") / atoms
-    for key in expected.keys() & {"gap_ev", "eigenvalues_ev", "forces_ha_per_bohr", "stress_ha_per_bohr3"}:
+    if differences:  # Two PAW codes count their totals from different zeros.
+        differences["total_ha_per_atom"] = differences.pop("total_ha") / atoms
+    for key in expected.keys() & {"eigenvalues_ev", *QUANTITIES}:
         differences[key] = _difference(found.get("mesh_gap_ev" if key == "gap_ev" else key), expected[key])
     if "forces_ha_per_bohr" in differences:  # pw.x subtracts the net force
         differences["forces_ha_per_bohr"] -= differences["forces_ha_per_bohr"].mean(axis=0)
     occupations = found.get("occupations")
-    if "levels_at_gamma_ev" in expected:  # the two codes may keep different irreducible points, but both keep Γ
-        gamma, count = found["kpoints"].index([0.0, 0.0, 0.0]), len(expected["levels_at_gamma_ev"])
-        ours, occupations = (found[key][0][gamma][:count] for key in ("eigenvalues_ev", "occupations"))
-        differences["eigenvalues_ev"] = _difference(ours, expected["levels_at_gamma_ev"])
+    # The two codes may keep different irreducible points, but both keep Γ.
+    if theirs := expected.get("levels_at_gamma_ev") or expected.get("gamma_levels_from_top_ev"):
+        gamma = found["kpoints"].index([0.0, 0.0, 0.0])
+        ours, occupations = (found[key][0][gamma][: len(theirs)] for key in ("eigenvalues_ev", "occupations"))
+        zero = found["homo_ev"] if "gamma_levels_from_top_ev" in expected else 0.0
+        differences["eigenvalues_ev"] = _difference(ours, theirs) - zero
     if (levels := differences.pop("eigenvalues_ev", None)) is not None:
         filled = np.array(occupations) > OCCUPIED
         if filled.shape != levels.shape:
@@ -115,7 +120,8 @@ def compare(name: str, command: list[str], overrides: list[str], device: str = "
     deck = REFERENCES / f"{name}.toml"
     expected = json.loads(deck.with_suffix(".expected.json").read_text(encoding="utf-8"))
     # The quadrature of a GGA depends on the grid, so both codes must use the same one.
-    overrides = ["scf.tolerance=1e-10", f"basis.fft_grid={expected['fft_grid']}", *overrides]
+    grid = [f"basis.fft_grid={expected['fft_grid']}"] if "fft_grid" in expected else []
+    overrides = ["scf.tolerance=1e-10", *grid, *overrides]
     try:
         atoms = len(load(deck, overrides).problem.structure.symbols)
     except InputError as error:
@@ -138,7 +144,7 @@ def table(rows: list[Row], skipped: int) -> str:
     ]
     summary = f"{sum(row.passed for row in rows)} of {len(rows)} decks pass."
     if skipped:
-        summary += f" Not run, for want of their pseudopotentials: {skipped} in `upf/` or `soc/`."
+        summary += f" Not run, for want of their pseudopotentials: {skipped} in `upf/`, `soc/` or `paw/`."
     return f"{markdown(head, grid)}\n\n{summary}"
 
 
@@ -177,10 +183,10 @@ def main() -> int:
         if not any(fnmatchcase(name, pattern) for name in names):
             parser.error(f"no deck matches {pattern!r}; the decks are {', '.join(names)}")
     chosen = [name for name in names if any(fnmatchcase(name, pattern) for pattern in args.patterns or ["*"])]
-    at_hand = {"upf": bool(args.pseudos), "soc": DOJO.is_installed(spin_orbit=True)}
+    at_hand = {"upf": bool(args.pseudos), "soc": DOJO.is_installed(spin_orbit=True), "paw": JTH.is_installed()}
     runnable = [name for name in chosen if at_hand.get(name.partition("/")[0], True)]
     if not runnable:
-        parser.error(f"upf/ needs --pseudos FOLDER, and soc/ needs {DOJO.install_command}; see validation/references/")
+        parser.error(f"upf/ needs --pseudos FOLDER, soc/ needs {DOJO.install_command}, and paw/ {JTH.install_command}")
 
     rows = []
     for name in runnable:
