@@ -18,9 +18,10 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Against stored values of Quantum ESPRESSO. ARGS="--pseudos FOLDER" adds the decks that need UPF files.
+# Against stored values of other codes, and a sweep of the SCF. ARGS="--pseudos FOLDER" adds the decks that need UPF files.
 validate: $(READY)
 	$(BIN)/python validation/references.py $(ARGS)
+	$(BIN)/python validation/sweep.py --jobs 2
 
 # These take hours. They also need the families dojo-pbe and jth-pbe, and
 # Debian's quantum-espresso, quantum-espresso-data, abinit-data and cp2k-data.

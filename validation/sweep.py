@@ -2,9 +2,10 @@
 
     python validation/sweep.py [--seed 1] [--jobs 2] [--other "path/to/acecli"] [--only TEXT]
 
-It needs the families `dojo-pbe` and `jth-pbe` installed. `--other` names the command line of another version, which
-then runs each deck that it accepts. The status is 1 if a run fails, or ends further than its tolerance above the lowest
-state that any run of that deck found, or if the median run takes more iterations than the other version's.
+Some decks need the family `dojo-pbe` or `jth-pbe`, and are left out if it is not installed. `--other` names the command
+line of another version, which then runs each deck that it accepts. The status is 1 if a run fails, or ends further than
+its tolerance above the lowest state that any run of that deck found, or if the median run takes more iterations than
+the other version's.
 """
 
 import argparse
@@ -26,6 +27,7 @@ from sweep_decks import Case, Tables, cases
 
 import acecli
 from acecli.deck import dumps
+from acecli.io.pseudo.families import INSTALLABLE
 from acecli.model.problem import ScfSettings
 
 TOLERANCE = ScfSettings().tolerance
@@ -109,6 +111,11 @@ def main() -> int:
     chosen = [case for case in cases(arguments.seed) if arguments.only in case.name]
     if not chosen:
         parser.error(f"no deck has {arguments.only!r} in its name")
+
+    absent = [name for name, family in INSTALLABLE.items() if not family.is_installed()]
+    if left_out := [case for case in chosen if case.deck.get("pseudopotentials", {}).get("family") in absent]:
+        print(f"Not run, for want of their pseudopotentials: {', '.join(case.name for case in left_out)}.")
+    chosen = [case for case in chosen if case not in left_out]
 
     print(f"{'deck':34}" + "iterations  excess/atom  " * (2 if arguments.other else 1))
     outcomes = []
