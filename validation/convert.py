@@ -178,7 +178,9 @@ def examples(share: Path, folder: Path) -> Iterator[Outcome]:
             deck = convert(folder / "example.in").deck
             counts["convert with jth-pbe" if "family" in deck["pseudopotentials"] else "convert with their files"] += 1
         except InputError as error:
-            if not all(re.search(r"ATOMIC_SPECIES|pseudopotentials|was not found", fault) for fault in error.problems):
+            if not all(
+                re.search(r"ATOMIC_SPECIES|pseudopotentials|PAW|was not found", fault) for fault in error.problems
+            ):
                 counts["are refused for something else"] += 1
             elif re.search(r"core hole|no data set for", str(error)):
                 counts["have a core hole, a fractional charge or an element that JTH lacks"] += 1

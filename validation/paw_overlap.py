@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from numpy.linalg import LinAlgError
 from paw_samples import Tables, binary, dimer, series, with_basis
 
 from acecli.deck import paw
@@ -76,4 +77,7 @@ if __name__ == "__main__":
     paw.CLOSEST = paw.CLOSEST_TO_HYDROGEN = 0.0
     paw.DEEPEST = math.inf
     for sample in sys.argv[1:] or SAMPLES:
-        report(sample)
+        try:
+            report(sample)
+        except LinAlgError:
+            print("  With any more overlap, S is no longer positive.")

@@ -19,7 +19,7 @@ from pathlib import Path
 
 from acecli.atoms.elements import ATOMIC_NUMBERS, valence_shells
 from acecli.errors import InputError
-from acecli.io.pseudo import cp2k, files
+from acecli.io.pseudo import cp2k, files, paw_xml
 from acecli.io.pseudo.record import PseudoRecord
 from acecli.io.text import decode
 
@@ -90,6 +90,8 @@ def judge(name: str, record: PseudoRecord) -> tuple[str, str]:
 
 
 def read_single(text: str) -> PseudoRecord:
+    if paw_xml.recognises(text):
+        raise InputError("it is a PAW data set, which paw_files.py checks")
     (symbol,) = files.format_of(text).elements(text)
     return files.read_record(text, symbol, "gth-pbe", spin_orbit=True)  # the pseudo-atom averages over j
 

@@ -20,7 +20,7 @@ from acecli.xc.functional import Functional
 ECUT_DENSITY = "basis.ecut_density"
 
 # Two atoms must be apart by this share of the sum of their radii, and their spheres may overlap by at most so many
-# bohr. Squeezing a bond that far costs an error of 0.1 to 0.4 eV, which doubles with every further 0.05 of the share
+# bohr. Squeezing a bond that far leaves an error of up to 0.6 eV, which doubles with every further 0.05 of the share
 # (validation/paw_overlap.py). The shortest usual bonds are not far above: CO has 0.73, and H₂ 0.70.
 CLOSEST = 0.68
 CLOSEST_TO_HYDROGEN = 0.6
