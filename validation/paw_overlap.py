@@ -12,7 +12,6 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from numpy.linalg import LinAlgError
 from paw_samples import Tables, binary, dimer, series, with_basis
 
 from acecli.deck import paw
@@ -77,7 +76,4 @@ if __name__ == "__main__":
     paw.CLOSEST = paw.CLOSEST_TO_HYDROGEN = 0.0
     paw.DEEPEST = math.inf
     for sample in sys.argv[1:] or SAMPLES:
-        try:
-            report(sample)
-        except LinAlgError:
-            print("  With any more overlap, S is no longer positive.")
+        report(sample)
