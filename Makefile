@@ -36,6 +36,8 @@ validate-all: validate
 	$(BIN)/python validation/edges.py
 	$(BIN)/python validation/vasp_tools.py
 	$(BIN)/python validation/paw_files.py
+	$(BIN)/python validation/paw_density.py
+	$(BIN)/python validation/paw_overlap.py
 	$(BIN)/python validation/converge.py
 	$(BIN)/python validation/slabs_and_defects.py
 	$(BIN)/python validation/solids.py dojo_oxides

@@ -105,8 +105,9 @@ def gap(run: Runner, solid: str, functional: str, more: Sequence[str] = ()) -> R
     results = run(f"{solid}-{functional}", crystal(solid), keys)
     known = published("gaps", solid)
     return _settings(results) | {
-        "gap_ev": round(results["gap_ev"], 4),
-        "mesh_gap_ev": round(results["mesh_gap_ev"], 4),
+        # A gap that the starter's smearing closes counts as zero, as that of Ge does with PBE.
+        "gap_ev": round(results["gap_ev"] or 0.0, 4),
+        "mesh_gap_ev": round(results["mesh_gap_ev"] or 0.0, 4),
         "published_ev": known.get(f"{functional.lower()}_ev", ""),
         "measured_ev": known["measured_ev"],
         "epsilon": (results.get("dielectric_hybrid") or {}).get("epsilon", ""),
