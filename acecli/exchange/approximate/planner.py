@@ -89,7 +89,7 @@ class Planner:
         return self._first_cutoff(self._estimator(fock, targets), Accuracy(allowed, allowed))[0]
 
     def draft_cutoff(self, fock: FockOperator) -> FockCutoff:
-        """The cutoff that just holds the orbitals. If that is too dear, the lowest that cuts off little of them."""
+        """The cutoff that just holds the orbitals. If that is too dear, the cheapest that cuts off little of them."""
         problem = self._problem
         if problem.scf.tolerance <= self._tuning.double_draft_tolerance:
             return FockCutoff(ORBITAL_CUTOFF.radius, single=False)
@@ -107,8 +107,9 @@ class Planner:
             lost += (kinetic >= energies[:, None]) @ np.transpose([charge, charge * kinetic])
         lost = space.layout.world.broadcast(space.layout.world.sum(lost))
         limits = self._tuning.draft_lost_charge * problem.electron_count, self._tuning.draft_lost_kinetic * self._atoms
-        roomy = (cutoff for cutoff, own in zip(_DRAFT_CUTOFFS, lost, strict=True) if (own < limits).all())
-        return next(roomy, ORBITAL_CUTOFF)
+        roomy = [cutoff for cutoff, own in zip(_DRAFT_CUTOFFS, lost, strict=True) if (own < limits).all()]
+        # A higher cutoff may be cheaper, if its grid fills the processor's vectors better.
+        return min([*roomy, ORBITAL_CUTOFF], key=lambda cutoff: self._grids[cutoff].seconds)
 
     def draft_qmesh(self, cutoff: FockCutoff) -> Shape:
         candidates = self._costs.draft_qmeshes()
