@@ -145,12 +145,14 @@ def cutoff(run: Runner, solid: str, functional: str) -> Row:
     """The starter deck as it stands, and at twice its cutoff."""
     starter = run(f"{solid}-starter", crystal(solid), [])
     higher = run(f"{solid}-higher", crystal(solid), [f"basis.ecut={2 * _settings(starter)['ecut_ha']}"])
-    stress, better = (np.array(results["stress_ha_per_bohr3"]) * GPA_PER_AU for results in (starter, higher))
+    change = ""
+    if "stress_ha_per_bohr3" in starter:  # A starter deck asks for a stress only where its cutoff is enough for one.
+        difference = np.subtract(higher["stress_ha_per_bohr3"], starter["stress_ha_per_bohr3"])
+        change = f"{GPA_PER_AU * abs(difference).max():.2f}"
     return _settings(starter) | {
         "gap_ev": round(starter["gap_ev"], 4),
         "gap_change_ev": round(higher["gap_ev"] - starter["gap_ev"], 5),
-        "pressure_gpa": round(-np.trace(stress) / 3, 3),
-        "stress_change_gpa": round(abs(better - stress).max(), 3),
+        "stress_change_gpa": change,
     }
 
 

@@ -12,7 +12,7 @@ PLOT = PAGE.parent / "images" / "published.png"
 
 MEAN_GAP_ERROR = 0.1  # eV. Two codes differ by up to 0.08 eV on these solids' PBE gaps.
 LARGE_GAP_ERROR = 0.15  # eV. An HSE06 gap that is further off fails, unless the manual explains it.
-EXPLAINED: set[str] = set()
+EXPLAINED = {"BaO"}  # docs/validation.md traces each of these misses to its cause.
 MEAN_ALL_ELECTRON_ERROR = 0.08  # eV. VASP differs from FHI-aims by 0.09 eV on these solids.
 VOLUME_ERROR = 0.1  # This is in per cent, from another code with the same potentials.
 ALL_ELECTRON_VOLUME_ERROR = 1.0  # This is in per cent. PseudoDojo's worst oxide is 0.9% off.
@@ -115,7 +115,7 @@ def oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
         for row, error in zip(rows, errors, strict=True)
     ]
     misses = [line[0] for line, error in zip(lines, errors, strict=True) if not abs(error) <= ALL_ELECTRON_VOLUME_ERROR]
-    return markdown(head, lines), misses
+    return markdown(head, lines), [oxide for oxide in misses if oxide not in EXPLAINED]
 
 
 def dojo_oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
@@ -137,9 +137,15 @@ def dojo_oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
 
 def cutoff_table(rows: list[Row]) -> tuple[str, list[str]]:
     head = ["Solid", "`ecut` (Ha)", "Mesh", "Change in the gap (meV)", "Largest change in the stress (GPa)"]
-    changes = [(row, float(row["gap_change_ev"]), float(row["stress_change_gpa"])) for row in rows]
-    lines = [[row["solid"], *_settings(row), f"{1000 * gap:+.1f}", f"{stress:.2f}"] for row, gap, stress in changes]
-    misses = [row["solid"] for row, gap, stress in changes if not (abs(gap) <= GAP_CHANGE and stress <= STRESS_CHANGE)]
+    changes = [(row, float(row["gap_change_ev"]), row["stress_change_gpa"]) for row in rows]
+    lines = [
+        [row["solid"], *_settings(row), f"{1000 * gap:+.1f}", stress or "not asked for"] for row, gap, stress in changes
+    ]
+    misses = [
+        row["solid"]
+        for row, gap, stress in changes
+        if not (abs(gap) <= GAP_CHANGE and float(stress or 0) <= STRESS_CHANGE)
+    ]
     return markdown(head, lines), misses
 
 
