@@ -30,7 +30,8 @@ MB = 2**20
 _EXCESS = 1.5  # The prediction is at most so many times the true peak.
 ALWAYS_ON_HOST = ("program", "density and potentials")  # On a GPU, the other parts of a prediction lie there.
 
-_PROGRAM = 105 * MB  # This is Python with NumPy, SciPy, spglib, LibXC and HDF5.
+_PROGRAM = 115 * MB  # This is Python with NumPy, SciPy, spglib, LibXC and HDF5.
+_DATA_SET = 10 * MB  # Reading a PAW data set, and its one-centre tables, take this much.
 _MPI = 25 * MB
 _PATHS = 20 * MB  # ASE's paths through the zone and its optimisers bring more of SciPy.
 _HOLES = 0.14  # The heap has gaps between its arrays, which add this share to them.
@@ -40,8 +41,10 @@ _TIGHTENING = 30  # The SCF may lower its target by this factor, to converge the
 # W with and without its correction, V_ACE and that correction.
 _KEPT_SETS = {("fast", False): 5.0, ("fast", True): 12.0, ("paper", False): 3.0, ("paper", True): 6.0}
 _KEPT_SINGLE_SETS = {False: 3.0, True: 6.0}  # These are in single precision, but for those of the final check.
-_LATE_SHARE = 0.25  # An insulator that lowers its target at all takes only this share of its steps in double.
-_CHANGING_OVER = 0.4  # This share of its sets is then in double at any one time.
+# An SCF that lowers its target takes this share of its last steps in double precision. With vacuum it takes them all.
+_INSULATOR_SHARE = 0.5
+_MAGNET_OR_METAL_SHARE = 0.6
+_CHANGING_OVER = 0.85  # This share of its sets is then in double at any one time.
 # The block that is being solved has so many more. They serve conjugate gradients, or are LOBPCG's sets and images.
 _WORKING_SETS = {"fast": 5.0, "paper": 13.0}
 _MATRICES = {"fast": 8, "paper": 60}  # Every rank has so many matrices of bands × bands.
@@ -79,15 +82,16 @@ def predict(deck: Deck, size: Sizes, ranks: int, threads: int) -> dict[str, floa
     }
     largest = max(phases, key=lambda name: phases[name])
     arrays = {name: part for name, part in held.items() if part} | {f"work of the {largest}": phases[largest]}
-    program = _PROGRAM + _MPI * (ranks > 1) + _PATHS * bool(deck.relax or off_mesh)
+    program = _PROGRAM + _MPI * (ranks > 1) + _PATHS * bool(deck.relax or off_mesh) + _DATA_SET * rank.data_sets
     return {"program": program} | arrays | {"gaps in the heap": _HOLES * sum(arrays.values())}
 
 
-def _settles_slowly(problem: Problem) -> bool:
-    """Whether the levels tend to lag behind the energy, so that the SCF takes many steps at a lowered target."""
+def _late_share(problem: Problem) -> float:
+    """The more the levels lag behind the energy, the more steps the SCF takes at a lowered target."""
     structure = problem.structure
-    vacuum = not all(structure.boundary.periodic) or any(vacuum_axes(structure.cell, structure.positions))
-    return vacuum or problem.electrons.spins > 1 or problem.electrons.smearing is not None
+    if not all(structure.boundary.periodic) or any(vacuum_axes(structure.cell, structure.positions)):
+        return 1.0
+    return _MAGNET_OR_METAL_SHARE if problem.electrons.spins > 1 or problem.electrons.smearing else _INSULATOR_SHARE
 
 
 class _Rank:
@@ -104,8 +108,9 @@ class _Rank:
         tuning = problem.tuning.scf
         self.double = not problem.runs_fast or tuning.margin * problem.scf.tolerance < _TIGHTENING * tuning.single_floor
         # This share of the SCF's last steps is in double precision.
-        self.double_share = self.double * (1.0 if needs_double(problem) or _settles_slowly(problem) else _LATE_SHARE)
+        self.double_share = self.double * (1.0 if needs_double(problem) else _late_share(problem))
         self.depth = tuning.mixing_depth
+        self.data_sets = sum(pseudo.paw is not None for pseudo in problem.pseudopotentials.values())
 
         groups = group_count(ranks, self.spins * size.kpoints)
         self.sharing = ranks // groups  # So many ranks share a block.
@@ -147,12 +152,15 @@ class _Rank:
         return self.depth * step
 
     def projectors(self) -> float:
-        """The fast method has them in both precisions, unless they are large and it stays in single."""
+        """The fast method has them in both precisions, unless they are large and it stays in single.
+
+        With PAW, the overlap and exchange have projectors too.
+        """
         size = self.size
         large = size.projectors * size.plane_waves > self.problem.tuning.scf.large_projectors
         copies = 1.0 if self.method == "paper" else 0.7 if large and not self.double else 1.5
         coarse = kept_share(size) / 2 if self.method == "fast" else 0.0
-        return (copies + coarse) * self.kpoints * size.projectors * self.row
+        return (2 * copies if self.data_sets else copies + coarse) * self.kpoints * size.projectors * self.row
 
     def fields(self) -> float:
         """G and the fixed terms, the densities and potentials of two steps, the transforms, and each point's tables."""
