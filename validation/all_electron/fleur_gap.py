@@ -71,8 +71,9 @@ def complete(path: Path, atoms: list[Atom], basis: Basis, distance: float) -> No
         for orbital in species.findall("lo"):
             species.remove(orbital)
         xml.SubElement(species, "prodBasis", lcutm=str(basis.lcutm), lcutwf=str(LMAX), select="4 0 4 2")
-        for shell, letter, *primes in atom.local_orbitals.split():
-            xml.SubElement(species, "lo", type="SCLO", n=shell, l=str("spdf".index(letter)), eDeriv=str(len(primes)))
+        for name in atom.local_orbitals.split():
+            momentum = "spdf".index(name[1])
+            xml.SubElement(species, "lo", type="SCLO", n=name[0], l=str(momentum), eDeriv=str(name.count("'")))
     tree.write(path)
 
 
