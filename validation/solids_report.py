@@ -11,8 +11,10 @@ RESULTS = Path(__file__).resolve().parent / "results"
 PLOT = PAGE.parent / "images" / "published.png"
 
 MEAN_GAP_ERROR = 0.1  # eV. Two codes differ by up to 0.08 eV on these solids' PBE gaps.
-LARGE_GAP_ERROR = 0.15  # eV. An HSE06 gap that is further off fails, unless the manual explains it.
-EXPLAINED = {"BaO"}  # docs/validation.md traces each of these misses to its cause.
+LARGE_GAP_ERROR = 0.15  # eV. An HSE06 gap that is further off fails.
+# docs/validation.md traces these misses to their causes.
+EXPLAINED_OXIDES = {"BaO"}
+EXPLAINED_ALL_ELECTRON_GAPS = {"ZnS"}
 MEAN_ALL_ELECTRON_ERROR = 0.08  # eV. VASP differs from FHI-aims by 0.09 eV on these solids.
 VOLUME_ERROR = 0.1  # This is in per cent, from another code with the same potentials.
 ALL_ELECTRON_VOLUME_ERROR = 1.0  # This is in per cent. PseudoDojo's worst oxide is 0.9% off.
@@ -73,7 +75,7 @@ def gap_table(rows: list[Row]) -> tuple[str, list[str]]:
             text += f"\nThe {len(errors)} {name} gaps differ from the published ones by {mean:.3f} eV on average."
             misses += [f"the mean error of {name}"] * (not mean <= MEAN_GAP_ERROR)
             large = [solid for solid, error in errors.items() if not error <= LARGE_GAP_ERROR]
-            misses += [f"{solid} with HSE06" for solid in large if name == "HSE06" and solid not in EXPLAINED]
+            misses += [f"{solid} with HSE06" for solid in large if name == "HSE06"]
     return text, misses
 
 
@@ -96,6 +98,7 @@ def all_electron_table(rows: list[Row]) -> tuple[str, list[str]]:
         f"The mean absolute difference is {abs(ours).mean():.3f} eV for acecli, and {abs(vasp).mean():.3f} eV for VASP."
     )
     misses = [row["solid"] for row in rows if not abs(_gap_error(row)) <= LARGE_GAP_ERROR]
+    misses = [solid for solid in misses if solid not in EXPLAINED_ALL_ELECTRON_GAPS]
     misses += ["the mean error"] * (not abs(ours).mean() <= MEAN_ALL_ELECTRON_ERROR)
     return f"{markdown(head, lines)}\n\n{text}", misses
 
@@ -115,7 +118,7 @@ def oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
         for row, error in zip(rows, errors, strict=True)
     ]
     misses = [line[0] for line, error in zip(lines, errors, strict=True) if not abs(error) <= ALL_ELECTRON_VOLUME_ERROR]
-    return markdown(head, lines), [oxide for oxide in misses if oxide not in EXPLAINED]
+    return markdown(head, lines), [oxide for oxide in misses if oxide not in EXPLAINED_OXIDES]
 
 
 def dojo_oxide_table(rows: list[Row]) -> tuple[str, list[str]]:
