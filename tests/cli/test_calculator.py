@@ -89,7 +89,7 @@ def test_set_changes_single_keys_and_discards_the_results():
     assert atoms.get_potential_energy() < before - 0.1
     atoms.calc.set(basis={"kpoints": None})
     atoms.get_potential_energy()
-    assert len(atoms.calc.get_bz_k_points()) == 4**3
+    assert len(atoms.calc.get_bz_k_points()) == 6**3
 
 
 def test_one_calculator_serves_other_atoms():

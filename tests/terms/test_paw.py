@@ -100,7 +100,7 @@ def test_the_position_operator_is_the_dipole_of_the_transition_density():
 
 
 def test_the_dielectric_tensor_is_the_same_without_symmetry():
-    deck = zincblende("Al", "N", 8.25, 7.0, basis={"kpoints": [2, 2, 2], "fft_grid": [20, 20, 20]})
+    deck = zincblende("Al", "N", 8.25, 7.0, basis={"kpoints": [2, 2, 2], "fft_grid": [24, 24, 24]})
     mesh = ResponseMesh((2, 2, 2), (0.0, 0.0, 0.0))
     on, off = (
         dielectric_tensor(load(changed(deck, basis={"symmetry": flag})).problem, mesh, SERIAL, lambda: False).tensor
