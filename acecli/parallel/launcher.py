@@ -106,11 +106,14 @@ def needs_open_mpi() -> bool:
     """Whether the launcher is Open MPI's, or offers only PMIx, which the MPICH of the `mpich` extra cannot speak."""
     if _is_open_mpi():
         return True
-    if "PMIX_RANK" not in os.environ or any(name in os.environ for name in ("PMI_FD", "PMI_PORT", "MPI4PY_LIBMPI")):
-        return False
+    only_pmix = "PMIX_RANK" in os.environ and "PMI_FD" not in os.environ and "PMI_PORT" not in os.environ
+    return only_pmix and _would_load_the_extra()
+
+
+def _would_load_the_extra() -> bool:
     from importlib.metadata import distributions
 
-    return any(distributions(name="mpich"))
+    return "MPI4PY_LIBMPI" not in os.environ and any(distributions(name="mpich"))
 
 
 def prefer_its_library() -> None:
@@ -141,6 +144,16 @@ def spare_network_hooks() -> None:
     """UCX takes 40 ms to patch the C library as it loads, for the sake of network cards. One host needs none."""
     if _number(*_RANKS_ON_THIS_HOST) == (size() or 0) > 0:
         os.environ.setdefault("UCX_MEM_EVENTS", "no")
+
+
+def keep_addresses_short() -> None:
+    """Under `srun --mpi=pmi2`, give the `mpich` extra the network layer whose addresses Slurm can pass on.
+
+    MPICH 5 pads an address of UCX with whatever follows it in memory. That is often too long for Slurm, and the job
+    then fails or hangs as it starts.
+    """
+    if _set_by_srun("PMI_RANK") and _would_load_the_extra():
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def mismatch(library: str) -> MismatchError:

@@ -239,6 +239,7 @@ def world() -> Communicator:
         if launcher.needs_open_mpi() and mpi.get_vendor()[0] in ("MPICH", "Intel MPI", "MVAPICH"):
             raise launcher.mismatch(library_version())  # Starting it would abort with no explanation.
         launcher.spare_shared_cores()
+        launcher.keep_addresses_short()
         mpi.Init_thread(mpi.THREAD_FUNNELED)
     if mpi.COMM_WORLD.size == 1:
         if launcher.fewest_ranks() > 1:
