@@ -198,3 +198,20 @@ def test_the_networks_hooks_are_spared_only_on_one_host(monkeypatch, variables, 
     monkeypatch.setattr(os, "environ", dict(variables))
     launcher.spare_network_hooks()
     assert os.environ.get("UCX_MEM_EVENTS") == events
+
+
+@pytest.mark.parametrize(
+    ("more", "layer"),
+    [
+        ({}, "ofi"),
+        ({"MPIR_CVAR_CH4_NETMOD": "ucx"}, "ucx"),
+        ({"MPI4PY_LIBMPI": "libmpi.so.12"}, None),
+        ({"MPI_LOCALNRANKS": "2"}, None),
+    ],
+)
+def test_only_the_extra_under_sruns_pmi2_changes_its_network_layer(monkeypatch, more, layer):
+    environment = {"PMI_RANK": "0", "PMI_JOBID": "7.0", "SLURM_STEP_NUM_TASKS": "2"} | more
+    monkeypatch.setattr(os, "environ", environment)
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name])
+    launcher.keep_addresses_short()
+    assert environment.get("MPIR_CVAR_CH4_NETMOD") == layer
