@@ -55,17 +55,17 @@ class Shape:
         if self.kind == "sinc":
             return r**l * np.sinc(x) ** 2
         # Two Bessel functions vanish at the edge, and their slopes cancel there (Kresse and Joubert 1999).
-        first, second = _bessel_roots(l)
+        first, second = bessel_roots(l, 2)
         slopes = [root * spherical_jn(l, root, derivative=True) for root in (first, second)]
         return spherical_jn(l, first * x) - slopes[0] / slopes[1] * spherical_jn(l, second * x)
 
 
-def _bessel_roots(l: int) -> Array:
-    """The first two positive roots of j_l."""
-    x = np.arange(0.5, l + 12, 0.1)
-    roots = x[np.flatnonzero(np.diff(np.sign(spherical_jn(l, x))))[:2]]
+def bessel_roots(l: int, count: int) -> Array:
+    """The first positive roots of j_l, by Newton's method from their asymptotic form."""
+    roots = np.pi * (np.arange(1, count + 1) + l / 2)
+    roots -= l * (l + 1) / (2 * roots)
     for _ in range(6):
-        roots = roots - spherical_jn(l, roots) / spherical_jn(l, roots, derivative=True)
+        roots -= spherical_jn(l, roots) / spherical_jn(l, roots, derivative=True)
     return roots
 
 
@@ -97,6 +97,10 @@ class PawData:
         mesh = RadialMesh(self.radius)
         overlap = mesh.matrix(self.waves(mesh.r), 1.0) * self._same_l
         lower = np.linalg.cholesky(overlap)
+        return replace(self.with_waves_unmixed(lower), free_atom=lower.T @ self.free_atom @ lower)
+
+    def with_waves_unmixed(self, lower: Array) -> "PawData":
+        """The data set in the partial waves φ' for which φ = `lower` φ'. The caller sees to `free_atom`."""
         mixing = np.linalg.inv(lower)
         return replace(
             self,
@@ -105,7 +109,6 @@ class PawData:
             projectors=self.projectors.combined(lower.T),
             kinetic=mixing @ self.kinetic @ mixing.T,
             core_exchange=None if self.core_exchange is None else mixing @ self.core_exchange @ mixing.T,
-            free_atom=lower.T @ self.free_atom @ lower,
         )
 
     @property

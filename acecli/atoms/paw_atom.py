@@ -13,7 +13,7 @@ from scipy.linalg import eigh
 from scipy.special import spherical_jn
 
 from acecli.arrays import Array
-from acecli.atoms.paw import Y00, PawData
+from acecli.atoms.paw import Y00, PawData, bessel_roots
 from acecli.atoms.radial_mesh import RadialFunctions, RadialMesh
 from acecli.xc.functional import Functional, resolve_functional
 
@@ -99,7 +99,7 @@ class FreeAtom:
         data = self._data
         r = self._r
         weights = _STEP * r**2
-        q = _bessel_roots(l, math.sqrt(2 * HIGHEST_CUTOFF) * _BALL)[:, None] / _BALL
+        q = bessel_roots(l, int(math.sqrt(2 * HIGHEST_CUTOFF) * _BALL / math.pi))[:, None] / _BALL
         values = spherical_jn(l, q * r)
         norms = np.sqrt(values**2 @ weights)[:, None]
         values /= norms
@@ -240,12 +240,3 @@ def _one_centre_xc(data: PawData, functional: Functional, waves: RadialFunctions
     density = _density(data, waves, mesh.r) + _with_slope(core, mesh.r)
     half = mesh.integral(_xc_integrand(functional, density, values, waves(mesh.r, derivative=True))[:, None] * values)
     return half + half.T
-
-
-def _bessel_roots(l: int, highest: float) -> Array:
-    """The positive roots of j_l, up to about `highest`."""
-    roots = np.pi * (np.arange(1, highest / np.pi) + l / 2)
-    roots -= l * (l + 1) / (2 * roots)
-    for _ in range(3):
-        roots -= spherical_jn(l, roots) / spherical_jn(l, roots, derivative=True)
-    return roots

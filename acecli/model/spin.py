@@ -13,10 +13,6 @@ class Spin:
     def electrons_per_band(self) -> float:
         return 2 / (self.channels * self.spinor)
 
-    def component_of(self, channel: int) -> int:
-        """The component of the density that a channel's orbitals add to, and whose potential they feel."""
-        return channel if self.components > 1 else 0
-
 
 UNPOLARISED = Spin(channels=1, components=1)
 COLLINEAR = Spin(channels=2, components=2)  # up, then down

@@ -1,7 +1,7 @@
 """A PAW data set as its file gives it, and the checks that its numbers make the atom that the file describes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -65,15 +65,7 @@ class PawRecord:
         overlap = mesh.matrix(data.waves(mesh.r)[bound], 1.0) * self._same_l[between]
         lower = np.eye(len(self.states))
         lower[between] = np.linalg.cholesky(overlap)
-        mixing = np.linalg.inv(lower)
-        return replace(
-            data,
-            waves=data.waves.combined(mixing),
-            smooth_waves=data.smooth_waves.combined(mixing),
-            projectors=data.projectors.combined(lower.T),
-            kinetic=mixing @ data.kinetic @ mixing.T,
-            core_exchange=None if data.core_exchange is None else mixing @ data.core_exchange @ mixing.T,
-        )
+        return data.with_waves_unmixed(lower)
 
     @cached_property
     def _orthonormalised(self) -> PawData:
